@@ -1,0 +1,1 @@
+"""The service and the command. Nothing here is a public Python interface."""

@@ -1,0 +1,1 @@
+"""Benchmarks. Each module measures one thing and rewrites its section of the manual."""

@@ -1,0 +1,115 @@
+"""The settings of a sketch. Equal settings give equal matrices, so such sketches merge."""
+
+from dataclasses import asdict, dataclass, fields
+from numbers import Integral, Real
+from typing import Any, Literal, Self, get_args
+
+from sketch.errors import MismatchError, SettingsError
+from sketch.sizes import parse_size
+
+KeyType = Literal["integer", "text", "ipv4", "ipv6", "uuid"]
+Scheme = Literal["devore", "hybrid", "scan", "deterministic"]
+
+MAX_DECIMALS = 18
+MAX_NAME_MEMORY = 2**30
+_KEY_BITS = {"text": 64, "ipv4": 32, "ipv6": 128, "uuid": 128}
+
+
+@dataclass(frozen=True, slots=True)
+class Settings:
+    """The arguments of `Sketch`, checked, with sizes in bytes."""
+
+    k: int = 10
+    epsilon: float = 1.0
+    confidence: float = 0.99
+    key_type: KeyType = "integer"
+    universe: int = 2**64
+    decimals: int = 0
+    scheme: Scheme = "devore"
+    memory: int | None = None
+    seed: int = 0
+    name_memory: int = 4 * 2**20
+
+    def __post_init__(self) -> None:
+        self._whole("k", 1, 2**64)
+        self._whole("universe", 1, 2**64)
+        self._whole("decimals", 0, MAX_DECIMALS)
+        self._whole("seed", 0, 2**64 - 1)
+        self._one_of("key_type", get_args(KeyType))
+        self._one_of("scheme", get_args(Scheme))
+        if not (_is_a(self.epsilon, Real) and 0 < self.epsilon <= 1):
+            raise self._refusal("epsilon", "a number above 0 and at most 1")
+        if not (_is_a(self.confidence, Real) and 2 / 3 <= self.confidence < 1):
+            raise self._refusal("confidence", "a number from 2/3 up to, but not including, 1")
+        self._set("epsilon", float(self.epsilon))
+        self._set("confidence", float(self.confidence))
+        self._set("name_memory", parse_size(self.name_memory, "name_memory"))
+        self._whole("name_memory", 0, MAX_NAME_MEMORY)
+        if self.memory is not None:
+            self._set("memory", parse_size(self.memory, "memory"))
+            if self.scheme != "devore":
+                raise SettingsError(
+                    f'memory sizes the "devore" scheme alone; drop it or scheme="{self.scheme}".'
+                )
+        if self.key_type != "integer" and self.universe != 2**64:
+            raise SettingsError(
+                f"universe applies to integer keys; leave it out for {self.key_type} keys."
+            )
+
+    @classmethod
+    def from_dict(cls, values: dict[str, Any]) -> Self:
+        """Settings from names and values; sizes may be written like `"4MiB"`."""
+        known = [field.name for field in fields(cls)]
+        for name in values:
+            if name not in known:
+                raise SettingsError(f"{name!r:.40} is not a setting; use {', '.join(known)}.")
+        return cls(**values)
+
+    def as_dict(self) -> dict[str, Any]:
+        """The keyword arguments that make another sketch like this one."""
+        return asdict(self)
+
+    @property
+    def columns(self) -> int:
+        """The paper's N."""
+        return self.universe if self.key_type == "integer" else 1 << _KEY_BITS[self.key_type]
+
+    @property
+    def bits(self) -> int:
+        """The bit tests that spell a key: ⌈log₂ N⌉."""
+        return (self.columns - 1).bit_length()
+
+    @property
+    def words(self) -> int:
+        """The 64-bit words that hold a key."""
+        return 2 if self.bits > 64 else 1
+
+    def require_same(self, other: "Settings") -> None:
+        """Raise `MismatchError`, naming the first setting that differs."""
+        for field in fields(self):
+            ours, theirs = getattr(self, field.name), getattr(other, field.name)
+            if ours != theirs:
+                raise MismatchError(
+                    f"the sketches differ in {field.name}: {ours!r} and {theirs!r}; "
+                    "build both with the same settings."
+                )
+
+    def _whole(self, name: str, low: int, high: int) -> None:
+        value = getattr(self, name)
+        if not (_is_a(value, Integral) and low <= value <= high):
+            raise self._refusal(name, f"a whole number from {low} to {high}")
+        self._set(name, int(value))
+
+    def _one_of(self, name: str, choices: tuple[str, ...]) -> None:
+        if getattr(self, name) not in choices:
+            raise self._refusal(name, "one of " + ", ".join(choices))
+
+    def _refusal(self, name: str, wanted: str) -> SettingsError:
+        return SettingsError(f"{name} is {getattr(self, name)!r:.40}; it must be {wanted}.")
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+
+def _is_a(value: object, kind: type) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool)
