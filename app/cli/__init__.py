@@ -1,0 +1,18 @@
+"""The `topsketch` command."""
+
+import os
+import signal
+
+
+def main() -> None:
+    """The console script. It imports nothing slow until Ctrl-C is safe."""
+    # A KeyboardInterrupt raised inside an extension's import or a compiler callback comes out as
+    # some other traceback, or is swallowed. The default action always ends the process quietly.
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+    # NumPy starts a thread per core on import, for linear algebra too small to gain from them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+    from app.cli.process import run_and_exit
+
+    run_and_exit()

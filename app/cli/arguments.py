@@ -1,0 +1,242 @@
+"""The grammar of the command line. A flag that was not given is `None`."""
+
+import argparse
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NoReturn, get_args
+
+from app.cli.terminal import printable
+from sketch.items import Sign
+from sketch.settings import KeyType, Scheme, Settings
+from sketch.sizes import format_size
+
+STANDARD_STREAM = "-"
+
+_EXAMPLES = """examples:
+  topsketch top orders.csv.gz --key StockCode --delta Quantity
+  topsketch diff monday.log tuesday.log
+  tail -f urls.log | topsketch send - --url http://127.0.0.1:8000 --name urls
+
+`topsketch COMMAND --help` lists a command's flags."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {printable(message)}\nTry `{self.prog} --help`.\n")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object) -> None:  # type: ignore[override]
+        from importlib.metadata import version  # Slower to import than the rest of the grammar.
+
+        print(f"topsketch {version('topsketch')}")
+        parser.exit()
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """The arguments, with the command's name in `command`. Exits with status 2 on a mistake."""
+    parser = _grammar()
+    args, rest = parser.parse_known_args(argv or ["--help"])
+    # argparse closes a list of files at the first flag; people go on with it afterwards.
+    if "files" in args and not any(word.startswith("-") and word != "-" for word in rest):
+        args.files += rest
+    elif rest:
+        args.refuse(f"unrecognized arguments: {' '.join(rest)}")
+    if "files" in args and not args.files:
+        if sys.stdin.isatty():
+            args.refuse("name a file, or - to read standard input")
+        args.files = [STANDARD_STREAM]
+    return args
+
+
+def given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """The values of those of the named flags that were given."""
+    return {name: value for name in names if (value := getattr(args, name, None)) is not None}
+
+
+def flag(name: str) -> str:
+    """The flag for a setting or a reader's option."""
+    return {"k": "-k", "format": "--input-format"}.get(name, "--" + name.replace("_", "-"))
+
+
+def _grammar() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="topsketch",
+        description="The heaviest keys of a stream whose counts go up and down, in fixed memory.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(
+        title="commands", dest="command", metavar="COMMAND", required=True
+    )
+
+    def command(name: str, usage: str, summary: str, *groups: Callable[[_Parser], None]) -> None:
+        sub = commands.add_parser(
+            name,
+            prog=f"topsketch {name}",
+            usage=f"%(prog)s {usage} [flags]".replace("  ", " "),
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+        )
+        sub.set_defaults(refuse=sub.error)
+        for add_group in groups:
+            add_group(sub)
+
+    counting = _reading, _settings
+    command("top", "FILE...", "list the heaviest keys", _files, _answer, *counting, _range)
+    command("diff", "OLD NEW", "list the largest changes", _sides, _answer, *counting, _range)
+    command(
+        "build", "FILE... -o SNAPSHOT", "save a sketch of files", _files, _out, *counting, _window
+    )
+    command("merge", "SNAPSHOT... -o SNAPSHOT", "add up snapshots", _snapshots, _out)
+    command(
+        "send", "FILE... --name NAME", "send files to a service", _files, _to, *counting, _window
+    )
+    command("plan", "", "show a sketch's size and guarantee", _plan, _settings)
+    command("serve", "", "run the HTTP service and its dashboard", _serve)
+    return parser
+
+
+def _files(parser: _Parser) -> None:
+    parser.add_argument(
+        "files", nargs="*", metavar="FILE", help="data files or snapshots; - is standard input"
+    )
+
+
+def _snapshots(parser: _Parser) -> None:
+    parser.add_argument("files", nargs="*", metavar="SNAPSHOT", help="- is standard input")
+
+
+def _sides(parser: _Parser) -> None:
+    parser.add_argument("old", metavar="OLD", help="a data file or a snapshot; - is standard input")
+    parser.add_argument("new", metavar="NEW", help="likewise; the answer is NEW minus OLD")
+
+
+def _out(parser: _Parser) -> None:
+    parser.add_argument(
+        "-o",
+        "--output",
+        required=True,
+        metavar="SNAPSHOT",
+        help="written whole or not at all, so it may be an input; - is standard output",
+    )
+
+
+def _answer(parser: _Parser) -> None:
+    add = parser.add_argument_group("the answer").add_argument
+    add("--limit", type=_count, metavar="N", help="keys to list (default: 2k)")
+    add("--sign", choices=get_args(Sign), default="any", help="list totals of this sign alone")
+    add("--no-refine", dest="refine", action="store_false", help="run plain Algorithm 1")
+    add(
+        "--format",
+        dest="output_format",
+        choices=("table", "csv", "json"),
+        help="default: table on a terminal, otherwise csv",
+    )
+
+
+def _reading(parser: _Parser) -> None:
+    add = parser.add_argument_group("reading data files (detected unless given)").add_argument
+    add("--key", metavar="COL", help="the column of keys: a name, or a number from 1")
+    add("--delta", metavar="COL", help="the column of amounts; without one, a row counts 1")
+    add("--time", metavar="COL", help="the column of times, for a window with an event clock")
+    add(
+        "--input-format",
+        dest="format",
+        metavar="FORMAT",
+        choices=("csv", "tsv", "lines", "json", "ndjson", "arrow", "parquet"),
+        help="%(choices)s",
+    )
+    add("--encoding", metavar="NAME", help="such as utf-8, utf-16 or cp1252")
+    add("--delimiter", metavar="CHAR", help="what separates columns")
+    add("--decimal", metavar="MARK", choices=(".", ","), help="the decimal mark: . or ,")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
+    add("--skip-bad", action="store_true", default=None, help="count bad rows instead of stopping")
+
+
+def _settings(parser: _Parser) -> None:
+    usual = Settings()
+    add = parser.add_argument_group("the sketch").add_argument
+    add("-k", type=_count, help=f"heavy keys to size the sketch for (default: {usual.k})")
+    add(
+        "--key-type",
+        metavar="TYPE",
+        choices=get_args(KeyType),
+        help="%(choices)s (default: text)",
+    )
+    add("--decimals", type=int, metavar="N", help="decimal places kept of each amount (default: 0)")
+    add("--memory", metavar="SIZE", help="size the counters by a budget, such as 4MiB")
+    add("--epsilon", type=float, metavar="E", help=f"error factor (default: {usual.epsilon})")
+    add(
+        "--confidence",
+        type=float,
+        metavar="P",
+        help=f"chance that the guarantee holds (default: {usual.confidence})",
+    )
+    add("--scheme", metavar="NAME", choices=get_args(Scheme), help="%(choices)s (default: devore)")
+    add("--universe", type=int, metavar="N", help="integer keys are below N (default: 2^64)")
+    add("--seed", type=int, metavar="N", help="sketches merge only with equal seeds (default: 0)")
+    add(
+        "--name-memory",
+        metavar="SIZE",
+        help=f"room for the names of text keys (default: {format_size(usual.name_memory)})",
+    )
+
+
+def _window(parser: _Parser) -> None:
+    add = parser.add_argument_group("time window (any of these makes one)").add_argument
+    add("--pane", metavar="DURATION", help="the length of a pane (default: 1m)")
+    add("--keep", type=_count, metavar="N", help="panes to keep (default: 60)")
+    add("--clock", choices=("arrival", "event"), help="default: event with --time, else arrival")
+
+
+def _range(parser: _Parser) -> None:
+    add = parser.add_argument_group("windowed snapshots (default: all their panes)").add_argument
+    add("--last", metavar="DURATION", help="the most recent stretch, such as 15m")
+    add("--from", dest="start", metavar="TIME", help="ISO 8601 or Unix time")
+    add("--to", dest="end", metavar="TIME", help="the end of the range, not included")
+
+
+def _to(parser: _Parser) -> None:
+    add = parser.add_argument_group("the service").add_argument
+    add("--url", help="default: $TOPSKETCH_URL, or http://127.0.0.1:8000")
+    add("--name", required=True, help="the sketch; it is created if it is missing")
+    add("--token", help="default: $TOPSKETCH_TOKEN, which other users cannot see")
+    add("--shards", type=_count, metavar="N", help="shards of a new sketch (default: 1)")
+
+
+def _plan(parser: _Parser) -> None:
+    parser.add_argument(
+        "--format", dest="output_format", choices=("table", "csv", "json"), default="table"
+    )
+
+
+def _serve(parser: _Parser) -> None:
+    parser.epilog = (
+        "Each flag is also a variable, such as TOPSKETCH_REDIS_URL. Tokens (TOPSKETCH_READ_TOKEN, "
+        "TOPSKETCH_WRITE_TOKEN) and limits are set by variables alone."
+    )
+    add = parser.add_argument
+    add("--host", help="the address to listen on (default: 127.0.0.1)")
+    add("--port", type=int, help="default: 8000")
+    add("--data-dir", metavar="DIR", help="for the bundled store (default: ./topsketch-data)")
+    add("--redis-url", metavar="URL", help="use this Redis or Redis Cluster instead")
+    add("--workers", type=_count, metavar="N", help="processes (default: 1)")
+    add("--wait-replicas", type=int, metavar="N", help="replicas that must hold a write first")
+    add(
+        "--allow-anonymous",
+        action="store_true",
+        default=None,
+        help="listen beyond loopback without a token",
+    )
+
+
+def _count(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"{text!r:.40} is not a whole number above 0")
+    return int(text)

@@ -1,0 +1,57 @@
+"""From arguments to an exit status."""
+
+import importlib
+import io
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from app.cli.arguments import parse
+from app.cli.terminal import say
+
+_CLOSED_PIPE = 128 + signal.SIGPIPE
+
+
+def run(argv: Sequence[str]) -> int:
+    """Carry out one command line. Refusals, here and in the library, are `ValueError`s."""
+    try:
+        try:
+            args = parse(argv)
+            # Imported only now, so that `--help` and a mistyped flag wait for nothing.
+            importlib.import_module(f"app.cli.commands.{args.command}").run(args)
+        finally:
+            sys.stdout.flush()
+    except SystemExit as stop:
+        return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
+    except BrokenPipeError:
+        return _CLOSED_PIPE
+    except (ValueError, OSError, MemoryError) as error:
+        for line in [_explain(error), *getattr(error, "__notes__", ())]:
+            say(line)
+        return 1
+    return 0
+
+
+def run_and_exit() -> NoReturn:
+    """Run the process's own command line."""
+    for name, mode in ("stdin", "r"), ("stdout", "w"), ("stderr", "w"):
+        if getattr(sys, name) is None:  # Closed by the shell, as in `2>&-`.
+            setattr(sys, name, os.fdopen(os.open(os.devnull, os.O_RDWR), mode))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    status = run(sys.argv[1:])
+    if sys.argv[1:2] == ["serve"]:
+        sys.exit(status)
+    # All output is flushed. Tearing the interpreter down would take longer than counting a small
+    # file, and would wait for a reading thread that is blocked on a pipe.
+    os._exit(status)
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "out of memory; choose a smaller sketch with -k or --memory."
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return str(error)
