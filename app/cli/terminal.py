@@ -1,5 +1,6 @@
 """Text that is safe to show on a terminal, whoever wrote it."""
 
+import os
 import sys
 import unicodedata
 from contextlib import suppress
@@ -8,6 +9,8 @@ from contextlib import suppress
 _UNSAFE_CATEGORIES = frozenset({"Cc", "Cf", "Zl", "Zp", "Cs"})
 # Formatting characters, but harmless, and part of the spelling of emoji, Persian and Indic words.
 _JOINERS = "\u200c\u200d"
+
+_status_width = 0
 
 
 def printable(text: str, keep: str = "") -> str:
@@ -25,8 +28,23 @@ def printable(text: str, keep: str = "") -> str:
 
 def say(message: str) -> None:
     """One line on standard error."""
+    _write(f"topsketch: {printable(message)}\n")
+
+
+def show_status(status: str) -> None:
+    """Show `status` on standard error's terminal until something else is written there."""
+    with suppress(OSError):
+        # One that wrapped could not be erased.
+        _write(status[: (os.get_terminal_size(sys.stderr.fileno()).columns or 80) - 1])
+
+
+def _write(text: str) -> None:
+    global _status_width
+    erase = f"\r{' ' * _status_width}\r" if _status_width else ""
+    _status_width = 0 if text.endswith("\n") else len(text)
     with suppress(OSError):  # There is nowhere left to report that.
-        print(f"topsketch: {printable(message)}", file=sys.stderr, flush=True)
+        sys.stderr.write(erase + text)
+        sys.stderr.flush()
 
 
 def counted(count: int, noun: str) -> str:

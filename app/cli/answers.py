@@ -1,0 +1,55 @@
+"""A list of items on standard output: for people, spreadsheets or programs."""
+
+import json
+import re
+import sys
+from collections.abc import Iterable, Mapping
+from decimal import Decimal
+
+from app.cli.terminal import printable, say
+from sketch.items import Item, Top
+
+_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?|-")
+# Counting leading quotes in makes the guard reversible: take one off whatever still matches.
+_NEEDS_GUARD = re.compile(r"'*(\s*[=+\-@＝＋－＠]|[\t\n]|<unnamed )")
+# Some locales' spreadsheets split cells at a semicolon or a tab.
+_NEEDS_QUOTES = re.compile(r'[",;\t\n]|^\s|\s$|^$')
+
+
+def show(top: Top[Item], output_format: str | None, extras: Mapping[str, object]) -> None:
+    """`extras` are further fields of the JSON form."""
+    match output_format or ("table" if sys.stdout.isatty() else "csv"):
+        case "json":
+            print(json.dumps({**top.as_json(), **extras}))
+        case "csv":
+            write_csv([("key", "estimate", "lower", "upper"), *map(_csv_row, top)])
+        case _:
+            from app.cli.table import print_table  # Rich takes a tenth of a second to import.
+
+            print_table(top)
+    sys.stdout.flush()
+    if top.warning:
+        say(f"warning: {top.warning}")
+
+
+def write_csv(rows: Iterable[Iterable[str]]) -> None:
+    """The csv module cannot be told to quote semicolons, or an empty cell, and nothing else."""
+    for row in rows:
+        cells = ('"' + c.replace('"', '""') + '"' if _NEEDS_QUOTES.search(c) else c for c in row)
+        print(",".join(cells))
+
+
+def unnamed(item: Item) -> str:
+    """What stands for a key whose name the sketch no longer keeps."""
+    return f"<unnamed {item.fingerprint:016x}>"
+
+
+def _csv_row(item: Item) -> list[str]:
+    key = unnamed(item) if item.key is None else _inert(str(item.key))
+    return [key, *(f"{Decimal(str(n)):f}" for n in (item.estimate, item.lower, item.upper))]
+
+
+def _inert(key: str) -> str:
+    """Neither a formula nor, since `| head` ends on a terminal too, an escape code."""
+    key = printable(key, keep="\t\n")
+    return f"'{key}" if _NEEDS_GUARD.match(key) and not _NUMBER.fullmatch(key) else key

@@ -1,0 +1,16 @@
+"""`topsketch merge`."""
+
+from argparse import Namespace
+
+from app.cli.counting import total
+from app.cli.saving import saver
+from app.cli.sources import open_sources
+
+
+def run(args: Namespace) -> None:
+    save = saver(args.output)
+    sources = open_sources(args.files)
+    for source in sources:
+        if not source.is_snapshot:
+            raise ValueError(f"{source.name} is not a snapshot; `topsketch build` takes data too.")
+    save(total(sources, args).to_bytes())

@@ -1,0 +1,41 @@
+"""`topsketch plan`."""
+
+import json
+import shutil
+import textwrap
+from argparse import Namespace
+
+from app.cli.answers import write_csv
+from app.cli.settings import new_settings
+from sketch.sizes import format_size
+from sketch.sizing import plan
+
+
+def run(args: Namespace) -> None:
+    facts = plan(new_settings(args)).as_json()
+    match args.output_format:
+        case "json":
+            print(json.dumps(facts))
+        case "csv":
+            write_csv([facts, ("" if fact is None else str(fact) for fact in facts.values())])
+        case _:
+            _print_for_people(facts)
+
+
+def _print_for_people(facts: dict[str, object]) -> None:
+    labels = {"nbytes": "bytes", "touched": "touched per update"}
+    width = max(map(len, facts)) + 2
+    for name, fact in facts.items():
+        if fact is None:
+            continue
+        text = f"{fact:,}" if isinstance(fact, int) else str(fact)
+        if name == "nbytes" and isinstance(fact, int):
+            text += f" ({format_size(fact)})"
+        print(
+            textwrap.fill(
+                text,
+                max(min(shutil.get_terminal_size().columns, 100), 2 * width),
+                initial_indent=labels.get(name, name.replace("_", " ")).ljust(width),
+                subsequent_indent=" " * width,
+            )
+        )

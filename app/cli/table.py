@@ -1,0 +1,81 @@
+"""Items as a table with bars."""
+
+from collections.abc import Sequence
+from decimal import Decimal
+
+from rich.bar import Bar
+from rich.console import Console, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from app.cli.answers import unnamed
+from app.cli.terminal import printable
+from sketch.items import Item
+
+_GAP = 2
+_NARROWEST_KEY = 12
+_NARROWEST_BAR, _WIDEST_BAR = 8, 40
+
+
+def print_table(items: Sequence[Item]) -> None:
+    """When the terminal is narrow, keys fold and then the bars go. No figure is ever cut."""
+    if not items:
+        print("No keys to list.")
+        return
+    console = Console(markup=False, emoji=False, highlight=False)
+    places = max(_places(n) for item in items for n in (item.estimate, item.lower, item.upper))
+
+    def figure(number: float) -> str:
+        return f"{Decimal(str(number)):,.{places}f}"
+
+    figures = {"estimate": [figure(item.estimate) for item in items]}
+    if any(item.lower != item.upper for item in items):
+        figures["lower"] = [figure(item.lower) for item in items]
+        figures["upper"] = [figure(item.upper) for item in items]
+    keys = [_key(item) for item in items]
+
+    taken = sum(_GAP + max(map(len, [title, *cells])) for title, cells in figures.items())
+    room = console.width - taken
+    bars = room >= _NARROWEST_KEY + _GAP + _NARROWEST_BAR and not console.options.ascii_only
+    key_room = room - (_GAP + max(_NARROWEST_BAR, room // 5) if bars else 0)
+    key_width = min(max(len("key"), *(key.cell_len for key in keys)), max(key_room, 4))
+    console.width = max(console.width, taken + key_width)
+
+    table = Table(box=None, padding=(0, _GAP, 0, 0), pad_edge=False, header_style="bold")
+    table.add_column("key", overflow="fold", max_width=key_width)
+    columns: list[Sequence[RenderableType]] = [keys, *figures.values()]
+    for title in figures:
+        table.add_column(title, justify="right", style="" if title == "estimate" else "dim")
+    if bars:
+        table.add_column(width=min(room - key_width - _GAP, _WIDEST_BAR))
+        columns.append(_bars([item.estimate for item in items]))
+    for row in zip(*columns, strict=True):
+        table.add_row(*row)
+    with console.capture() as capture:  # Rich would answer a closed pipe with an exit of its own.
+        console.print(table)
+    for line in capture.get().split("\n")[:-1]:
+        print(line.rstrip(" "))
+
+
+def _key(item: Item) -> Text:
+    if item.key is None:
+        return Text(unnamed(item), style="italic dim")
+    key = str(item.key)
+    shown = printable(key)
+    # Quotes reveal emptiness and outer spaces, and set a key apart from one that it imitates.
+    if not key or key != key.strip() or key.startswith(('"', "<unnamed ")):
+        shown = f'"{shown}"'
+    return Text(shown)
+
+
+def _bars(totals: Sequence[float]) -> list[Bar]:
+    """Bars from a shared zero: leftwards and red if negative."""
+    low, high = min(0, *totals), max(0, *totals)
+    return [
+        Bar(high - low, min(n, 0) - low, max(n, 0) - low, color="red" if n < 0 else "cyan")
+        for n in totals
+    ]
+
+
+def _places(number: float) -> int:
+    return len(f"{Decimal(str(number)):f}".partition(".")[2])
