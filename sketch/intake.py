@@ -1,0 +1,248 @@
+"""Whatever holds a user's keys, deltas or times, brought to one of three forms.
+
+Numbers and instants become a NumPy vector, text and bytes an Arrow array, and only a list of
+mixed or unusual objects stays a list. No form holds a null.
+"""
+
+import array
+import json
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from datetime import date, datetime
+from decimal import Decimal
+from ipaddress import IPv4Network, IPv6Network
+from operator import countOf
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from sketch.arrays import Bytes, Ints, Mask
+from sketch.errors import UpdateError
+from sketch.kernels import fingerprint
+
+Column: TypeAlias = "NDArray[Any] | pa.Array | list[Any]"
+
+_QUOTED_CHARACTERS = 60
+_LARGE_TEXT = 1024  # Values from which a scan for plain ASCII beats Arrow's validation.
+_ATOMS = (str, bytes, bytearray, IPv4Network, IPv6Network)  # Iterable, yet not columns.
+
+
+def is_single(values: object) -> bool:
+    """Whether this is one value rather than a column of them."""
+    if isinstance(values, np.ndarray):
+        return values.ndim == 0
+    return isinstance(values, (*_ATOMS, pa.Scalar)) or not isinstance(values, Iterable)
+
+
+def column(values: Any, what: str) -> Column:
+    """`values` in its plain form. `what` is "key", "delta" or "time", for messages."""
+    if isinstance(values, np.ndarray):
+        return _from_numpy(values, what)
+    if isinstance(values, list):
+        return _from_list(values, what)
+    if isinstance(values, pa.Array | pa.ChunkedArray):
+        return _from_arrow(values, what)
+    if isinstance(values, pa.Scalar):
+        return _from_arrow(pa.repeat(values, 1), what)
+    if is_single(values):
+        return _from_list([values], what)
+    if isinstance(values, Mapping):
+        raise UpdateError(f"the {what}s are a mapping; pass its keys() and values() separately.")
+    _require_vector(len(getattr(values, "shape", [0])), what)
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, np.dtype):
+        return _from_numpy(np.asarray(values), what)
+    # Polars would export a column of objects as their addresses in memory.
+    if dtype is not None and str(dtype) != "Object":
+        with suppress(pa.ArrowException, OverflowError, UnicodeError):
+            streams = hasattr(values, "__arrow_c_stream__")
+            return _from_arrow(pa.chunked_array(values) if streams else pa.array(values), what)
+    return _from_list(list(values), what)
+
+
+def is_text(values: Column) -> bool:
+    return isinstance(values, pa.StringArray | pa.LargeStringArray)
+
+
+def is_binary(values: Column) -> bool:
+    return isinstance(values, pa.LargeBinaryArray)
+
+
+def is_numeric(values: Column, kinds: str = "iuf") -> bool:
+    return isinstance(values, np.ndarray) and values.dtype.kind in kinds
+
+
+def buffers(texts: pa.Array) -> tuple[Ints, Bytes]:
+    """Offsets and bytes of text or binary values, in the one type that the kernels compile for."""
+    offsets, data = fingerprint.buffers(
+        texts.view(pa.large_string()) if is_binary(texts) else texts
+    )
+    return offsets.astype(np.int64), data
+
+
+def spelled(values: Column, spell: Callable[[Any], str | None]) -> pa.Array:
+    """Mixed objects as text for a parser. Where `spell` gives None, the text is empty."""
+    texts = (spell(value) or "" for value in as_list(values))
+    return pa.array([text.encode(errors="replace") for text in texts], pa.large_string())
+
+
+def as_list(values: Column) -> list[Any]:
+    return values.to_pylist() if isinstance(values, pa.Array) else list(values)
+
+
+def utf8(values: pa.Array, what: str) -> pa.Array:
+    """Text or bytes as text, once they prove to be UTF-8."""
+    texts = values.view(pa.large_string()) if is_binary(values) else values
+    try:
+        if len(texts) < _LARGE_TEXT or not _is_ascii(texts):
+            texts.validate(full=True)
+    except pa.ArrowInvalid:
+        raw = texts.view(pa.binary() if isinstance(texts, pa.StringArray) else pa.large_binary())
+        _require_sound(raw, what)
+        bad = [text.decode(errors="ignore").encode() != text for text in raw.to_pylist()]
+        refuse(np.array(bad), what, raw, "is not UTF-8; decode it from its own encoding first")
+    return texts
+
+
+def refuse(bad: Mask, what: str, values: Column, why: str | Callable[[int], str]) -> None:
+    """Raise `UpdateError` for every position in `bad`, if any, explaining the first."""
+    if bad.any():
+        positions = np.flatnonzero(bad)
+        first = int(positions[0])
+        cause = why if isinstance(why, str) else why(first)
+        raise UpdateError(f"{what} {quote(values[first])} {cause}.", positions)
+
+
+def quote(value: object) -> str:
+    """A value for a message: short, and with nothing that a terminal or a log would act on."""
+    if isinstance(value, pa.Scalar):
+        value = value.as_py()
+    if isinstance(value, int) and value.bit_length() > 256:
+        return f"of {value.bit_length()} bits"
+    if isinstance(value, str):
+        text = json.dumps(value[:_QUOTED_CHARACTERS], ensure_ascii=False)
+    else:
+        text = str(value) if isinstance(value, np.generic | Decimal) else repr(value)
+    if len(text) > _QUOTED_CHARACTERS:
+        text = text[:_QUOTED_CHARACTERS] + "…"
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def _from_list(values: list[Any], what: str) -> Column:
+    kind = type(values[0]) if values else int
+    if countOf(map(type, values), kind) == len(values):
+        if kind is int:
+            # Unlike NumPy, `array` never takes large integers through floats.
+            for code, dtype in ("q", np.int64), ("Q", np.uint64):
+                with suppress(OverflowError):
+                    return np.frombuffer(array.array(code, values), dtype)
+        elif kind is str:
+            with suppress(UnicodeEncodeError):
+                return pa.array(values, pa.large_string())
+        elif kind is bytes:
+            return pa.array(values, pa.large_binary())
+        elif kind is datetime:
+            return _from_arrow(pa.array(values, pa.timestamp("us")), what)
+        elif kind is date:
+            return _from_arrow(pa.array(values, pa.date32()), what)
+        elif kind is float or (issubclass(kind, np.integer | np.floating)):
+            return _from_numpy(np.array(values), what)
+    _require_present(np.array([value is None for value in values]), what)
+    return values
+
+
+def _from_numpy(values: NDArray[Any], what: str) -> Column:
+    if values.ndim != 1:
+        _require_vector(values.ndim, what)
+        values = values.reshape(1)
+    if isinstance(values, np.ma.MaskedArray):
+        _require_present(np.ma.getmaskarray(values), what)
+        values = values.data
+    kind = values.dtype.kind
+    if kind in "iufM":
+        return values if values.dtype.isnative else values.astype(values.dtype.newbyteorder("="))
+    if kind == "S":  # NumPy has dropped trailing NULs, so these cannot be packed addresses.
+        return utf8(pa.array(values.tolist(), pa.large_binary()), what)
+    return _from_list(list(values) if kind == "m" else values.tolist(), what)
+
+
+def _from_arrow(values: Any, what: str) -> Column:
+    if len(values) == 0:
+        return np.empty(0, np.int64)
+    if isinstance(values, pa.ChunkedArray):
+        values = _joined(values, what)
+    kind = values.type
+    if not (is_text(values) or pa.types.is_primitive(kind)):
+        _require_sound(values, what)
+    if isinstance(values, pa.ExtensionArray) and kind.extension_name == "arrow.uuid":
+        return _from_arrow(values.storage, what)
+    if pa.types.is_dictionary(kind):
+        return _from_arrow(_widened(values.dictionary).take(values.indices), what)
+    if values.null_count:
+        _require_present(values.is_null().to_numpy(zero_copy_only=False), what)
+    if pa.types.is_integer(kind) or pa.types.is_floating(kind):
+        dtype = np.dtype(kind.to_pandas_dtype())
+        return np.frombuffer(
+            values.buffers()[1], dtype, len(values), values.offset * dtype.itemsize
+        )
+    if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
+        return values.to_numpy(zero_copy_only=False)
+    if pa.types.is_decimal(kind):
+        return values.cast(pa.large_string())
+    if is_text(values):
+        return utf8(values, what)
+    values = _widened(values)
+    if is_text(values) or is_binary(values):
+        return values
+    if pa.types.is_boolean(kind):
+        return as_list(values)
+    raise UpdateError(f"the {what}s have the type {quote(str(kind))}; give numbers or text.")
+
+
+def _joined(chunks: pa.ChunkedArray, what: str) -> pa.Array:
+    if chunks.num_chunks == 1:
+        return chunks.chunk(0)
+    _require_sound(chunks.cast(pa.binary()) if chunks.type == pa.string() else chunks, what)
+    if pa.types.is_dictionary(chunks.type):
+        return pa.concat_arrays([_widened(c.dictionary).take(c.indices) for c in chunks.chunks])
+    return _widened(chunks).combine_chunks()
+
+
+def _widened(values: Any) -> Any:
+    """Every layout of text or bytes as the one with 64-bit offsets."""
+    kind = values.type
+    if kind in (pa.string(), pa.string_view()):
+        return values.cast(pa.large_string())
+    if kind in (pa.binary(), pa.binary_view()) or pa.types.is_fixed_size_binary(kind):
+        return values.cast(pa.large_binary())
+    return values
+
+
+def _is_ascii(texts: pa.Array) -> bool:
+    offsets, data = buffers(texts)
+    ordered = offsets[0] >= 0 and offsets[-1] <= len(data) and (offsets[:-1] <= offsets[1:]).all()
+    return bool(ordered and data[offsets[0] : offsets[-1]].max(initial=0) < 0x80)
+
+
+def _require_sound(values: Any, what: str) -> None:
+    """Kernels trust offsets and indices, and Arrow data read from a file may have any."""
+    try:
+        values.validate(full=True)
+    except pa.ArrowException as error:
+        raise UpdateError(
+            f"the Arrow array of {what}s is damaged: {quote(str(error))}; write it again."
+        ) from None
+
+
+def _require_present(missing: Mask, what: str) -> None:
+    if missing.any():
+        raise UpdateError(
+            f"the {what} is missing (null); fill it in or drop the update.", np.flatnonzero(missing)
+        )
+
+
+def _require_vector(dimensions: int, what: str) -> None:
+    if dimensions > 1:
+        raise UpdateError(f"the {what}s have {dimensions} dimensions; pass a single column.")
