@@ -1,1 +1,54 @@
-"""topsketch."""
+"""The heaviest keys of a stream whose counts go up and down, in fixed memory.
+
+The names in `__all__`, and `sketch.client`, are the public interface. They load on first use, so
+that the command can answer `--help` without waiting for numba.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from sketch.core import Sketch
+    from sketch.errors import (
+        CounterOverflowError,
+        MismatchError,
+        QueryError,
+        SettingsError,
+        SketchError,
+        SnapshotError,
+        UpdateError,
+    )
+    from sketch.items import Item, Top
+    from sketch.sizing import Plan
+    from sketch.windows import WindowedSketch
+
+__all__ = [
+    "CounterOverflowError",
+    "Item",
+    "MismatchError",
+    "Plan",
+    "QueryError",
+    "SettingsError",
+    "Sketch",
+    "SketchError",
+    "SnapshotError",
+    "Top",
+    "UpdateError",
+    "WindowedSketch",
+]
+
+_HOMES = ("errors", "items", "sizing", "core", "windows")
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name in __all__:
+            for home in _HOMES:
+                if hasattr(module := import_module(f"sketch.{home}"), name):
+                    return getattr(module, name)
+        raise AttributeError(f"module 'sketch' has no attribute {name!r}")

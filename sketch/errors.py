@@ -1,9 +1,10 @@
 """Everything the library raises. Whatever raised one of these has changed nothing."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-import numpy as np
-from numpy.typing import NDArray
+if TYPE_CHECKING:
+    from sketch.arrays import Ints
 
 
 class SketchError(ValueError):
@@ -21,10 +22,12 @@ class UpdateError(SketchError):
     any others found bad in the same pass; it is empty when the batch is at fault as a whole.
     """
 
-    def __init__(self, reason: str, positions: Sequence[int] | NDArray[np.intp] = ()) -> None:
+    def __init__(self, reason: str, positions: "Sequence[int] | Ints" = ()) -> None:
+        import numpy as np  # Not at the top: `topsketch --help` needs this module, and no more.
+
         super().__init__(reason, positions)
         self.reason = reason
-        self.positions = np.asarray(positions, dtype=np.intp)
+        self.positions = np.asarray(positions, dtype=np.int64)
         self.position = int(positions[0]) if len(positions) else None
 
     def __str__(self) -> str:

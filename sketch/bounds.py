@@ -1,0 +1,96 @@
+"""Estimates with their intervals: from Algorithm 1 alone, or refined."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sketch import recovery
+from sketch.arrays import Floats, Ints, Keys
+from sketch.counters import Counters
+from sketch.noise import Noise
+from sketch.peeling import FALSE_KEY_RISK, Peeling
+from sketch.recovery import Estimates
+from sketch.regression import Regression
+
+
+class Bounded(NamedTuple):
+    """The true total of a key lies from `below` under its estimate to `above` over it."""
+
+    keys: Keys
+    totals: Ints
+    below: Floats
+    above: Floats
+
+
+class Ranking(NamedTuple):
+    """The heaviest keys, and the size below which a key may have been missed."""
+
+    heaviest: Bounded
+    noise: float
+
+
+def rank_plainly(counters: Counters, count: int, sign: int) -> Ranking:
+    """Algorithm 1, with intervals that allow for the bias that it leaves in."""
+    found = recovery.recover(counters, count, sign)
+    noise = Noise(counters)
+    below, above = noise.reach(found.ones, 1 - counters.settings.confidence)
+    # Selection favours the keys that noise has pushed outward, out of all the candidates.
+    candidates = len(counters.identification) or counters.settings.columns
+    far_below, far_above = noise.reach(found.ones, (1 - counters.settings.confidence) / candidates)
+    below = np.where(found.totals < noise.centre, far_below, below)
+    above = np.where(found.totals > noise.centre, far_above, above)
+    over, under = np.maximum(noise.centre + above, 0), np.maximum(below - noise.centre, 0)
+    level = max(over.max(initial=0), under.max(initial=0))
+    return Ranking(Bounded(found.keys, found.totals, over, under), level)
+
+
+class Refinement:
+    """A peeled sketch, ready to answer: a key's total is what was peeled plus what is left."""
+
+    def __init__(self, counters: Counters) -> None:
+        self._peeled = Peeling(counters)
+        self._risk = 1 - counters.settings.confidence
+        residual, matrix = self._peeled.residual, counters.matrices.identification
+        self._noise = Noise(residual)
+        self._regression = None
+        if matrix and not self._peeled.complete:
+            self._regression = Regression(residual, matrix)
+        self._bias = self._regression.bias if self._regression else 0.0
+
+        # A key is listed on the word of the estimation matrix, which played no part in naming it.
+        found = self._medians(self._peeled.keys)
+        totals = self._peeled.totals + found.totals
+        risk = FALSE_KEY_RISK if matrix else FALSE_KEY_RISK / counters.settings.columns**0.5
+        below, above = self._noise.reach(found.ones, risk)
+        listed = (totals < -below - self._bias) | (totals > above + self._bias)
+        self._listed = found._replace(totals=totals).take(listed)
+        unlisted = np.abs(totals[~listed]).max(initial=0)
+        self._level = max(self._noise.ceiling(), float(unlisted)) + self._bias
+
+    @property
+    def nbytes(self) -> int:
+        residual = self._peeled.residual
+        return residual.values.nbytes + residual.estimation.nbytes + 3 * self._peeled.keys.nbytes
+
+    def rank(self, count: int, sign: int) -> Ranking:
+        """At least the `count` heaviest: a closer look may reorder those near the cut."""
+        return Ranking(self.estimate(self._listed.largest(2 * count + 16, sign).keys), self._level)
+
+    def estimate(self, keys: Keys) -> Bounded:
+        """For each key, the median or the regression: whichever has the narrower interval."""
+        left = self._medians(keys)
+        above, below = self._noise.reach(left.ones, self._risk)
+        totals = left.totals
+        if self._regression:
+            fitted, margins = self._regression.estimate(keys, self._risk)
+            better = (2 * margins < below + above) & (np.abs(fitted) < 2.0**62)
+            rounded = np.rint(np.where(better, fitted, 0))
+            totals = np.where(better, rounded.astype(np.int64), totals)
+            below = np.where(better, margins + rounded - fitted, below)
+            above = np.where(better, margins + fitted - rounded, above)
+        totals = totals + self._peeled.totals_of(keys)
+        return Bounded(keys, totals, below + self._bias, above + self._bias)
+
+    def _medians(self, keys: Keys) -> Estimates:
+        found = recovery.estimate(self._peeled.residual, keys)
+        return found._replace(totals=found.totals - self._noise.centre)

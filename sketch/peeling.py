@@ -1,0 +1,121 @@
+"""Centre, verify, subtract, decode again: splitting the counters into known keys and a residual."""
+
+import numpy as np
+
+from sketch import recovery
+from sketch.arrays import Ints, Keys
+from sketch.counters import Counters
+from sketch.kernels.decode import pure_rows
+from sketch.noise import Noise
+from sketch.recovery import Estimates, distinct
+
+# The chance that noise alone passes for a given key.
+FALSE_KEY_RISK = 1e-6
+
+_EXACT_ROUNDS = 64
+_NOISY_ROUNDS = 8
+_SCANS = 2
+_BACKGROUND_SAMPLE = 255
+
+
+class Peeling:
+    """At every step, the sketch of `keys` with `totals`, plus `residual`, is the original sketch.
+
+    So a wrong guess loses nothing: it stays in the residual, where a later round takes it back.
+    """
+
+    def __init__(self, counters: Counters) -> None:
+        self.residual = counters.copy()
+        self.keys: Keys = np.empty((0, counters.settings.words), np.uint64)
+        self.totals: Ints = np.empty(0, np.int64)
+        if counters.matrices.identification:
+            self._peel_pure_rows()
+            self._peel_noisy_rows()
+        else:
+            self._peel_by_scanning()
+        self._tidy()
+
+    @property
+    def complete(self) -> bool:
+        """Whether the keys explain every counter, so that their totals are exact."""
+        return not (self.residual.estimation.any() or self.residual.identification.any())
+
+    def totals_of(self, keys: Keys) -> Ints:
+        """What has been taken out for each of `keys`."""
+        first, numbers = distinct(np.concatenate([self.keys, keys]))
+        totals = np.zeros(len(first), np.int64)
+        totals[numbers[: len(self.keys)]] = self.totals
+        return totals[numbers[len(self.keys) :]]
+
+    def _peel_pure_rows(self) -> None:
+        """A key alone in a row is known exactly, and taking it out may leave others alone."""
+        for _ in range(_EXACT_ROUNDS):
+            keys, rows = self._verified(pure_rows(self.residual.identification))
+            if len(keys) == 0:
+                return
+            self._subtract(keys, self.residual.identification[rows, 0])
+
+    def _peel_noisy_rows(self) -> None:
+        """A key that dominates a row is known roughly, and taking it out uncovers lighter ones."""
+        rough = self.keys[:0]
+        for _ in range(_NOISY_ROUNDS):
+            if self.complete:
+                return
+            planes = self.residual.identification
+            sample = np.sort(planes[:: max(len(planes) // _BACKGROUND_SAMPLE, 1)].T)
+            background = sample[:, sample.shape[1] // 2].copy()
+            keys, rows = self._verified(np.flatnonzero(planes[:, 0] != background[0]), background)
+            totals = self._centred(keys).totals
+            # The other matrix must see at least half of what the row does.
+            agreed = totals / (planes[rows, 0] - background[0]) >= 0.5
+            self._subtract(keys[agreed], totals[agreed])
+            known, rough = len(rough), np.concatenate([rough, keys[agreed]])
+            rough = rough[distinct(rough)[0]]
+            self._subtract(rough, self._centred(rough).totals)
+            if len(rough) <= 1.05 * known:
+                return
+
+    def _peel_by_scanning(self) -> None:
+        risk = FALSE_KEY_RISK / self.residual.settings.columns**0.5
+        for _ in range(_SCANS):
+            if self.complete:
+                return
+            noise = Noise(self.residual)
+            standing_out = []
+            for keys in recovery.candidates(self.residual):
+                found = self._centred(keys, noise.centre)
+                below, above = noise.reach(found.ones, risk)
+                standing_out.append(found.take((found.totals < -below) | (found.totals > above)))
+            found = Estimates.join(*standing_out)
+            if len(found.keys) == 0:
+                return
+            self._subtract(found.keys, found.totals)
+            self._subtract(found.keys, self._centred(found.keys).totals)
+
+    def _verified(self, rows: Ints, background: Ints | None = None) -> tuple[Keys, Ints]:
+        """The keys spelled by `rows` that do fall in the row they were read from, once each."""
+        matrix = self.residual.matrices.identification
+        assert matrix is not None
+        keys = recovery.read(self.residual, rows, background)
+        genuine = recovery.in_universe(self.residual, keys) & matrix.holds(keys, rows)
+        keys, rows = keys[genuine], rows[genuine]
+        first, _ = distinct(keys)
+        return keys[first], rows[first]
+
+    def _centred(self, keys: Keys, centre: int | None = None) -> Estimates:
+        if centre is None:
+            centre = Noise(self.residual).centre
+        found = recovery.estimate(self.residual, keys)
+        return found._replace(totals=found.totals - centre)
+
+    def _subtract(self, keys: Keys, totals: Ints) -> None:
+        self.residual.scatter(keys, -totals)
+        self.keys = np.concatenate([self.keys, keys])
+        self.totals = np.concatenate([self.totals, totals])
+
+    def _tidy(self) -> None:
+        """Add up what was taken out for the same key in different rounds."""
+        first, numbers = distinct(self.keys)
+        totals = np.zeros(len(first), np.int64)
+        np.add.at(totals, numbers, self.totals)
+        self.keys, self.totals = self.keys[first][totals != 0], totals[totals != 0]

@@ -1,0 +1,109 @@
+"""Estimating a known key from the bit planes, which hold far more than its name.
+
+Write each plane of a row as (keys with the bit) − (keys without). The row is then the sum of its
+keys' totals, each times a pattern of ±1 that spells the key. Other keys' patterns are nearly
+orthogonal to a given one, so regressing the row on that pattern averages their noise over all the
+planes: with 64 bits, one identification row is worth 65 estimation rows. What the regression leaves
+unexplained gives its standard error.
+"""
+
+from math import expm1, sqrt
+from statistics import NormalDist
+
+import numpy as np
+
+from sketch.arrays import Floats, Ints, Keys
+from sketch.counters import Counters
+from sketch.matrices import Matrix
+
+_SAMPLE_ROWS = 4096
+_ROWS_PER_KEY = 8
+_KEYS_AT_A_TIME = 1024
+_RIDGE = 1e-9
+_FEWEST_PLANES = 8
+
+
+class Regression:
+    """Generalised least squares on the identification rows of a residual."""
+
+    def __init__(self, residual: Counters, matrix: Matrix) -> None:
+        self._planes = residual.identification
+        self._matrix = matrix
+        sample = _signed(self._planes[:: -(-len(self._planes) // _SAMPLE_ROWS)])
+        moments = sample.T @ sample / len(sample)
+        self.bias = _bias(np.diag(moments) - sample.mean(axis=0) ** 2, len(sample))
+        # Real keys have constant and correlated bits. Whitening counts each direction once, and
+        # discounts the one in which a binary matrix biases every row.
+        energies, directions = np.linalg.eigh(moments)
+        ridge = _RIDGE * max(energies[-1], 1)
+        self._whitener = directions / np.sqrt(np.abs(energies) + ridge)
+        self._freedom = int((energies > ridge).sum()) - 1
+
+    def estimate(self, keys: Keys, risk: float) -> tuple[Floats, Floats]:
+        """Each key's total in the residual, and a distance that it is within except with `risk`."""
+        totals, margins = np.zeros(len(keys)), np.full(len(keys), np.inf)
+        if self._freedom >= _FEWEST_PLANES:
+            for start in range(0, len(keys), _KEYS_AT_A_TIME):
+                part = slice(start, start + _KEYS_AT_A_TIME)
+                totals[part], errors = self._fit(keys[part])
+                margins[part] = errors * _student(risk, self._freedom)
+        return totals, margins
+
+    def _fit(self, keys: Keys) -> tuple[Floats, Floats]:
+        columns = self._matrix.columns(keys)
+        owners = columns.owners
+        used = np.arange(len(owners)) - columns.starts[owners] < _ROWS_PER_KEY
+        owners = owners[used]
+        rows = _signed(self._planes[columns.rows[used]]) @ self._whitener
+        patterns = (_patterns(keys, self._planes.shape[1]) @ self._whitener)[owners]
+
+        energies = _dots(patterns, patterns)
+        slopes = _dots(rows, patterns) / energies
+        unexplained = np.maximum(_dots(rows, rows) / energies - slopes**2, 0)
+        weights = self._freedom / (unexplained + _RIDGE)
+
+        def summed(values: Floats) -> Floats:
+            return np.bincount(owners, values, len(keys)).astype(np.float64)
+
+        precisions = summed(weights)
+        seen = precisions > 0
+        totals = summed(weights * slopes) / np.where(seen, precisions, 1)
+        # Rows that disagree by more than their own errors allow widen the error to match.
+        others = np.maximum(summed(np.ones(len(owners))) - 1, 1)
+        discord = np.maximum(summed(weights * (slopes - totals[owners]) ** 2) / others, 1)
+        return totals, np.where(seen, np.sqrt(discord / np.where(seen, precisions, 1)), np.inf)
+
+
+def _signed(planes: Ints) -> Floats:
+    signed = 2.0 * planes
+    signed -= planes[:, :1]
+    return signed
+
+
+def _patterns(keys: Keys, width: int) -> Floats:
+    patterns = np.ones((len(keys), width))
+    bits = np.unpackbits(keys.astype("<u8").view(np.uint8), axis=1, bitorder="little")
+    patterns[:, 1:] = 2.0 * bits[:, : width - 1] - 1
+    return patterns
+
+
+def _dots(left: Floats, right: Floats) -> Floats:
+    dots: Floats = np.einsum("ij,ij->i", left, right)
+    return dots
+
+
+def _bias(variances: Floats, rows: int) -> float:
+    """How much of a key's own total centring may have mistaken for background.
+
+    DeVore's matrix deals a run of consecutive keys out one to a row, so their common level looks
+    like bias. The sign of that is totals that vary less from row to row than the planes do; for
+    scattered keys the two agree to within sampling error.
+    """
+    excess = variances.max() - variances[0]
+    return sqrt(excess) if excess > 10 * variances[0] / sqrt(rows) and excess > 0 else 0.0
+
+
+def _student(risk: float, freedom: int) -> float:
+    """The two-sided quantile of Student's t, by a closed form that is within 1% from 8 degrees."""
+    z = NormalDist().inv_cdf(risk / 2)
+    return sqrt(freedom * expm1(z * z * (freedom - 1.5) / (freedom - 1) ** 2))
