@@ -1,0 +1,137 @@
+"""The storage of a name table: entries in columns, found through an open-addressed index."""
+
+import copy
+import secrets
+from typing import NamedTuple
+
+import numpy as np
+from numpy import int64, uint64
+from numpy.typing import NDArray
+
+from sketch.arrays import Bytes, Ints
+from sketch.kernels.compiler import frozen, kernel
+
+Fingerprints = NDArray[np.uint64]
+Index = NDArray[np.int32]
+
+# What an entry is charged beside its name: a fingerprint, a tally and an offset.
+OVERHEAD = 24
+
+
+class Named(NamedTuple):
+    """Updates with names: that of `keys[i]` is `text[starts[i] : ends[i]]`."""
+
+    keys: Fingerprints
+    deltas: Ints
+    starts: Ints
+    ends: Ints
+    text: Bytes
+
+    @property
+    def charges(self) -> Ints:
+        return self.ends - self.starts + OVERHEAD
+
+    def take(self, which: Ints | slice) -> "Named":
+        keys, deltas, starts, ends, text = self
+        return Named(keys[which], deltas[which], starts[which], ends[which], text)
+
+
+class Entries:
+    """Room for a fixed number of names and of their bytes. Each key has one entry at most."""
+
+    def __init__(self, names: int = 0, text_bytes: int = 0) -> None:
+        self.count = 0
+        self.keys = np.empty(names, uint64)
+        self.tallies = np.empty(names, int64)
+        self.offsets = np.zeros(names + 1, int64)
+        self.text = np.empty(text_bytes, np.uint8)
+        # A slot holds an entry's number plus one, or 0. A power of two, under half of them in use.
+        self._index = np.zeros(2 << names.bit_length(), np.int32)
+        # The seed may be public. A secret multiplier keeps chosen names from crowding the index.
+        self._salt = uint64(secrets.randbits(64) | 1)
+
+    @property
+    def nbytes(self) -> int:
+        arrays = self.keys, self.tallies, self.offsets, self.text, self._index
+        return sum(array.nbytes for array in arrays)
+
+    def copy(self) -> "Entries":
+        twin = Entries.__new__(Entries)
+        vars(twin).update({name: copy.copy(value) for name, value in vars(self).items()})
+        return twin
+
+    def held(self) -> Named:
+        """A view of the entries, with their tallies as deltas."""
+        count, offsets = self.count, self.offsets
+        starts, ends = offsets[:count], offsets[1 : count + 1]
+        return Named(self.keys[:count], self.tallies[:count], starts, ends, self.text)
+
+    def name(self, entry: int) -> str:
+        return self.text[self.offsets[entry] : self.offsets[entry + 1]].tobytes().decode()
+
+    def find(self, keys: Fingerprints) -> Ints:
+        """The entry of each key, or −1."""
+        return _find(self._index, self._salt, self.keys, frozen(keys))
+
+    def add(self, updates: Named, longest: int, limit: int) -> int:
+        """Tally updates, giving an entry to each new name of at most `longest` bytes.
+
+        Stops at a name that has no room or would take the charges past `limit`, and returns the
+        number of updates before it.
+        """
+        columns = self.keys, self.tallies, self.offsets, self.text
+        done, self.count = _add(
+            self._index, self._salt, *columns, self.count, longest, limit, *map(frozen, updates)
+        )
+        return done
+
+
+@kernel
+def _find(index: Index, salt: uint64, keys: Fingerprints, wanted: Fingerprints) -> Ints:
+    found = np.empty(len(wanted), int64)
+    for i in range(len(wanted)):
+        found[i] = index[_slot(index, salt, keys, wanted[i])] - 1
+    return found
+
+
+@kernel
+def _add(
+    index: Index,
+    salt: uint64,
+    keys: Fingerprints,
+    tallies: Ints,
+    offsets: Ints,
+    text: Bytes,
+    count: int,
+    longest: int,
+    limit: int,
+    new_keys: Fingerprints,
+    deltas: Ints,
+    starts: Ints,
+    ends: Ints,
+    new_text: Bytes,
+) -> tuple[int, int]:
+    for i in range(len(new_keys)):
+        slot = _slot(index, salt, keys, new_keys[i])
+        source, target, length = starts[i], offsets[count], ends[i] - starts[i]
+        if index[slot]:
+            tallies[index[slot] - 1] += deltas[i]
+        elif length <= longest:
+            end = target + length
+            if count == len(keys) or end > len(text) or end + (count + 1) * OVERHEAD > limit:
+                return i, count
+            for byte in range(length):
+                text[uint64(target + byte)] = new_text[uint64(source + byte)]
+            keys[count], tallies[count] = new_keys[i], deltas[i]
+            count += 1
+            offsets[count], index[slot] = end, count
+    return len(new_keys), count
+
+
+@kernel
+def _slot(index: Index, salt: uint64, keys: Fingerprints, key: uint64) -> uint64:
+    """The slot that holds `key`, or the free one where it belongs."""
+    slot = (key * salt >> uint64(32)) * uint64(len(index)) >> uint64(32)
+    while index[slot] and keys[uint64(index[slot] - 1)] != key:
+        slot = (slot + uint64(1)) & uint64(len(index) - 1)
+    return slot

@@ -1,0 +1,135 @@
+"""Vectors of 32 numbers for kernels, which LLVM splits into whatever registers the host has.
+
+Positions count elements from the start of a C-contiguous array of any shape, and are not checked.
+"""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+import numba.extending
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import models, register_model
+
+LANES = 32
+
+intrinsic = cast(Callable[[Callable[..., Any]], Callable[..., Any]], numba.extending.intrinsic)
+
+
+class Vector(types.Type):  # type: ignore[misc]
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Vector({dtype})")
+
+
+@register_model(Vector)
+class _Model(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, LANES))
+
+
+@intrinsic
+def load(_: Any, array: Any, at: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, array, *args), align=1)
+
+    return Vector(array.dtype)(array, types.intp), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, at: Any, value: Any) -> Any:
+    """Write a vector, or a number to every lane, converted to the array's type."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        converted = _convert(context, builder, args[2], value, array.dtype)
+        builder.store(converted, _address(context, builder, array, *args[:2]), align=1)
+
+    return types.none(array, types.intp, value), emit
+
+
+@intrinsic
+def spread(_: Any, value: Any) -> Any:
+    """A number in every lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _convert(context, builder, args[0], value, value)
+
+    return Vector(value)(value), emit
+
+
+@intrinsic
+def where(_: Any, bits: Any, value: Any) -> Any:
+    """A number in each lane whose bit is set in the 32 `bits`, and zero in the others."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        chosen = builder.bitcast(args[0], ir.VectorType(ir.IntType(1), LANES))
+        values = _convert(context, builder, args[1], value, value)
+        return builder.select(chosen, values, ir.Constant(values.type, None))
+
+    return Vector(value)(types.uint32, value), emit
+
+
+@intrinsic
+def multiply_add(_: Any, vector: Any, factor: Any, addend: Any) -> Any:
+    """`vector * factor + addend` for floats, fused where the host can."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(args, signature.args, strict=True)
+        return _call(
+            builder, "fmuladd", [_convert(context, builder, *p, vector.dtype) for p in pairs]
+        )
+
+    return vector(vector, factor, addend), emit
+
+
+@intrinsic
+def floor(_: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _call(builder, "floor", args)
+
+    return vector(vector), emit
+
+
+def _call(builder: Any, name: str, args: Any) -> Any:
+    vector = args[0].type
+    symbol = f"llvm.{name}.v{LANES}{vector.element.intrinsic_name}"
+    shape = ir.FunctionType(vector, [vector] * len(args))
+    return builder.call(cgutils.get_or_insert_function(builder.module, shape, symbol), args)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any) -> Any:
+    first = builder.gep(context.make_array(kind)(context, builder, array).data, [at])
+    return builder.bitcast(first, context.get_value_type(Vector(kind.dtype)).as_pointer())
+
+
+def _convert(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> Any:
+    """A number or a vector as a vector of `dtype`. Integers are signed and may only widen."""
+    target = context.get_value_type(Vector(dtype))
+    if not isinstance(kind, Vector):
+        number = context.cast(builder, value, kind, dtype)
+        first = builder.insert_element(ir.Constant(target, None), number, ir.IntType(32)(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+    if kind.dtype == dtype:
+        return value
+    if isinstance(dtype, types.Float):
+        return builder.sitofp(value, target)
+    return (builder.fptosi if isinstance(kind.dtype, types.Float) else builder.sext)(value, target)
+
+
+def _binary(build: Callable[[Any, Any, Any], Any]) -> Callable[..., Any]:
+    """An operation whose right side, a vector or a number, takes the type of its left."""
+
+    def operation(_: Any, left: Any, right: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return build(builder, args[0], _convert(context, builder, args[1], right, left.dtype))
+
+        return left(left, right), emit
+
+    return intrinsic(operation)
+
+
+plus = _binary(lambda builder, x, y: builder.add(x, y))
+lesser = _binary(lambda builder, x, y: builder.select(builder.fcmp_ordered("<", x, y), x, y))
+greater = _binary(lambda builder, x, y: builder.select(builder.fcmp_ordered(">", x, y), x, y))
