@@ -1,0 +1,52 @@
+# Needs only Python 3.11 or later. Each target installs what it uses into .venv.
+
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+.PHONY: run test warm lint bench pins
+
+run: $(VENV)/.installed
+	$(BIN)/topsketch serve $(ARGS)
+
+test: warm
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 $(ARGS)
+
+# Compiled once here, or every test process would compile the same kernels side by side.
+warm: $(VENV)/.installed-test
+	$(BIN)/python -m sketch.warm
+
+lint: $(VENV)/.installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/shellcheck .ci/run
+	$(BIN)/hadolint Dockerfile
+	$(BIN)/check-jsonschema --builtin-schema vendor.compose-spec docker-compose*.yml
+
+bench: $(VENV)/.installed-bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+# Move every pin to the newest release. Run it on Python 3.11, whose pins suit the later ones too.
+pins:
+	$(PYTHON) -m venv --clear build/pins
+	build/pins/bin/pip install --quiet -e '.[test,lint,bench]'
+	echo '# Written by `make pins`.' > constraints.txt
+	build/pins/bin/pip freeze --exclude-editable >> constraints.txt
+	rm -r build/pins
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo 'Python 3.11 or later is needed; name one, as in: make run PYTHON=python3.12' >&2; exit 1; }
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo 'Installing into $(VENV)'
+	@$(PIP_INSTALL) -e .
+	@touch $@
+
+$(VENV)/.installed-%: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo 'Installing into $(VENV), with the $* extra'
+	@$(PIP_INSTALL) -e '.[$*]'
+	@touch $@ $(VENV)/.installed
