@@ -1,0 +1,92 @@
+// The fields that define a new sketch, with what it would cost.
+
+import { request, sketchPath } from "../lib/api.js";
+import { field, input, select } from "../lib/controls.js";
+import { h, setText } from "../lib/dom.js";
+import { size } from "../lib/format.js";
+
+const TYPING_MS = 200;
+
+export function settingsFields(suggestedName = "") {
+  const name = input({ required: true, value: suggestedName });
+  const keyType = select([
+    ["text", "Text"],
+    ["integer", "Integer"],
+    ["ipv4", "IPv4 address"],
+    ["ipv6", "IPv6 address"],
+    ["uuid", "UUID"],
+  ]);
+  const k = input({ type: "number", min: 1, value: 10, required: true });
+  const decimals = input({ type: "number", min: 0, value: 0, required: true });
+  const memory = input({ placeholder: "Automatic, or 4MiB" });
+  const clock = select([
+    ["", "None: all time"],
+    ["arrival", "By arrival time"],
+    ["event", "By event time"],
+  ]);
+  const pane = input({ value: "1m", required: true });
+  const keep = input({ type: "number", min: 1, value: 60, required: true });
+  const [price, promise] = [h("strong"), h("span")];
+  const cost = h("p.cost", { role: "status" }, price, promise);
+  const element = h(
+    "fieldset",
+    { oninput },
+    h("div.grid", field("Name", name), field("Key type", keyType), field("Heavy keys (k)", k)),
+    h(
+      "div.grid",
+      field("Decimal places", decimals),
+      field("Memory", memory),
+      field("Time window", clock),
+    ),
+    h("fieldset.grid", field("Pane length", pane), field("Panes kept", keep)),
+    cost,
+  );
+  let asking;
+  let timer;
+
+  function body() {
+    return JSON.stringify({
+      key_type: keyType.value,
+      k: k.valueAsNumber,
+      decimals: decimals.valueAsNumber || undefined,
+      memory: memory.value.trim() || undefined,
+      window: clock.value
+        ? { pane: pane.value, keep: keep.valueAsNumber, clock: clock.value }
+        : undefined,
+    });
+  }
+
+  function oninput(event) {
+    const panes = pane.closest("fieldset");
+    panes.hidden = panes.disabled = !clock.value;
+    if (event?.target === name) return;
+    asking?.abort();
+    clearTimeout(timer);
+    cost.ariaBusy = "true";
+    timer = setTimeout(showCost, event ? TYPING_MS : 0);
+  }
+
+  async function showCost() {
+    const { signal } = (asking = new AbortController());
+    try {
+      const { plan } = await request({ method: "POST", path: "v1/plan", body: body() }, { signal });
+      const most =
+        clock.value && ` per busy pane, ${size(plan.nbytes * keep.valueAsNumber)} if all are busy`;
+      setText(price, `${size(plan.nbytes)} of counters${most}`);
+      setText(promise, plan.guarantee);
+    } catch (problem) {
+      if (signal.aborted) return;
+      setText(price, "These settings cannot be used");
+      setText(promise, problem.message);
+    }
+    cost.ariaBusy = null;
+  }
+
+  oninput();
+  return {
+    element,
+    name: () => name.value,
+    needsTime: () => clock.value === "event",
+    call: () => ({ method: "PUT", path: sketchPath(name.value || "NAME"), body: body() }),
+  };
+}

@@ -1,0 +1,74 @@
+// Talking to the service. A call is `{ method, path, query, body }`, which `curl.js` can also spell.
+
+const PATIENCE_MS = 15_000;
+
+/** A refusal, with the service's own words. Status 0 means that no answer came. */
+export class Problem extends Error {
+  constructor(status, document) {
+    const fallback = status ? `The service answered with status ${status}.` : "No answer came.";
+    super(document?.detail ?? fallback);
+    this.status = status;
+    this.accepted = document?.accepted;
+  }
+}
+
+/** The bearer token. It lasts as long as the tab, and is never put in a URL. */
+export const token = {
+  get: () => sessionStorage.getItem("token"),
+  set: (value) => sessionStorage.setItem("token", value),
+  /** Called with the `Problem` when a request wants a token, or a stronger one. */
+  onrefused: () => {},
+};
+
+export function sketchPath(name, route) {
+  return `v1/sketches/${encodeURIComponent(name)}${route ? `/${route}` : ""}`;
+}
+
+/** Relative to the page, so that the dashboard works under a proxy's path prefix. */
+export function address({ path, query = {} }) {
+  const url = new URL(path, document.baseURI);
+  url.search = new URLSearchParams(Object.entries(query).filter(([, value]) => value != null));
+  return url.href;
+}
+
+/** The answer's JSON, or a rejection with a `Problem`. A body is JSON text or a file. */
+export function request(call, { signal, onprogress } = {}) {
+  return new Promise((resolve, reject) => {
+    signal?.throwIfAborted();
+    // Not `fetch`, which cannot tell how much of a file has been sent.
+    const http = new XMLHttpRequest();
+    const { method = "GET", body } = call;
+    http.open(method, address(call));
+    if (token.get()) http.setRequestHeader("Authorization", `Bearer ${token.get()}`);
+    if (body) {
+      const type = body instanceof Blob ? "application/octet-stream" : "application/json";
+      http.setRequestHeader("Content-Type", type);
+    }
+    if (method === "GET") http.timeout = PATIENCE_MS;
+    if (onprogress) http.upload.onprogress = ({ loaded, total }) => onprogress(loaded / total);
+    signal?.addEventListener("abort", () => http.abort());
+    http.onabort = () => reject(signal?.reason ?? new Problem(0));
+    http.onerror = http.ontimeout = () => reject(new Problem(0));
+    http.onload = () => {
+      const answer = parse(http.responseText);
+      if (http.status === 204 || (http.status < 300 && answer)) return resolve(answer);
+      const problem = new Problem(http.status, answer);
+      if (http.status === 401 || (http.status === 403 && token.get())) token.onrefused(problem);
+      reject(problem);
+    };
+    http.send(body);
+  });
+}
+
+/** Totals go up to 2^63, so integers that a double would round are read as BigInt. */
+function parse(text) {
+  const exactly = (_, value, context) =>
+    Number.isInteger(value) && !Number.isSafeInteger(value) && /^-?\d+$/.test(context?.source)
+      ? BigInt(context.source)
+      : value;
+  try {
+    return JSON.parse(text, exactly);
+  } catch {
+    return null; // An empty body, or a proxy's error page.
+  }
+}

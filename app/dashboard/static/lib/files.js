@@ -1,0 +1,26 @@
+// The two ways a file reaches the page.
+
+import { h } from "./dom.js";
+
+export function chooseFile(onfile) {
+  const picker = h("input", { type: "file", onchange: () => onfile(picker.files[0]) });
+  picker.click();
+}
+
+/** The whole page takes drops, except while a dialog is open. */
+export function onDrop(onfiles) {
+  const free = () => !document.querySelector("dialog[open]");
+  const highlight = (on) => document.body.classList.toggle("dropping", on);
+  addEventListener("dragover", (event) => {
+    if (!event.dataTransfer.types.includes("Files")) return;
+    event.preventDefault();
+    highlight(free());
+  });
+  addEventListener("dragleave", (event) => event.relatedTarget || highlight(false));
+  addEventListener("drop", (event) => {
+    highlight(false);
+    if (!event.dataTransfer.files.length) return;
+    event.preventDefault();
+    if (free()) onfiles([...event.dataTransfer.files]);
+  });
+}

@@ -1,0 +1,54 @@
+// Numbers, sizes and times as people read them. Times are UTC, as panes are.
+
+const UNITS = { w: 604_800_000, d: 86_400_000, h: 3_600_000, m: 60_000, s: 1000, ms: 1 };
+
+/** A total with every digit that it has. One that has passed through a double too small says so. */
+export function amount(value, decimals = 0, signDisplay = "negative") {
+  const digits = { minimumFractionDigits: Math.min(decimals, 4), maximumFractionDigits: decimals };
+  const text = value.toLocaleString("en", { ...digits, signDisplay }).replace("-", "−");
+  const rounded = typeof value === "number" && Math.abs(value) * 10 ** decimals >= 2 ** 53;
+  return rounded ? `≈${text}` : text;
+}
+
+export function interval({ lower, upper }, decimals) {
+  return lower === upper ? "exact" : `${amount(lower, decimals)} to ${amount(upper, decimals)}`;
+}
+
+export function count(number, noun) {
+  return `${amount(number)} ${noun}${number === 1 ? "" : "s"}`;
+}
+
+export function size(bytes) {
+  const power = Math.min(4, Math.floor(Math.log2(Math.max(1, bytes)) / 10));
+  const scaled = (bytes / 1024 ** power).toLocaleString("en", { maximumFractionDigits: 1 });
+  return `${scaled} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
+}
+
+export function milliseconds(text) {
+  const [, number, unit] = /^([\d.]+)(\w+)$/.exec(text) ?? [];
+  return number * UNITS[unit];
+}
+
+export function duration(ms) {
+  const unit = ["d", "h", "m", "s", "ms"].find((name) => ms % UNITS[name] === 0);
+  return `${ms / UNITS[unit]}${unit}`;
+}
+
+/** The ends of a range, without the parts that are zero in both, or the date twice. */
+export function ends({ from, to }) {
+  const length = [10, 16, 19].find((n) => ![from, to].some((iso) => /[1-9]/.test(iso.slice(n))));
+  const [start, end] = [from, to].map((iso) => iso.slice(0, length ?? 23).replace("T", " "));
+  return [start, start.slice(0, 11) === end.slice(0, 11) ? end.slice(11) : end];
+}
+
+export function span(range) {
+  return `${ends(range).join(" to ")} UTC`;
+}
+
+/** What a write did, from its answer. */
+export function receipt({ accepted, late, skipped }) {
+  const notes = [`${count(accepted, "update")} committed`];
+  if (late) notes.push(`${amount(late)} left out as older than the oldest pane`);
+  if (skipped) notes.push(`${count(skipped, "bad row")} skipped`);
+  return `${notes.join("; ")}.`;
+}

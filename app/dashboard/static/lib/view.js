@@ -1,0 +1,45 @@
+// What is on show lives in the URL, so that it can be reloaded, shared and gone back to.
+
+import { h } from "./dom.js";
+
+const PARTS = ["sketch", "last", "from", "to", "sign", "key"];
+const listeners = [];
+
+/** The current view. A part that is absent is `null`; `key` may be the empty string. */
+export function currentView() {
+  const query = new URLSearchParams(location.search);
+  return Object.fromEntries(PARTS.map((part) => [part, query.get(part)]));
+}
+
+export function go(view) {
+  if (href(view) !== href(currentView())) history.pushState(null, "", href(view));
+  for (const listener of listeners) listener();
+}
+
+/** Name the view in the address bar without adding a step to the history. */
+export function settle(view) {
+  history.replaceState(null, "", href(view));
+}
+
+export function onViewChange(listener) {
+  listeners.push(listener);
+  addEventListener("popstate", listener);
+}
+
+/** A link to the view that `change` makes of the one that is current when the link is used. */
+export function link(change, ...children) {
+  const aim = () => (element.href = href(change(currentView())));
+  const onclick = (event) => {
+    if (event.ctrlKey || event.metaKey || event.shiftKey) return;
+    event.preventDefault();
+    go(change(currentView()));
+  };
+  const element = h("a", { onclick, onfocus: aim, onpointerenter: aim }, ...children);
+  aim();
+  return element;
+}
+
+function href(view) {
+  const parts = PARTS.filter((part) => view[part] != null).map((part) => [part, view[part]]);
+  return parts.length ? `?${new URLSearchParams(parts)}` : "./";
+}

@@ -1,0 +1,57 @@
+// The keys that rose and fell most against the stretch of time before.
+
+import { errorLine, panel } from "../lib/controls.js";
+import { h, keyedList, say, setText } from "../lib/dom.js";
+import { amount, duration, interval, span } from "../lib/format.js";
+import { identity, keyLink } from "../lib/keys.js";
+
+export function changesPanel({ decimals }) {
+  const against = h("p.note");
+  const warning = h("p.notice.warning", { role: "status", hidden: true });
+  const error = errorLine();
+  const sides = [side("Risers", decimals), side("Fallers", decimals)];
+  const lists = h(
+    "div.sides",
+    { hidden: true },
+    sides.map(({ element }) => element),
+  );
+
+  function show(risers, fallers) {
+    const problem = risers.problem ?? fallers.problem;
+    say(error, problem?.message);
+    say(warning, risers.answer?.warning ?? fallers.answer?.warning);
+    lists.hidden = Boolean(problem);
+    if (problem) return say(against, null);
+    sides[0].show(risers.answer.items);
+    sides[1].show(fallers.answer.items);
+    const { range, previous } = risers.answer;
+    if (!range.from) return say(against, null);
+    const length = duration(Date.parse(range.to) - Date.parse(range.from));
+    say(against, `${length} against the ${length} before`);
+    against.title = `${span(range)}, against ${span(previous)}`;
+  }
+
+  return { element: panel("Risers and fallers", against, error, warning, lists), show };
+}
+
+function side(title, decimals) {
+  const list = h("ol.changes", { "aria-label": title });
+  const none = h("p.note", "None.");
+  const showRows = keyedList(list, identity, (item) => row(item, decimals));
+  function show(items) {
+    showRows(items);
+    none.hidden = items.length > 0;
+  }
+  return { element: h("div", h("h3", title), list, none), show };
+}
+
+function row(first, decimals) {
+  const [change, values] = [h("span.change"), h("span.values")];
+  function update(item) {
+    change.classList.toggle("negative", item.estimate < 0);
+    change.title = interval(item, decimals);
+    setText(change, amount(item.estimate, decimals, "exceptZero"));
+    setText(values, `${amount(item.before, decimals)} → ${amount(item.after, decimals)}`);
+  }
+  return { element: h("li", keyLink(first), change, values), update };
+}

@@ -1,0 +1,70 @@
+// Sending one update, or taking one back, by hand.
+
+import { request, sketchPath } from "../lib/api.js";
+import { errorLine, field, form, input, panel } from "../lib/controls.js";
+import { curlBox } from "../lib/curl.js";
+import { h, say } from "../lib/dom.js";
+import { milliseconds, receipt } from "../lib/format.js";
+
+export function sendPanel(name, { window }, onsent) {
+  const key = input({ required: true });
+  const quantity = input({
+    required: true,
+    value: "1",
+    inputmode: "decimal",
+    pattern: "(0|[1-9]\\d*)(\\.\\d+)?",
+    title: "A number without a sign, such as 3 or 2.5",
+  });
+  const time = window?.clock === "event" ? input({ required: true }) : null;
+  const done = h("p.note", { role: "status" });
+  const error = errorLine();
+  const curl = curlBox();
+  let sign = "";
+
+  function call() {
+    // The amount goes in as typed: through a JavaScript number it would lose digits above 2^53.
+    const fields = [`"key":${JSON.stringify(key.value)}`, `"delta":${sign}${quantity.value}`];
+    if (time) fields.push(`"time":${JSON.stringify(time.value)}`);
+    return { method: "POST", path: sketchPath(name, "updates"), body: `{${fields.join(",")}}` };
+  }
+
+  function showCall() {
+    curl.element.hidden = !key.value;
+    curl.show(call());
+  }
+
+  async function send(submitter) {
+    sign = submitter.value;
+    showCall();
+    done.textContent = "";
+    done.textContent = receipt(await request(call()));
+    onsent();
+  }
+
+  /** Offer the last pane on show. The time of day would expire a replay of older events. */
+  function suggestTime(range) {
+    if (!time || time === document.activeElement) return;
+    const ms = range?.to ? Date.parse(range.to) - milliseconds(window.pane) : Date.now();
+    time.defaultValue = `${new Date(ms).toISOString().slice(0, 19)}Z`;
+  }
+
+  const fields = form(
+    send,
+    error,
+    field("Key", key),
+    field("Amount", quantity),
+    time && field("Time", time),
+    h(
+      "div.actions",
+      h("button.button", { value: "" }, "Add"),
+      h("button.button", { value: "-" }, "Subtract"),
+    ),
+  );
+  fields.classList.add("row", "send");
+  fields.oninput = () => {
+    say(error, null);
+    showCall();
+  };
+  showCall();
+  return { element: panel("Send an update", done, fields, error, curl.element), suggestTime };
+}

@@ -1,0 +1,97 @@
+// The page of one sketch: asks its questions and hands the replies to the panels.
+
+import { Problem, request, sketchPath } from "../lib/api.js";
+import { button } from "../lib/controls.js";
+import { h, setText } from "../lib/dom.js";
+import { amount, size } from "../lib/format.js";
+import { changesPanel } from "./changes.js";
+import { keyPanel } from "./key.js";
+import { presets, rangePicker } from "./range.js";
+import { sendPanel } from "./send.js";
+import { topPanel } from "./top.js";
+
+const MOST_ROWS = 100;
+const CHANGES_EACH_WAY = 4;
+
+export function sketchPage({ name, settings, plan }, actions) {
+  const { window } = settings;
+  const top = topPanel(settings);
+  const key = keyPanel(settings);
+  const send = sendPanel(name, settings, actions.refresh);
+  const range = window && rangePicker(window);
+  const changes = window && changesPanel(settings);
+  const updates = h("dd");
+  const element = h(
+    "div.sketch",
+    h(
+      "header",
+      h("h1", name),
+      h(
+        "div.actions",
+        button("Add a file", actions.chooseFile),
+        button("Delete", () => actions.remove(name)),
+      ),
+      h("dl.facts", h("div", h("dt", "Updates"), updates), facts(settings, plan)),
+    ),
+    range?.element,
+    h("div.board", top.element, h("div.stack", key.element, changes?.element, send.element)),
+  );
+
+  async function refresh(description, view, signal) {
+    const ask = (route, query) => reply({ path: sketchPath(name, route), query }, signal);
+    const during = window ? { last: view.last, from: view.from, to: view.to } : {};
+    // Nothing is kept from before the whole window, so "All" compares the longest preset instead.
+    const compared =
+      window && !Object.values(during).some(Boolean) ? { last: presets(window).at(-1) } : during;
+    const movers = (sign) =>
+      window && ask("changes", { ...compared, sign, limit: CHANGES_EACH_WAY });
+
+    const limit = 2 * settings.k > MOST_ROWS ? MOST_ROWS : null;
+    const [heaviest, risers, fallers] = await Promise.all([
+      ask("top", { ...during, sign: view.sign, limit }),
+      movers("positive"),
+      movers("negative"),
+    ]);
+    const selected = view.key ?? heaviest.answer?.items.find((item) => item.key !== null)?.key;
+    const about =
+      selected === undefined
+        ? []
+        : await Promise.all([
+            ask("estimate", { ...during, key: selected }),
+            window && ask("history", { key: selected }),
+          ]);
+
+    signal.throwIfAborted();
+    setText(updates, amount(description.updates));
+    top.show(heaviest, view, selected);
+    key.show(...about);
+    changes?.show(risers, fallers);
+    range?.show(view, heaviest.answer?.range);
+    send.suggestTime(heaviest.answer?.range);
+  }
+
+  return { element, refresh };
+}
+
+/** A call with its answer, or with the problem that concerns this question alone. */
+async function reply(call, signal) {
+  try {
+    return { call, answer: await request(call, { signal }) };
+  } catch (problem) {
+    if (problem instanceof Problem && ![0, 401, 503].includes(problem.status))
+      return { call, problem };
+    throw problem;
+  }
+}
+
+function facts({ key_type, k, scheme, shards, window }, plan) {
+  const fact = (term, value, title) => h("div", { title }, h("dt", term), h("dd", value));
+  return [
+    fact("Keys", key_type),
+    fact("k", amount(k)),
+    fact("Scheme", scheme, plan.guarantee),
+    fact(window ? "Per busy pane" : "Counters", size(plan.nbytes)),
+    window && fact("Window", `${window.keep} × ${window.pane}, ${window.clock} time`),
+    shards > 1 && fact("Shards", amount(shards)),
+  ];
+}
