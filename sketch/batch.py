@@ -1,7 +1,7 @@
 """The one form in which updates travel: checked, encoded columns."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, Self
 
@@ -108,6 +108,16 @@ class Batch:
             None if self.names is None else self.names.take(at),
             None if self.times is None else _take(self.times, at),
         )
+
+    def copy(self) -> Self:
+        """A batch that is safe to keep: the caller may go on to reuse the arrays of this one."""
+        names = None if self.names is None else pa.concat_arrays([self.names])
+        times = None if self.times is None else self.times.copy()
+        return type(self)(self.keys.copy(), self.deltas.copy(), names, times)
+
+    def scaled(self, weight: int) -> Self:
+        """Every delta times `weight`. The caller makes sure that the products fit."""
+        return self if weight == 1 else replace(self, deltas=self.deltas * weight)
 
     def at(self, ms: int | None) -> Self:
         """The same updates, all at one time, or with no times."""

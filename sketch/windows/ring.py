@@ -1,0 +1,125 @@
+"""The kept panes of a window. Every change to them passes through here."""
+
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import NamedTuple
+
+from sketch import sizing
+from sketch.batch import Batch
+from sketch.core import Sketch
+from sketch.errors import CounterOverflowError
+from sketch.settings import Settings
+from sketch.windows.pane import Pane, gross
+from sketch.windows.sums import Sums, Weights
+from sketch.windows.window import Window
+
+# A pane stays quiet up to this share of its counters' size. Beyond it, applying its updates to a
+# sum would take much longer than adding counters.
+_QUIET_SHARE = 4
+
+
+class _Step(NamedTuple):
+    """A change to one pane that moves no counter by more than `weight`."""
+
+    index: int
+    weight: int
+    change: Callable[[Pane], None]
+    updates: Batch | None = None
+
+
+class Ring:
+    """The panes from `newest − keep + 1` to `newest` that have had updates. Not thread-safe."""
+
+    def __init__(self, settings: Settings, window: Window) -> None:
+        self.settings = settings
+        self.window = window
+        self.plan = sizing.plan(settings)
+        self.newest: int | None = None
+        self.panes: dict[int, Pane] = {}
+        self._sums = Sums(settings, self.plan, self.panes)
+
+    def advance(self, newest: int) -> None:
+        """Move on, never back, and free the panes that this expires."""
+        if self.newest is not None and newest <= self.newest:
+            return
+        self.newest = newest
+        expired = {index for index in self.panes if index <= newest - self.window.keep}
+        self._sums.release(expired)
+        for index in expired:
+            del self.panes[index]
+
+    def apply(self, batch: Batch) -> int:
+        """Apply timed updates, all or none, and count those that are late."""
+        parts = [(self.window.index(ms), part) for ms, part in batch.by_time()]
+        if not parts:
+            return 0
+        newest = self._newest_with(parts[-1][0])
+        steps = [
+            _Step(index, gross(part), partial(Pane.apply, batch=part), part)
+            for index, part in parts
+            if index > newest - self.window.keep
+        ]
+        self._commit(steps, newest)
+        return sum(len(part) for index, part in parts if index <= newest - self.window.keep)
+
+    def add(self, other: "Ring", weight: int) -> None:
+        """Add `weight` × `other` pane by pane, all or nothing. The later clock wins."""
+        if other.newest is None:
+            return
+        newest = self._newest_with(other.newest)
+        steps = [
+            _Step(index, abs(weight) * pane.bound, partial(Pane.add, other=pane, weight=weight))
+            for index, pane in other.panes.items()
+            if index > newest - self.window.keep
+        ]
+        self._commit(steps, newest)
+
+    def put(self, index: int, pane: Pane) -> None:
+        """Set a whole pane, unless it has expired."""
+        newest = self._newest_with(index)
+        self.advance(newest)
+        if index > newest - self.window.keep:
+            self._sums.release({index})
+            self.panes[index] = pane
+
+    def pane(self, index: int) -> Pane:
+        """The pane, or an empty one that is not yet part of the ring."""
+        return self.panes.get(index) or self.blank()
+
+    def blank(self) -> Pane:
+        return Pane(self.settings, self.plan.nbytes // _QUIET_SHARE)
+
+    def sum(self, label: Hashable, weights: Weights, decimals: int | None = None) -> Sketch:
+        """Σ weights[i] × pane i: the cache's own sketch, to be neither kept nor changed."""
+        try:
+            total = self._sums.get(label, weights)
+        except CounterOverflowError:
+            raise CounterOverflowError(
+                "the sum of these panes would overflow a 64-bit counter; ask for a shorter range."
+            ) from None
+        return total.read(self.settings.decimals if decimals is None else decimals)
+
+    @property
+    def footprint(self) -> int:
+        return self._sums.footprint + sum(pane.footprint for pane in self.panes.values())
+
+    def _newest_with(self, index: int) -> int:
+        return index if self.newest is None else max(self.newest, index)
+
+    def _commit(self, steps: list[_Step], newest: int) -> None:
+        # Steps that might overflow are tried on copies first. After that nothing can fail.
+        tried: dict[int, Pane] = {}
+        for index, weight, change, _ in steps:
+            if not self.pane(index).has_room(weight):
+                tried[index] = self.pane(index).copy()
+                change(tried[index])
+                tried[index].peak()
+        self.advance(newest)
+        self._sums.release({s.index for s in steps if s.updates is None or s.index in tried})
+        for index, _, change, updates in steps:
+            if index in tried:
+                self.panes[index] = tried[index]
+                continue
+            if updates is not None:
+                self._sums.expect(index, updates)
+            change(self.panes.setdefault(index, self.pane(index)))

@@ -1,0 +1,86 @@
+"""The windowed snapshot: a list of pane indices, then each pane (see docs/windows.md)."""
+
+from typing import Any
+
+import numpy as np
+
+from sketch import packing, snapshot, times
+from sketch.errors import SettingsError, SnapshotError
+from sketch.settings import Settings
+from sketch.sizes import format_size
+from sketch.windows.pane import Pane, is_busy
+from sketch.windows.ring import Ring
+from sketch.windows.window import Window
+
+KIND = "windows"
+
+
+def dump(ring: Ring) -> bytes:
+    indices = sorted(ring.panes)
+    header = {
+        "settings": ring.settings.as_dict(),
+        "window": ring.window.as_dict(),
+        "newest": ring.newest,
+    }
+    panes = [ring.panes[index].dump() for index in indices]
+    return snapshot.pack(KIND, header, [np.array(indices, "<i8").tobytes(), *panes])
+
+
+def restore(envelope: snapshot.Envelope, max_bytes: int | None) -> Ring:
+    """Check the snapshot's outline and its size in memory, and only then read its panes."""
+    if envelope.kind != KIND:
+        raise SnapshotError("this snapshot has no time window; open it with Sketch.from_bytes.")
+    ring = _empty_ring(envelope.header)
+    if not envelope.sections or len(envelope.sections[0]) != 8 * (len(envelope.sections) - 1):
+        raise _damaged("its list of panes is not as long as its panes are many")
+    listing, *dumps = envelope.sections
+    indices = np.frombuffer(listing, "<i8").tolist()
+    kept = (
+        range(0) if ring.newest is None else range(ring.newest, ring.newest - ring.window.keep, -1)
+    )
+    if indices != sorted(set(indices)) or not all(index in kept for index in indices):
+        raise _damaged("its panes are out of order or outside its window")
+
+    # Any query needs one set of counters, even if every pane is quiet.
+    needed = max(sum(_size(ring, data) for data in dumps), ring.plan.nbytes)
+    if max_bytes is not None and needed > max_bytes:
+        raise SnapshotError(
+            f"the snapshot needs {format_size(needed)} of memory, over the limit of "
+            f"{format_size(max_bytes)}; raise the limit, or keep fewer or smaller panes."
+        )
+    for index, data in zip(indices, dumps, strict=True):
+        ring.put(index, restore_pane(ring, data))
+    return ring
+
+
+def restore_pane(ring: Ring, data: bytes | memoryview) -> Pane:
+    if is_busy(data) and snapshot.unpack(data).header.get("settings") != ring.settings.as_dict():
+        raise _damaged("a pane has other settings than the window")
+    pane = ring.blank()
+    pane.restore(data)
+    return pane
+
+
+def _empty_ring(header: dict[str, Any]) -> Ring:
+    if header.keys() != {"settings", "window", "newest"} or type(header["settings"]) is not dict:
+        raise _damaged("its header has the wrong fields")
+    try:
+        ring = Ring(Settings.from_dict(header["settings"]), Window.from_dict(header["window"]))
+    except SettingsError as error:
+        raise SnapshotError(f"the snapshot's settings are not valid: {error}") from None
+    newest, index = header["newest"], ring.window.index
+    if newest is not None:
+        if type(newest) is not int or not index(times.EARLIEST) <= newest <= index(times.LATEST):
+            raise _damaged("its newest pane is not a time")
+        ring.advance(newest)
+    return ring
+
+
+def _size(ring: Ring, data: memoryview) -> int:
+    if not is_busy(data):
+        return packing.unpacked_size(data)
+    return ring.plan.nbytes + (len(data) if ring.settings.key_type == "text" else 0)
+
+
+def _damaged(cause: str) -> SnapshotError:
+    return SnapshotError(f"the snapshot is damaged: {cause}; restore it from a good copy.")

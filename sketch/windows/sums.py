@@ -1,0 +1,147 @@
+"""Weighted sums of panes, kept up to date so that a repeated query adds up almost nothing.
+
+A range weighs its panes 1, a change weighs the earlier ones −1, and a half-life weighs each by
+its age. All are exact, so a sum gets to any other weights by adding the differences.
+"""
+
+from collections.abc import Hashable, Mapping
+from contextlib import suppress
+
+from sketch.batch import Batch
+from sketch.core import Sketch
+from sketch.errors import CounterOverflowError
+from sketch.settings import Settings
+from sketch.sizing import Plan
+from sketch.windows.pane import Pane
+
+Weights = dict[int, int]  # By pane index; never 0.
+
+_CACHE_BYTES = 64 * 2**20
+_FEWEST_SUMS, _MOST_SUMS = 4, 8  # One query for changes takes three.
+_BACKLOG_PIECES = 256
+_GROUP = 1 << 20  # Updates of quiet panes applied at a time.
+
+
+class Sum:
+    """Σ weights[i] × pane i = the sketch + the backlog, whenever no method is running."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.weights: Weights = {}
+        self.waiting = 0  # The updates in the backlog.
+        self._backlog: list[Batch] = []
+        self._sketch = Sketch.of(settings)
+        self._shifted: Sketch | None = None
+
+    def note(self, batch: Batch) -> None:
+        """Add weighted updates at the next `reweigh`."""
+        self._backlog.append(batch)
+        self.waiting += len(batch)
+        if len(self._backlog) > _BACKLOG_PIECES:
+            self._backlog = [Batch.concat(self._backlog)]
+
+    def reweigh(self, weights: Weights, panes: Mapping[int, Pane]) -> None:
+        """After `CounterOverflowError` the sum is no longer valid."""
+        steps = self.steps_to(weights)
+        if steps or self.waiting:
+            self._shifted = None
+        for index, step in steps.items():
+            updates = panes[index].weighted(step)
+            if updates is None:
+                self._sketch.add(panes[index].counters(), step)
+            else:
+                self.note(updates)
+            if self.waiting > _GROUP:
+                self._flush()
+        self._flush()
+        self.weights = weights
+
+    def steps_to(self, weights: Weights) -> Weights:
+        indices = sorted(self.weights.keys() | weights.keys())
+        steps = {i: weights.get(i, 0) - self.weights.get(i, 0) for i in indices}
+        return {index: step for index, step in steps.items() if step}
+
+    def read(self, decimals: int) -> Sketch:
+        """The same object while nothing changes, so that its recovery is reused too."""
+        if decimals == self._sketch.settings.decimals:
+            return self._sketch
+        if self._shifted is None or self._shifted.settings.decimals != decimals:
+            self._shifted = self._sketch.with_decimals(decimals)
+        return self._shifted
+
+    @property
+    def footprint(self) -> int:
+        shifted = 0 if self._shifted is None else self._shifted.footprint
+        return self._sketch.footprint + shifted + sum(batch.nbytes for batch in self._backlog)
+
+    def _flush(self) -> None:
+        if self.waiting:
+            self._sketch.apply(Batch.concat(self._backlog))
+        self._backlog, self.waiting = [], 0
+
+
+class Sums:
+    """The sums most recently asked for. `panes` is the live mapping; tell of changes beforehand."""
+
+    def __init__(self, settings: Settings, plan: Plan, panes: Mapping[int, Pane]) -> None:
+        self._settings = settings
+        self._panes = panes
+        self._sums: dict[Hashable, Sum] = {}
+        self._capacity = min(max(_CACHE_BYTES // plan.nbytes, _FEWEST_SUMS), _MOST_SUMS)
+        # About as many updates as take the time of adding one whole pane.
+        self._backlog_limit = 4 * plan.counters // plan.touched + _BACKLOG_PIECES
+
+    def get(self, label: Hashable, weights: Weights) -> Sum:
+        """The sum with these weights. Queries that slide into one another share a label."""
+        same = (known for known, total in self._sums.items() if total.weights == weights)
+        total = self._sums.pop(next(same, label), None)
+        near = total is not None and len(total.steps_to(weights)) <= len(weights)
+        if total is None or not near or not self._move(total, weights):
+            total = Sum(self._settings)
+            total.reweigh(weights, self._panes)
+        self._sums.pop(label, None)
+        self._sums[label] = total
+        if len(self._sums) > self._capacity:
+            del self._sums[next(iter(self._sums))]
+        return total
+
+    def expect(self, index: int, batch: Batch) -> None:
+        """Pane `index` is about to take `batch`, and certainly will.
+
+        A little is noted for the next query. After a lot, it is cheaper to take the pane out now
+        and let that query add it again, however much more has come by then.
+        """
+        noted: Batch | None = None
+        for label, total in list(self._sums.items()):
+            weight = total.weights.get(index)
+            if weight is None:
+                continue
+            waiting = len(batch) + total.waiting
+            if waiting > self._backlog_limit or abs(weight) * batch.gross >= 2**63:
+                self._withdraw(label, {index})
+                continue
+            if noted is None:
+                noted = batch.copy()
+            total.note(noted.scaled(weight))
+
+    def release(self, indices: set[int]) -> None:
+        """These panes are about to change in some other way, or to go."""
+        for label in list(self._sums):
+            self._withdraw(label, indices)
+
+    @property
+    def footprint(self) -> int:
+        return sum(total.footprint for total in self._sums.values())
+
+    def _withdraw(self, label: Hashable, indices: set[int]) -> None:
+        total = self._sums[label]
+        rest = {index: weight for index, weight in total.weights.items() if index not in indices}
+        if len(rest) == len(total.weights):
+            return
+        if 2 * len(rest) < len(total.weights) or not self._move(total, rest):
+            del self._sums[label]
+
+    def _move(self, total: Sum, weights: Weights) -> bool:
+        with suppress(CounterOverflowError):
+            total.reweigh(weights, self._panes)
+            return True
+        return False

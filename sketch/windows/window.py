@@ -1,0 +1,124 @@
+"""The shape of a window, and which updates it admits."""
+
+from dataclasses import asdict, dataclass, replace
+from datetime import timedelta
+from functools import cached_property
+from numbers import Integral
+from typing import Any, Literal, Self, get_args
+
+import numpy as np
+
+from sketch import times
+from sketch.arrays import Mask
+from sketch.batch import Batch
+from sketch.errors import MismatchError, SettingsError, UpdateError
+from sketch.intake import quote
+
+Clock = Literal["arrival", "event"]
+
+MAX_KEEP = 10_000
+MIN_PANE_MS = 100
+MAX_PANE_MS = 366 * 86_400_000
+_MAX_LEAD_MS = 3_600_000
+
+
+@dataclass(frozen=True)
+class Window:
+    """`keep` panes of length `pane`. Pane i starts i pane lengths after the Unix epoch.
+
+    "Now" is the wall clock if `clock` is "arrival", and the newest time seen if it is "event".
+    """
+
+    pane: str | timedelta = "1m"
+    keep: int = 60
+    clock: Clock = "arrival"
+
+    def __post_init__(self) -> None:
+        length = times.parse_duration(self.pane)
+        if length is None or not MIN_PANE_MS <= length <= MAX_PANE_MS:
+            raise self._refusal("pane", 'a duration from 100ms to 366d, such as "1m" or "1d"')
+        whole = isinstance(self.keep, Integral) and not isinstance(self.keep, bool)
+        if not (whole and 1 <= self.keep <= MAX_KEEP):
+            raise self._refusal("keep", f"a whole number from 1 to {MAX_KEEP}")
+        if self.clock not in get_args(Clock):
+            raise self._refusal("clock", '"arrival" or "event"')
+        object.__setattr__(self, "pane", times.format_duration(length))
+        object.__setattr__(self, "keep", int(self.keep))
+
+    @classmethod
+    def from_dict(cls, values: object) -> Self:
+        if not isinstance(values, dict):
+            raise SettingsError(f'window is {quote(values)}; give, say, {{"pane": "1m"}}.')
+        for name in values:
+            if name not in ("pane", "keep", "clock"):
+                raise SettingsError(
+                    f"{quote(name)} is not part of a window; use pane, keep, clock."
+                )
+        return cls(**values)
+
+    def as_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @cached_property
+    def pane_ms(self) -> int:
+        length = times.parse_duration(self.pane)
+        assert length is not None
+        return length
+
+    @property
+    def lead_ms(self) -> int:
+        """How far ahead of the wall clock a time may be."""
+        return min(self.keep * self.pane_ms // 10, _MAX_LEAD_MS)
+
+    def index(self, ms: int) -> int:
+        """The pane that holds a time."""
+        return ms // self.pane_ms
+
+    def admit(self, batch: Batch, wall_ms: int) -> Batch:
+        """The batch with each update timed at the start of its pane, or `UpdateError`."""
+        stamps = batch.times
+        if self.clock == "arrival" and stamps is not None:
+            raise UpdateError(
+                'the updates have times, but the window goes by arrival; '
+                'drop them, or create it with clock="event".'
+            )
+        if self.clock == "arrival" or len(batch) == 0:
+            return batch.at(wall_ms - wall_ms % self.pane_ms)
+        if stamps is None:
+            raise UpdateError('the window has clock="event"; give every update a time.')
+        latest = int(stamps.max())
+        if latest > wall_ms + self.lead_ms:
+            ahead = np.flatnonzero(stamps > wall_ms + self.lead_ms)
+            raise UpdateError(self.too_far_ahead(int(stamps[ahead[0]]), wall_ms), ahead)
+        if self.index(int(stamps.min())) == self.index(latest):
+            return batch.at(latest - latest % self.pane_ms)
+        return replace(batch, times=stamps // self.pane_ms * self.pane_ms)
+
+    def late(self, batch: Batch, newest_pane: int | None) -> Mask:
+        """Which updates are older than the oldest pane, once the batch has moved the clock."""
+        if batch.times is None or len(batch) == 0:
+            return np.zeros(len(batch), bool)
+        newest = self.index(int(batch.times.max()))
+        if newest_pane is not None:
+            newest = max(newest, newest_pane)
+        return batch.times < (newest - self.keep + 1) * self.pane_ms
+
+    def too_far_ahead(self, ms: int, wall_ms: int) -> str:
+        return (
+            f"time {times.iso(ms)} is in the future: it is now {times.iso(wall_ms)}, "
+            f"and this window allows a lead of {times.format_duration(self.lead_ms)}; "
+            "check the sender's clock, zone and unit."
+        )
+
+    def require_same(self, other: "Window") -> None:
+        """Raise `MismatchError`, naming the first setting that differs."""
+        for name in "pane", "keep", "clock":
+            ours, theirs = getattr(self, name), getattr(other, name)
+            if ours != theirs:
+                raise MismatchError(
+                    f"the windows differ in {name}: {ours!r} and {theirs!r}; "
+                    "build both with the same window."
+                )
+
+    def _refusal(self, name: str, wanted: str) -> SettingsError:
+        return SettingsError(f"{name} is {quote(getattr(self, name))}; it must be {wanted}.")

@@ -1,0 +1,276 @@
+"""The windowed sketch: `Sketch`'s verbs, for any range of the kept time."""
+
+import operator
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import Any, Self, TypedDict, Unpack
+
+from sketch import snapshot
+from sketch.batch import Batch
+from sketch.core import Sketch
+from sketch.errors import MismatchError, QueryError, SnapshotError, UpdateError
+from sketch.items import Item, Sign, Top
+from sketch.settings import Settings
+from sketch.sizing import Plan
+from sketch.times import now
+from sketch.windows import queries, stored
+from sketch.windows.answers import Change, PaneEstimate
+from sketch.windows.ring import Ring
+from sketch.windows.span import Duration, Span, Time, duration
+from sketch.windows.window import Clock, Window
+
+
+class When(TypedDict, total=False):
+    """The range of a query: the arguments of `WindowedSketch.span`, or a `span` that it gave."""
+
+    last: Duration | None
+    start: Time | None
+    end: Time | None
+    span: Span | None
+
+
+class WindowedSketch:
+    """`keep` panes of length `pane`, each the sketch of its own updates. Thread-safe.
+
+    The other arguments are those of `Sketch`. The sum of any panes is, to the bit, the sketch of
+    the updates that fell in them, in whatever order and by whatever shard they came.
+    """
+
+    def __init__(
+        self,
+        pane: str | timedelta = "1m",
+        keep: int = 60,
+        clock: Clock = "arrival",
+        **settings: Any,
+    ) -> None:
+        self._ring = Ring(Settings.from_dict(settings), Window(pane, keep, clock))
+        self._lock = threading.RLock()
+
+    @classmethod
+    def of(cls, settings: Settings, window: Window) -> Self:
+        return cls._around(Ring(settings, window))
+
+    @classmethod
+    def from_bytes(cls, data: bytes | memoryview, max_bytes: int | None = None) -> Self:
+        """Open a snapshot, unless it is damaged or its panes need more than `max_bytes`."""
+        return cls._around(stored.restore(snapshot.unpack(data), max_bytes))
+
+    def to_bytes(self) -> bytes:
+        with self._now() as ring:
+            return stored.dump(ring)
+
+    @property
+    def settings(self) -> Settings:
+        return self._ring.settings
+
+    @property
+    def window(self) -> Window:
+        return self._ring.window
+
+    @property
+    def plan(self) -> Plan:
+        """The plan of each pane, and so of each range."""
+        return self._ring.plan
+
+    @property
+    def newest(self) -> int | None:
+        """The index of the pane that is "now"; None while an event clock has seen no time."""
+        with self._now() as ring:
+            return ring.newest
+
+    @property
+    def footprint(self) -> int:
+        """The bytes held by the panes and the cached sums."""
+        with self._lock:
+            return self._ring.footprint
+
+    def update(self, keys: Any, deltas: Any = 1, times: Any = None) -> int:
+        """Apply all the updates or none. Returns how many were left out as late."""
+        batch = Batch.encode(self.settings, keys, deltas, times)
+        return self.apply(self.window.admit(batch, now()))
+
+    def apply(self, batch: Batch) -> int:
+        """`update` for a batch that `window.admit` returned."""
+        if batch.times is None and len(batch):
+            raise UpdateError("the batch has no times; pass it through window.admit first.")
+        with self._now() as ring:
+            return ring.apply(batch)
+
+    def advance(self, ms: int) -> None:
+        """Move "now" forward to this Unix time in milliseconds, and free the panes that expire."""
+        with self._now() as ring:
+            ring.advance(self.window.index(int(ms)))
+
+    def span(
+        self, last: Duration | None = None, start: Time | None = None, end: Time | None = None
+    ) -> Span:
+        """The kept panes that overlap a range: by default all of them.
+
+        `last` counts whole panes back from `end`, or else from the current pane, which it includes.
+        """
+        return Span.covering(self.window, self.newest, last, start, end)
+
+    def range(self, **when: Unpack[When]) -> Sketch:
+        """A plain sketch of exactly the range's updates."""
+        with self._lock:
+            return queries.total(self._ring, self._span(**when)).copy()
+
+    def top(
+        self,
+        limit: int | None = None,
+        refine: bool = True,
+        sign: Sign = "any",
+        *,
+        half_life: Duration | None = None,
+        **when: Unpack[When],
+    ) -> Top[Item]:
+        """The range's heaviest keys; with `half_life`, each pane is weighted down by its age."""
+        with self._lock:
+            span = self._span(**when)
+            if half_life is None:
+                return queries.total(self._ring, span).top(limit, refine, sign)
+            decayed = queries.decayed(self._ring, span, duration(half_life, "half_life"))
+            return decayed.top(limit, refine, sign)
+
+    def estimate(self, keys: Any, **when: Unpack[When]) -> list[Item]:
+        """The range's totals of these keys, in the order asked."""
+        with self._lock:
+            return queries.total(self._ring, self._span(**when)).estimate(keys)
+
+    def changes(
+        self,
+        limit: int | None = None,
+        refine: bool = True,
+        sign: Sign = "any",
+        **when: Unpack[When],
+    ) -> Top[Change]:
+        """The largest risers and fallers against the equally long range before, if it is kept."""
+        with self._lock:
+            span = self._span(**when)
+            top = queries.difference(self._ring, span).top(limit, refine, sign)
+            return queries.with_both_values(self._ring, span, top)
+
+    def history(self, key: Any, **when: Unpack[When]) -> list[PaneEstimate]:
+        """One key's total in each pane of the range, oldest first."""
+        batch = Batch.encode(self.settings, [key])
+        with self._lock:
+            return queries.history(self._ring, self._span(**when), batch)
+
+    def add(self, other: "WindowedSketch", weight: int = 1) -> None:
+        """Add `weight` × `other` pane by pane, all or nothing. The later "now" wins."""
+        if not isinstance(other, WindowedSketch):
+            raise MismatchError(
+                "only one of the sketches has a window; take a range() of it to get a plain one."
+            )
+        self.settings.require_same(other.settings)
+        self.window.require_same(other.window)
+        with self._both(other):
+            self._ring.add(other._ring, operator.index(weight))
+
+    def copy(self) -> Self:
+        twin = self.of(self.settings, self.window)
+        with self._now() as ring:
+            twin._ring.newest = ring.newest
+            twin._ring.panes.update({index: pane.copy() for index, pane in ring.panes.items()})
+        return twin
+
+    def peak(self) -> int:
+        """A bound on the magnitude of every counter of every range and change."""
+        with self._lock:
+            return sum(pane.peak() for pane in self._ring.panes.values())
+
+    def pane_indices(self) -> list[int]:
+        """The kept panes that have had updates, oldest first."""
+        with self._now() as ring:
+            return sorted(ring.panes)
+
+    def dump_pane(self, index: int) -> bytes:
+        """One pane as the snapshot holds it, for stores that save only what has changed."""
+        with self._lock:
+            return self._ring.pane(index).dump()
+
+    def load_pane(self, index: int, data: bytes | memoryview) -> None:
+        """Put a dumped pane in its place, unless it has expired."""
+        with self._now() as ring:
+            ring.put(index, stored.restore_pane(ring, data))
+
+    def __iadd__(self, other: "WindowedSketch") -> Self:
+        self.add(other)
+        return self
+
+    def __isub__(self, other: "WindowedSketch") -> Self:
+        self.add(other, -1)
+        return self
+
+    def __add__(self, other: "WindowedSketch") -> Self:
+        return self.copy().__iadd__(other)
+
+    def __sub__(self, other: "WindowedSketch") -> Self:
+        return self.copy().__isub__(other)
+
+    def __eq__(self, other: object) -> bool:
+        """Equal settings and windows, and in each pane what would be equal counters."""
+        if not isinstance(other, WindowedSketch):
+            return NotImplemented
+        if (self.settings, self.window) != (other.settings, other.window):
+            return False
+        with self._both(other):
+            ours, theirs = self._ring, other._ring
+            indices = ours.panes.keys() | theirs.panes.keys()
+            return all(ours.pane(index).same_counters(theirs.pane(index)) for index in indices)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self).from_bytes, (self.to_bytes(),)
+
+    def __repr__(self) -> str:
+        arguments = self.window.as_dict() | self.settings.as_dict()
+        return f"WindowedSketch({', '.join(f'{k}={v!r}' for k, v in arguments.items())})"
+
+    @classmethod
+    def _around(cls, ring: Ring) -> Self:
+        self = cls.__new__(cls)
+        self._ring, self._lock = ring, threading.RLock()
+        return self
+
+    @contextmanager
+    def _now(self) -> Iterator[Ring]:
+        """The ring, locked, once an arrival clock has caught up with the wall clock."""
+        with self._lock:
+            if self.window.clock == "arrival":
+                self._ring.advance(self.window.index(now()))
+            yield self._ring
+
+    @contextmanager
+    def _both(self, other: "WindowedSketch") -> Iterator[None]:
+        # One order for all threads, so that `a += b` cannot deadlock with `b += a`.
+        first, second = sorted([self, other], key=id)
+        with first._now(), second._now():
+            yield
+
+    def _span(self, span: Span | None = None, **bounds: Any) -> Span:
+        if span is None:
+            return self.span(**bounds)
+        if span.pane_ms != self.window.pane_ms or any(v is not None for v in bounds.values()):
+            raise QueryError("give either a span of this sketch, or last, start and end.")
+        newest = self._ring.newest
+        if span.panes and newest is not None and span.panes.start <= newest - self.window.keep:
+            raise QueryError(f"part of the range {span} has expired; ask for the span again.")
+        return span
+
+
+def load(data: bytes | memoryview, max_bytes: int | None = None) -> Sketch | WindowedSketch:
+    """Open a snapshot of either kind.
+
+    One from the future is refused like an update from there: merged, it would expire everything.
+    """
+    envelope = snapshot.unpack(data)
+    if envelope.kind != stored.KIND:
+        return Sketch.from_bytes(data, max_bytes)
+    ring = stored.restore(envelope, max_bytes)
+    window, wall = ring.window, now()
+    if ring.newest is not None and ring.newest > window.index(wall + window.lead_ms):
+        why = window.too_far_ahead(ring.newest * window.pane_ms, wall)
+        raise SnapshotError(f"the snapshot's {why}")
+    return WindowedSketch._around(ring)
