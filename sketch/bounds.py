@@ -83,7 +83,8 @@ class Refinement:
         totals = left.totals
         if self._regression:
             fitted, margins = self._regression.estimate(keys, self._risk)
-            better = (2 * margins < below + above) & (np.abs(fitted) < 2.0**62)
+            # The median suffers all of the bias, and the regression little of it.
+            better = (margins < (below + above) / 2 + self._bias) & (np.abs(fitted) < 2.0**62)
             rounded = np.rint(np.where(better, fitted, 0))
             totals = np.where(better, rounded.astype(np.int64), totals)
             below = np.where(better, margins + rounded - fitted, below)

@@ -36,8 +36,11 @@ class Regression:
         # discounts the one in which a binary matrix biases every row.
         energies, directions = np.linalg.eigh(moments)
         ridge = _RIDGE * max(energies[-1], 1)
-        self._whitener = directions / np.sqrt(np.abs(energies) + ridge)
-        self._freedom = int((energies > ridge).sum()) - 1
+        noisy = energies > ridge
+        # A direction that is quiet only because runs of keys fill the rows evenly is not to be
+        # trusted for that, so each is given at least the noise of the bias.
+        self._whitener = directions / np.sqrt(np.where(noisy, energies + self.bias**2, ridge))
+        self._freedom = int(noisy.sum()) - 1
 
     def estimate(self, keys: Keys, risk: float) -> tuple[Floats, Floats]:
         """Each key's total in the residual, and a distance that it is within except with `risk`."""
