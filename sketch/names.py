@@ -10,21 +10,19 @@ Every decision reads the counters afresh, so no threshold outlives a deletion.
 """
 
 import copy
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
 
 from sketch.arrays import Ints
+from sketch.counters import Counters
 from sketch.kernels.compiler import frozen
 from sketch.kernels.entries import OVERHEAD, Entries, Fingerprints, Named
 from sketch.kernels.fingerprint import buffers, fingerprints
 from sketch.kernels.locate import locate
 from sketch.kernels.weigh import Weights, weigh
 from sketch.settings import Settings
-
-if TYPE_CHECKING:
-    from sketch.counters import Counters
 
 # From this many updates on, it pays to weigh newcomers before copying their names.
 SCREEN_FROM = 2048
@@ -68,26 +66,26 @@ class NameTable:
         return [None if entry < 0 else self._entries.name(entry) for entry in found]
 
     def record(
-        self, keys: Fingerprints, deltas: Ints, texts: pa.Array, places: Ints, counters: "Counters"
+        self, keys: Fingerprints, deltas: Ints, texts: pa.Array, places: Ints, counters: Counters
     ) -> None:
         """Note updates, where `keys[i]` is the fingerprint of `texts[places[i]]`."""
         offsets, text = buffers(texts)
         starts, ends = offsets[places].astype(np.int64), offsets[1:][places].astype(np.int64)
         self._consider(Named(keys, deltas, starts, ends, text), counters)
 
-    def offer(self, texts: pa.Array, counters: "Counters", tallies: Ints | None = None) -> None:
+    def offer(self, texts: pa.Array, counters: Counters, tallies: Ints | None = None) -> None:
         """Take in names, such as those that `kept` gave."""
         deltas = np.zeros(len(texts), np.int64) if tallies is None else tallies
         keys = fingerprints(texts, self._seed)[:, 0]
         self.record(keys, deltas, texts, np.arange(len(texts)), counters)
 
-    def merge(self, other: "NameTable", counters: "Counters", weight: int = 1) -> None:
+    def merge(self, other: "NameTable", counters: Counters, weight: int = 1) -> None:
         """Take in the names of a sketch that was added `weight` times."""
         held = other._entries.held()
         tallies = held.deltas * np.uint64(weight % 2**64).view(np.int64)
         self._consider(held._replace(deltas=tallies), counters)
 
-    def kept(self, counters: "Counters") -> tuple[pa.LargeStringArray, Ints]:
+    def kept(self, counters: Counters) -> tuple[pa.LargeStringArray, Ints]:
         """The names and tallies that a snapshot holds, in the order of their fingerprints."""
         entries = self._entries
         chosen, _ = self._choose(counters)
@@ -96,7 +94,7 @@ class NameTable:
         names = pa.LargeStringArray.from_buffers(entries.count, *parts)
         return names.take(chosen), entries.tallies[chosen]
 
-    def _consider(self, updates: Named, counters: "Counters") -> None:
+    def _consider(self, updates: Named, counters: Counters) -> None:
         for start in range(0, len(updates.keys), _SLICE):
             waiting = updates.take(slice(start, start + _SLICE))
             if self._crowded and len(waiting.keys) >= SCREEN_FROM:
@@ -108,7 +106,7 @@ class NameTable:
     def _add(self, updates: Named) -> int:
         return self._entries.add(updates, self._longest, 2 * self._budget)
 
-    def _screen(self, updates: Named, counters: "Counters") -> Named:
+    def _screen(self, updates: Named, counters: Counters) -> Named:
         """Drop the newcomers that fall outside the assured half in both rankings."""
         sample = self._entries.held().take(slice(None, None, len(self) // _SAMPLED_NAMES + 1))
         half = self._budget / 2 * len(sample.keys) / len(self)
@@ -119,7 +117,7 @@ class NameTable:
             wanted |= new > held[outside].max(initial=0)
         return updates.take(np.flatnonzero(wanted))
 
-    def _make_room(self, waiting: Named, counters: "Counters") -> None:
+    def _make_room(self, waiting: Named, counters: Counters) -> None:
         """Prune if the first waiting name would pass the limit, and grow to hold it and more."""
         held, limit = self._entries.held(), 2 * self._budget
         if held.charges.sum() + waiting.charges[0] > limit:
@@ -136,7 +134,7 @@ class NameTable:
         )
         self._add(held)
 
-    def _choose(self, counters: "Counters") -> tuple[Ints, bool]:
+    def _choose(self, counters: Counters) -> tuple[Ints, bool]:
         """The entries to keep within the budget, and whether any live one is left out."""
         held = self._entries.held()
         weights = _weigh(held, counters)
@@ -152,12 +150,12 @@ class NameTable:
         return np.sort(live[order[np.cumsum(charges[order]) <= self._budget]]), True
 
 
-def _weigh(named: Named, counters: "Counters") -> Weights:
+def _weigh(named: Named, counters: Counters) -> Weights:
     # Text keys have a 64-bit universe, which every scheme that can take it estimates with DeVore.
     matrix = counters.matrices.estimation
-    blocks = matrix.blocks[: (min(len(matrix.blocks), _MAX_BLOCKS) - 1) | 1]  # An odd number.
+    powers = matrix.powers[: (min(len(matrix.powers), _MAX_BLOCKS) - 1) | 1]  # An odd number.
     table = counters.estimation.reshape(-1, matrix.prime)
-    sample = np.sort(table[: len(blocks), :_SAMPLED_ROWS])
-    centres = sample[:, sample.shape[1] // 2].astype(np.float64)
-    rows = locate(named.keys[:, None], matrix.prime, matrix.digits, blocks)
-    return weigh(rows, frozen(table), centres, frozen(named.deltas))
+    sample = np.sort(table[: len(powers), :_SAMPLED_ROWS])
+    centres = sample[:, sample.shape[1] // 2]
+    rows = locate(named.keys[:, None], powers, matrix.prime)
+    return weigh(rows, frozen(table), frozen(centres), frozen(named.deltas))

@@ -1,19 +1,17 @@
-"""Summing the deltas of equal keys, which costs far less than updating the counters for each."""
+"""Summing the deltas of equal keys, exactly: the result has each key once."""
 
-from collections.abc import Iterator
+import secrets
 from typing import NamedTuple
 
 import numpy as np
 from numpy import int64, uint64
+from numpy.typing import NDArray
 
 from sketch.arrays import Ints, Keys
 from sketch.kernels.compiler import frozen, kernel
 
-MAX_SLOT_BITS = 16
-SLICE = 1 << 17
-
-_LOW, _HIGH, _SUM, _PLACE = range(4)  # A slot's words. _PLACE is a position plus one, or 0 if free.
-_SPREAD = uint64(0x9E3779B97F4A7C15)
+# Secret, so that nobody can choose keys that crowd the index. The result does not depend on it.
+_SALT = uint64(secrets.randbits(64) | 1)
 
 
 class Sums(NamedTuple):
@@ -21,76 +19,52 @@ class Sums(NamedTuple):
 
     keys: Keys
     deltas: Ints
-    first: Ints
+    places: Ints
+
+    @classmethod
+    def empty(cls, count: int, words: int) -> "Sums":
+        return cls(np.empty((count, words), uint64), np.empty(count, int64), np.empty(count, int64))
+
+    def head(self, count: int) -> "Sums":
+        return Sums(self.keys[:count], self.deltas[:count], self.places[:count])
 
 
-def combine(keys: Keys, deltas: Ints, exact: bool = False) -> Sums:
-    """The same net updates in fewer entries. A key may still repeat, unless `exact`."""
-    sums = Sums(*map(np.concatenate, zip(*pieces(keys, deltas), strict=True)))
-    if not exact or not len(keys):
-        return sums
-    order = np.lexsort(sums.keys.T)
-    ordered = sums.keys[order]
-    starts = np.flatnonzero(np.r_[True, (ordered[1:] != ordered[:-1]).any(axis=1)])
-    return Sums(
-        ordered[starts],
-        np.add.reduceat(sums.deltas[order], starts),
-        np.minimum.reduceat(sums.first[order], starts),
-    )
-
-
-def pieces(keys: Keys, deltas: Ints) -> Iterator[Sums]:
-    """`combine`, a bounded piece at a time."""
-    bits = min(len(keys).bit_length() + 1, MAX_SLOT_BITS)
-    slots = np.zeros((1 << bits, 4), uint64)
-    for start in range(0, len(keys), SLICE):
-        part = slice(start, start + SLICE)
-        out = _room(len(keys[part]), keys.shape[1])
-        count = _absorb(frozen(keys[part]), frozen(deltas[part]), start, slots, 64 - bits, *out)
-        yield Sums(*(column[:count] for column in out))
-    out = _room(min(len(keys), len(slots)) + 1, keys.shape[1])
-    count = _drain(slots, *out)
-    yield Sums(*(column[:count] for column in out))
-
-
-def _room(count: int, words: int) -> Sums:
-    return Sums(np.empty((count, words), uint64), np.empty(count, int64), np.empty(count, int64))
+def combine(keys: Keys, deltas: Ints, exact: bool = True) -> Sums:
+    """Each key with its sum, even if zero, and its first position, in order of that position."""
+    sums = Sums.empty(*keys.shape)
+    index = np.zeros(2 << len(keys).bit_length(), np.uint32)
+    return sums.head(_combine(frozen(keys), frozen(deltas), _SALT, index, *sums))
 
 
 @kernel
-def _absorb(
+def _combine(
     keys: Keys,
     deltas: Ints,
-    start: int,
-    slots: Keys,
-    shift: int,
-    out: Keys,
+    salt: uint64,
+    index: NDArray[np.uint32],
+    found: Keys,
     sums: Ints,
-    first: Ints,
+    places: Ints,
 ) -> int:
-    top = uint64(keys.shape[1] - 1)
-    count = uint64(0)
+    """`index` is open-addressed, under half full, and holds a position in `found` plus one."""
+    count, last = 0, uint64(len(index) - 1)
     for i in range(len(keys)):
-        low, high = keys[i, 0], keys[i, top]
-        at = ((low * _SPREAD + high) * _SPREAD) >> uint64(shift)
-        held, place = slots[at, _SUM], slots[at, _PLACE]
-        out[count, 0], out[count, top] = slots[at, _LOW], slots[at, _HIGH]
-        sums[count], first[count] = held, place - uint64(1)
-        used = place != 0
-        same = (slots[at, _LOW] == low) & (slots[at, _HIGH] == high) & used
-        count += uint64(used ^ same)
-        keep = -uint64(same)
-        slots[at, _LOW], slots[at, _HIGH] = low, high
-        slots[at, _SUM] = (held & keep) + uint64(deltas[i])
-        slots[at, _PLACE] = place & keep | uint64(start + i + 1) & ~keep
-    return int64(count)
+        low, high = keys[i, 0], keys[i, -1]
+        slot = _mix(_mix(low, salt) + high, salt) & last
+        while entry := index[slot]:
+            if found[entry - 1, 0] == low and found[entry - 1, -1] == high:
+                sums[entry - 1] += deltas[i]
+                break
+            slot = (slot + uint64(1)) & last
+        else:
+            found[count, 0], found[count, -1] = low, high
+            sums[count], places[count] = deltas[i], i
+            count += 1
+            index[slot] = count
+    return count
 
 
 @kernel
-def _drain(slots: Keys, out: Keys, sums: Ints, first: Ints) -> int:
-    count = 0
-    for at in range(len(slots)):
-        out[count, 0], out[count, -1] = slots[at, _LOW], slots[at, _HIGH]
-        sums[count], first[count] = slots[at, _SUM], slots[at, _PLACE] - uint64(1)
-        count += slots[at, _PLACE] != 0
-    return count
+def _mix(word: uint64, salt: uint64) -> uint64:
+    product = (word ^ word >> uint64(32)) * salt
+    return product ^ product >> uint64(32)

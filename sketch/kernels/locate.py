@@ -22,23 +22,18 @@ _LIMB_BITS = 16
 _LIMBS = 64 // _LIMB_BITS
 
 
-def locate(keys: Keys, prime: int, digits: int, blocks: Ints) -> Rows:
+def locate(keys: Keys, powers: Ints, prime: int) -> Rows:
+    """`powers[j, d]` is the j-th block's point to the d, mod P."""
     # An odd number of vectors: a power-of-two stride would put every block in the same cache set.
-    rows = np.empty((len(blocks), (-(-len(keys) // LANES) | 1) * LANES), int32)
-    _locate(frozen(keys), prime, digits, frozen(blocks), rows)
+    rows = np.empty((len(powers), (-(-len(keys) // LANES) | 1) * LANES), int32)
+    _locate(frozen(keys), powers.astype(float64), prime, rows)
     return rows
 
 
 @kernel
-def _locate(keys: Keys, prime: int, count: int, blocks: Ints, rows: Rows) -> None:
-    words = keys.shape[1]
+def _locate(keys: Keys, powers: Floats, prime: int, rows: Rows) -> None:
+    words, count = keys.shape[1], powers.shape[1]
     places = _limb_places(prime, count, words * _LIMBS)
-    powers = np.empty((len(blocks), count))
-    for block in range(len(blocks)):
-        power = 1
-        for digit in range(count):
-            powers[block, digit] = power
-            power = power * blocks[block] % prime
     column = np.zeros(LANES, uint64)
     limbs = np.empty((words * _LIMBS, LANES))
     digits = np.empty((count, LANES))
@@ -55,7 +50,7 @@ def _locate(keys: Keys, prime: int, count: int, blocks: Ints, rows: Rows) -> Non
         for digit in range(count):
             carry, remainder = _divide(_dot(limbs, places, digit, carry), prime)
             store(digits, digit * LANES, remainder)
-        for block in range(len(blocks)):
+        for block in range(len(powers)):
             _, remainder = _divide(_dot(digits, powers, block, spread(0.0)), prime)
             store(rows, block * rows.shape[1] + start, remainder)
 

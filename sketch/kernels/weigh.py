@@ -4,7 +4,7 @@ import numpy as np
 from numpy import float32, uint64
 from numpy.typing import NDArray
 
-from sketch.arrays import Floats, Ints
+from sketch.arrays import Ints
 from sketch.kernels.compiler import kernel
 from sketch.kernels.lanes import LANES, greater, lesser, load, store
 from sketch.kernels.locate import Rows
@@ -12,11 +12,11 @@ from sketch.kernels.locate import Rows
 # Shape (2, n): the magnitude of each key by its estimate, and by its tally.
 Weights = NDArray[np.float32]
 
-_TILE = 32 * LANES
+_TILE = 17 * LANES  # Not a power of two, which would put every rank in the same cache set.
 
 
 @kernel
-def weigh(rows: Rows, counters: Ints, centres: Floats, tallies: Ints) -> Weights:
+def weigh(rows: Rows, counters: Ints, centres: Ints, tallies: Ints) -> Weights:
     """Weigh keys by their readings: their counter in each block, less that block's centre.
 
     The estimate is the median reading. The tally is believed as far as some reading bears it out,
