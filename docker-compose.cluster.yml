@@ -32,7 +32,7 @@ services:
       join: { condition: service_completed_successfully }
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
-    stop_grace_period: 40s
+    stop_grace_period: 20s
     restart: unless-stopped
 
   # Forms the cluster on the first start, and finds it formed on later ones.

@@ -19,7 +19,7 @@ services:
       redis: { condition: service_healthy }
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
-    stop_grace_period: 40s
+    stop_grace_period: 20s
     restart: unless-stopped
 
   redis:
