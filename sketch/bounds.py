@@ -78,19 +78,19 @@ class Refinement:
 
     def estimate(self, keys: Keys) -> Bounded:
         """For each key, the median or the regression: whichever has the narrower interval."""
+        risk = self._risk / 2  # Either interval may be the one given, so each takes half.
         left = self._medians(keys)
-        above, below = self._noise.reach(left.ones, self._risk)
-        totals = left.totals
+        totals, (above, below) = left.totals, self._noise.reach(left.ones, risk)
         if self._regression:
-            fitted, margins = self._regression.estimate(keys, self._risk)
-            # The median suffers all of the bias, and the regression little of it.
-            better = (margins < (below + above) / 2 + self._bias) & (np.abs(fitted) < 2.0**62)
+            below, above = (side + self._regression.median_bias for side in (below, above))
+            fitted, margins = self._regression.estimate(keys, risk)
+            # Where both carry the same allowance for bias, the regression has far less of it.
+            better = (margins - self._bias < (below + above) / 2) & (np.abs(fitted) < 2.0**62)
             rounded = np.rint(np.where(better, fitted, 0))
             totals = np.where(better, rounded.astype(np.int64), totals)
             below = np.where(better, margins + rounded - fitted, below)
             above = np.where(better, margins + fitted - rounded, above)
-        totals = totals + self._peeled.totals_of(keys)
-        return Bounded(keys, totals, below + self._bias, above + self._bias)
+        return Bounded(keys, totals + self._peeled.totals_of(keys), below, above)
 
     def _medians(self, keys: Keys) -> Estimates:
         found = recovery.estimate(self._peeled.residual, keys)

@@ -14,7 +14,7 @@ import numpy as np
 
 from sketch.arrays import Floats, Ints, Keys
 from sketch.counters import Counters
-from sketch.matrices import Matrix
+from sketch.matrices import DeVore, Matrix
 
 _SAMPLE_ROWS = 4096
 _ROWS_PER_KEY = 8
@@ -24,32 +24,47 @@ _FEWEST_PLANES = 8
 
 
 class Regression:
-    """Generalised least squares on the identification rows of a residual."""
+    """Generalised least squares on the identification rows of a residual.
+
+    DeVore's matrix deals a run of consecutive keys out one to a row, so centring mistakes their
+    common level for background. `bias` bounds what that can cost the regression, and `median_bias`
+    what it can cost the median of the estimation rows.
+    """
 
     def __init__(self, residual: Counters, matrix: Matrix) -> None:
         self._planes = residual.identification
         self._matrix = matrix
         sample = _signed(self._planes[:: -(-len(self._planes) // _SAMPLE_ROWS)])
         moments = sample.T @ sample / len(sample)
-        self.bias = _bias(np.diag(moments) - sample.mean(axis=0) ** 2, len(sample))
+        variances = np.maximum(np.diag(moments) - sample.mean(axis=0) ** 2, 0)
+        if isinstance(matrix, DeVore):
+            self.bias = self.median_bias = _level_of_runs(variances, len(sample))
+        else:
+            # Bernoulli rows are not fooled by runs, and so cannot show that DeVore's rows are not.
+            crowding = matrix.ones / matrix.rows
+            estimation = residual.matrices.estimation
+            self.bias = 0.0
+            self.median_bias = sqrt(variances.max() * estimation.ones / estimation.rows / crowding)
+
         # Real keys have constant and correlated bits. Whitening counts each direction once, and
-        # discounts the one in which a binary matrix biases every row.
+        # discounts the one in which a binary matrix biases every row. It never rewards a direction
+        # for being quieter than most: that may be chance, or runs that fill the rows evenly.
         energies, directions = np.linalg.eigh(moments)
         ridge = _RIDGE * max(energies[-1], 1)
         noisy = energies > ridge
-        # A direction that is quiet only because runs of keys fill the rows evenly is not to be
-        # trusted for that, so each is given at least the noise of the bias.
-        self._whitener = directions / np.sqrt(np.where(noisy, energies + self.bias**2, ridge))
+        floor = np.median(energies[noisy]) if noisy.any() else 0
+        energies = np.where(noisy, np.maximum(energies, floor) + self.bias**2, ridge)
+        self._whitener = directions / np.sqrt(energies)
         self._freedom = int(noisy.sum()) - 1
 
     def estimate(self, keys: Keys, risk: float) -> tuple[Floats, Floats]:
-        """Each key's total in the residual, and a distance that it is within except with `risk`."""
+        """Each key's total in the residual, and a margin that holds except with `risk`."""
         totals, margins = np.zeros(len(keys)), np.full(len(keys), np.inf)
         if self._freedom >= _FEWEST_PLANES:
             for start in range(0, len(keys), _KEYS_AT_A_TIME):
                 part = slice(start, start + _KEYS_AT_A_TIME)
                 totals[part], errors = self._fit(keys[part])
-                margins[part] = errors * _student(risk, self._freedom)
+                margins[part] = errors * _student(risk, self._freedom) + self.bias
         return totals, margins
 
     def _fit(self, keys: Keys) -> tuple[Floats, Floats]:
@@ -95,15 +110,13 @@ def _dots(left: Floats, right: Floats) -> Floats:
     return dots
 
 
-def _bias(variances: Floats, rows: int) -> float:
-    """How much of a key's own total centring may have mistaken for background.
+def _level_of_runs(variances: Floats, rows: int) -> float:
+    """Runs make the totals vary less from row to row than the planes do, by their level squared.
 
-    DeVore's matrix deals a run of consecutive keys out one to a row, so their common level looks
-    like bias. The sign of that is totals that vary less from row to row than the planes do; for
-    scattered keys the two agree to within sampling error.
+    For scattered keys the two agree to within sampling error.
     """
     excess = variances.max() - variances[0]
-    return sqrt(excess) if excess > 10 * variances[0] / sqrt(rows) and excess > 0 else 0.0
+    return sqrt(excess) if excess > 10 * variances[0] / sqrt(rows) else 0.0
 
 
 def _student(risk: float, freedom: int) -> float:
