@@ -1,0 +1,1 @@
+"""The routes. Their docstrings are shown at /docs."""

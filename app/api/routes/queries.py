@@ -1,0 +1,198 @@
+"""Questions to a sketch. Each runs in one of the store's threads, and changes nothing."""
+
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import msgspec
+
+from app.api import schemas
+from app.api.access import Role
+from app.api.call import Call, Reply
+from app.api.operations import Routes
+from app.api.parameters import (
+    CombinationQuery,
+    EstimateQuery,
+    HistoryQuery,
+    Range,
+    Ranking,
+    TopQuery,
+)
+from app.api.routes.sketches import SKETCH
+from sketch import Sketch, WindowedSketch
+from sketch.errors import MismatchError, QueryError
+from sketch.settings import Settings
+from sketch.windows import Span
+
+Stored = Sketch | WindowedSketch
+Json = dict[str, Any]
+
+routes = Routes()
+
+
+@routes.add("GET", f"{SKETCH}/top", Role.READ, answer=schemas.Top)
+async def top(call: Call, query: TopQuery) -> Reply:
+    """The keys with the largest totals, by falling magnitude."""
+
+    def answer(sketch: Stored) -> Json:
+        ranking = query.limit, query.refine, query.sign
+        if isinstance(sketch, Sketch) and not query.bounds and query.half_life is None:
+            return sketch.top(*ranking).as_json()
+        sketch = _windowed(call.name, sketch)
+        span = sketch.span(**query.bounds)
+        items = sketch.top(*ranking, span=span, half_life=query.half_life)
+        return items.as_json() | {"range": span.as_json()}
+
+    return await _ask(call, answer, memo=query)
+
+
+@routes.add("GET", f"{SKETCH}/estimate", Role.READ, answer=schemas.Estimates)
+async def estimate(call: Call, query: EstimateQuery) -> Reply:
+    """The totals of given keys, in the order asked."""
+
+    def answer(sketch: Stored) -> Json:
+        keys = list(query.key)
+        if isinstance(sketch, Sketch) and not query.bounds:
+            return {"items": [item.as_json() for item in sketch.estimate(keys)]}
+        sketch = _windowed(call.name, sketch)
+        span = sketch.span(**query.bounds)
+        items = sketch.estimate(keys, span=span)
+        return {"items": [item.as_json() for item in items], "range": span.as_json()}
+
+    return await _ask(call, answer)
+
+
+@routes.add("GET", f"{SKETCH}/changes", Role.READ, answer=schemas.Changes)
+async def changes(call: Call, query: Ranking) -> Reply:
+    """A windowed sketch's largest risers and fallers, against the equal range just before."""
+
+    def answer(sketch: Stored) -> Json:
+        sketch = _windowed(call.name, sketch)
+        if not query.bounds:
+            raise QueryError("changes needs a range; add ?last=15m, or from and to.")
+        span = sketch.span(**query.bounds)
+        items = sketch.changes(query.limit, query.refine, query.sign, span=span)
+        return items.as_json() | {"range": span.as_json(), "previous": span.previous.as_json()}
+
+    return await _ask(call, answer, memo=query)
+
+
+@routes.add("GET", f"{SKETCH}/history", Role.READ, answer=schemas.History)
+async def history(call: Call, query: HistoryQuery) -> Reply:
+    """One key's total in each pane of a windowed sketch."""
+
+    def answer(sketch: Stored) -> Json:
+        sketch = _windowed(call.name, sketch)
+        span = sketch.span(**query.bounds)
+        panes = [pane.as_json() for pane in sketch.history(query.key, span=span)]
+        return {"key": query.key, "panes": panes, "range": span.as_json()}
+
+    return await _ask(call, answer)
+
+
+@routes.add("GET", f"{SKETCH}/snapshot", Role.READ, answer=schemas.SNAPSHOT_TYPE)
+async def snapshot(call: Call, query: Range) -> Reply:
+    """The sketch's bytes, for `merge`, the command or `from_bytes`.
+
+    A windowed sketch gives all its panes or, with a range, a plain sketch of that range.
+    """
+
+    def answer(sketch: Stored) -> Reply:
+        if not query.bounds:
+            return Reply(sketch.to_bytes(), media_type=schemas.SNAPSHOT_TYPE)
+        sketch = _windowed(call.name, sketch)
+        span = sketch.span(**query.bounds)
+        covered = {f"topsketch-{end}": time for end, time in span.as_json().items() if time}
+        return Reply(sketch.range(span=span).to_bytes(), 200, schemas.SNAPSHOT_TYPE, covered)
+
+    return await call.store.query(call.name, answer)
+
+
+@routes.add("GET", "/v1/top", Role.READ, answer=schemas.Top)
+async def combined_top(call: Call, query: CombinationQuery) -> Reply:
+    """The top of a sum and difference of sketches with the same settings.
+
+    A name counts as often as it is given. With a range, all must be windowed with equal panes,
+    and `last` ends with the newest pane among them.
+    """
+    weights = Counter(query.add)
+    weights.subtract(query.subtract)
+    settings = await _common_settings(call, list(weights), ranged=bool(query.bounds))
+    bounds = await _common_bounds(call, list(weights), query)
+    offload = call.service.offload
+    spans: list[Span] = []
+    # One at a time, because the sum and its latest term are whole copies of a sketch.
+    async with call.service.combining:
+        total = await offload(Sketch.of, settings)
+        for name, weight in weights.items():
+            term, span = await call.store.query(name, partial(_term, name, bounds))
+            await offload(total.add, term, weight)
+            spans += [span] if span else []
+        items = await offload(total.top, query.limit, query.refine, query.sign)
+    return Reply.json(items.as_json() | ({"range": _hull(spans).as_json()} if bounds else {}))
+
+
+async def _ask(call: Call, answer: Callable[[Stored], Json], memo: Range | None = None) -> Reply:
+    def encoded(sketch: Stored) -> bytes:
+        return msgspec.json.encode(answer(sketch))
+
+    return Reply(await call.store.query(call.name, encoded, memo))
+
+
+def _windowed(name: str, sketch: Stored) -> WindowedSketch:
+    if isinstance(sketch, Sketch):
+        raise _no_window(name)
+    return sketch
+
+
+def _no_window(name: str) -> QueryError:
+    return QueryError(
+        f'sketch "{name}" has no window, which last, from, to, half_life, changes and history '
+        'need; create one with "window": {"pane": "1m", "keep": 60}.'
+    )
+
+
+async def _common_settings(call: Call, names: list[str], ranged: bool) -> Settings:
+    specs = {name: await call.store.spec(name) for name in names}
+    first = specs[names[0]]
+    for name, spec in specs.items():
+        pair = f'"{names[0]}" and "{name}"'
+        try:
+            first.settings.require_same(spec.settings)
+        except MismatchError as error:
+            raise MismatchError(f"{pair}: {error}") from None
+        if ranged and spec.window is None:
+            raise _no_window(name)
+        if ranged and spec.window and first.window and spec.window.pane_ms != first.window.pane_ms:
+            raise MismatchError(f"{pair} differ in pane, so no range fits both; drop the range.")
+    return first.settings
+
+
+async def _common_bounds(call: Call, names: list[str], query: Range) -> Json:
+    """Each event clock has a "now" of its own, so `last` is tied to the latest of them."""
+
+    def end(name: str, sketch: Stored) -> str:
+        return _windowed(name, sketch).span().as_json()["to"] or ""
+
+    if query.last is None or query.end is not None:
+        return query.bounds
+    ends = [await call.store.query(name, partial(end, name)) for name in names]
+    return query.bounds | {"end": max(ends) or None}
+
+
+def _term(name: str, bounds: Json, sketch: Stored) -> tuple[Sketch, Span | None]:
+    if isinstance(sketch, Sketch) and not bounds:
+        return sketch.copy(), None
+    sketch = _windowed(name, sketch)
+    span = sketch.span(**bounds)
+    return sketch.range(span=span), span
+
+
+def _hull(spans: list[Span]) -> Span:
+    """From the first pane that any span covers to the last."""
+    covered = [span.panes for span in spans if span.panes]
+    if not covered:
+        return spans[0]
+    start, stop = min(panes.start for panes in covered), max(panes.stop for panes in covered)
+    return Span(range(start, stop), spans[0].pane_ms)

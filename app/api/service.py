@@ -1,0 +1,85 @@
+"""What the requests of one worker share."""
+
+import asyncio
+import math
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import ParamSpec, TypeVar
+
+from app.api.access import Access
+from app.api.metrics import Metrics
+from app.api.problems import Problem
+from app.config import Config, variable
+from app.readers import ReadLimits, ReadOptions, read_body
+from app.store import Store
+from sketch import Sketch
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# Also bounds memory: each thread may hold one decompressed body.
+_THREADS = 4
+
+
+class Quota:
+    """An amount that requests borrow. One request may exceed it alone, or it could never run."""
+
+    def __init__(self, config: Config, setting: str, what: str) -> None:
+        self._limit: int = getattr(config, setting)
+        self._refusal = f"this worker has too many {what}; retry, or raise {variable(setting)}."
+        self._used = 0
+
+    def take(self, amount: int = 1, *, held: int = 0) -> None:
+        """Borrow `amount` more, beside the `held` that the caller has already."""
+        if self._used + amount > self._limit and self._used > held:
+            raise Problem(429, self._refusal)
+        self._used += amount
+
+    def give_back(self, amount: int = 1) -> None:
+        self._used -= amount
+
+
+class Service:
+    def __init__(self, config: Config, store: Store, metrics: Metrics) -> None:
+        self.config = config
+        self.store = store
+        self.metrics = metrics
+        self.access = Access(config)
+        self.requests = Quota(config, "max_requests", "requests in flight")
+        self.streams = Quota(config, "max_streams", "open streams")
+        self.buffers = Quota(config, "max_buffered_bytes", "bytes of bodies in memory")
+        self.combining = asyncio.Lock()
+        self.read_limits = ReadLimits(
+            decompressed_bytes=config.max_decompressed_bytes,
+            line_bytes=config.max_line_bytes,
+            key_bytes=config.max_key_bytes,
+            nesting=config.max_nesting,
+            block_bytes=config.max_decompressed_bytes,
+        )
+        # Until the kernels are loaded, even the smallest body could stall the event loop.
+        self.warm = False
+        self.streams_end = math.inf
+        self._threads = ThreadPoolExecutor(_THREADS, "request")
+
+    def offload(self, work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> asyncio.Future[T]:
+        """Run `work` off the event loop."""
+        return asyncio.wrap_future(self._threads.submit(work, *args, **kwargs))
+
+    def warm_up(self) -> None:
+        """Load or compile the common kernels in the background."""
+        threading.Thread(target=self._exercise, name="warm-up", daemon=True).start()
+
+    def begin_drain(self) -> None:
+        """Give open streams half of the time to end; the rest is for their last commits."""
+        self.streams_end = time.monotonic() + self.config.drain_seconds / 2
+
+    def _exercise(self) -> None:
+        for key_type in ("integer", "text"):
+            sketch = Sketch(key_type=key_type)
+            body = b'{"keys": ["1", "2", "1"]}'
+            batch = read_body(body, sketch.settings, ReadOptions(), self.read_limits, None)
+            sketch.apply(batch.combined())
+            Sketch.from_bytes(sketch.to_bytes()).top()
+        self.warm = True
