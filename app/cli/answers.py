@@ -3,11 +3,15 @@
 import json
 import re
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from decimal import Decimal
+from typing import TYPE_CHECKING
 
 from app.cli.terminal import printable, say
 from sketch.items import Item, Top
+
+if TYPE_CHECKING:
+    from sketch.windows import Span
 
 _NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?|-")
 # Counting leading quotes in makes the guard reversible: take one off whatever still matches.
@@ -16,16 +20,18 @@ _NEEDS_GUARD = re.compile(r"'*(\s*[=+\-@＝＋－＠]|[\t\n]|<unnamed )")
 _NEEDS_QUOTES = re.compile(r'[",;\t\n]|^\s|\s$|^$')
 
 
-def show(top: Top[Item], output_format: str | None, extras: Mapping[str, object]) -> None:
-    """`extras` are further fields of the JSON form."""
+def show(top: Top[Item], output_format: str | None, span: "Span | None" = None) -> None:
+    """`span` is the range of time that `top` covers, if it is from a window."""
     match output_format or ("table" if sys.stdout.isatty() else "csv"):
         case "json":
-            print(json.dumps({**top.as_json(), **extras}))
+            print(json.dumps(top.as_json() | ({"range": span.as_json()} if span else {})))
         case "csv":
             write_csv([("key", "estimate", "lower", "upper"), *map(_csv_row, top)])
         case _:
             from app.cli.table import print_table  # Rich takes a tenth of a second to import.
 
+            if span and span.panes:
+                print(span)
             print_table(top)
     sys.stdout.flush()
     if top.warning:

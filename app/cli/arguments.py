@@ -30,7 +30,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: object) -> None:  # type: ignore[override]
+    def __call__(self, parser: argparse.ArgumentParser, *_: object) -> None:
         from importlib.metadata import version  # Slower to import than the rest of the grammar.
 
         print(f"topsketch {version('topsketch')}")
@@ -60,7 +60,8 @@ def given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
 
 def flag(name: str) -> str:
     """The flag for a setting or a reader's option."""
-    return {"k": "-k", "format": "--input-format"}.get(name, "--" + name.replace("_", "-"))
+    irregular = {"k": "-k", "format": "--input-format", "start": "--from", "end": "--to"}
+    return irregular.get(name, "--" + name.replace("_", "-"))
 
 
 def _grammar() -> argparse.ArgumentParser:
@@ -75,7 +76,7 @@ def _grammar() -> argparse.ArgumentParser:
         title="commands", dest="command", metavar="COMMAND", required=True
     )
 
-    def command(name: str, usage: str, summary: str, *groups: Callable[[_Parser], None]) -> None:
+    def command(name: str, usage: str, summary: str, *groups: Callable[[_Parser], object]) -> None:
         sub = commands.add_parser(
             name,
             prog=f"topsketch {name}",
@@ -88,7 +89,7 @@ def _grammar() -> argparse.ArgumentParser:
             add_group(sub)
 
     counting = _reading, _settings
-    command("top", "FILE...", "list the heaviest keys", _files, _answer, *counting, _range)
+    command("top", "FILE...", "list the heaviest keys", _files, _answer, *counting, _decay)
     command("diff", "OLD NEW", "list the largest changes", _sides, _answer, *counting, _range)
     command(
         "build", "FILE... -o SNAPSHOT", "save a sketch of files", _files, _out, *counting, _window
@@ -155,6 +156,7 @@ def _reading(parser: _Parser) -> None:
     add("--encoding", metavar="NAME", help="such as utf-8, utf-16 or cp1252")
     add("--delimiter", metavar="CHAR", help="what separates columns")
     add("--decimal", metavar="MARK", choices=(".", ","), help="the decimal mark: . or ,")
+    add("--date-order", choices=("dmy", "mdy"), help="how to read a date such as 03/04/2025")
     add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
     add("--skip-bad", action="store_true", default=None, help="count bad rows instead of stopping")
 
@@ -195,11 +197,17 @@ def _window(parser: _Parser) -> None:
     add("--clock", choices=("arrival", "event"), help="default: event with --time, else arrival")
 
 
-def _range(parser: _Parser) -> None:
+def _range(parser: _Parser) -> Callable[..., object]:
     add = parser.add_argument_group("windowed snapshots (default: all their panes)").add_argument
     add("--last", metavar="DURATION", help="the most recent stretch, such as 15m")
     add("--from", dest="start", metavar="TIME", help="ISO 8601 or Unix time")
     add("--to", dest="end", metavar="TIME", help="the end of the range, not included")
+    return add
+
+
+def _decay(parser: _Parser) -> None:
+    add = _range(parser)
+    add("--half-life", metavar="DURATION", help="a pane this much older counts half")
 
 
 def _to(parser: _Parser) -> None:

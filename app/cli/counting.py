@@ -2,17 +2,18 @@
 
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
-from time import time_ns
 
-from app.cli.arguments import given
+from app.cli.arguments import flag, given
 from app.cli.progress import showing_progress
 from app.cli.reading import chunks, report_late
 from app.cli.settings import new_settings, new_window, require_agreement
 from app.cli.sources import Source
 from sketch.core import Sketch
+from sketch.times import now
 from sketch.windows import Window, WindowedSketch, load
 
 AnySketch = Sketch | WindowedSketch
+RANGE = "last", "start", "end"
 
 
 def total(sources: Sequence[Source], args: Namespace) -> AnySketch:
@@ -49,28 +50,33 @@ def count(sources: Sequence[Source], sketch: AnySketch, args: Namespace) -> None
             with source.blamed():
                 for chunk in chunks(source, sketch.settings, args, needs_time=needs_time):
                     if isinstance(sketch, WindowedSketch):
-                        late += sketch.apply(sketch.window.admit(chunk.batch, time_ns() // 10**6))
+                        late += sketch.apply(sketch.window.admit(chunk.batch, now()))
                     else:
                         sketch.apply(chunk.batch)
                     progress.updates += len(chunk.batch)
     report_late(late)
 
 
-def flatten(sketch: AnySketch, args: Namespace) -> tuple[Sketch, dict[str, object]]:
-    """A plain sketch of the range that the flags ask for, and the JSON field that names it."""
-    if isinstance(sketch, Sketch):
-        return sketch, {}
-    span = sketch.span(**given(args, RANGE))
-    return sketch.range(span=span), {"range": span.as_json()}
-
-
-RANGE = "last", "start", "end"
+def refuse_window_flags(args: Namespace) -> None:
+    """For when no input has a window."""
+    for name in given(args, [*RANGE, "half_life"]):
+        raise ValueError(
+            f"{flag(name)} needs a windowed snapshot; `topsketch build --pane 1m` makes one."
+        )
 
 
 def _sum(snapshots: Iterable[Source], args: Namespace) -> AnySketch | None:
-    result = None
+    result: AnySketch | None = None
     for source in snapshots:
         sketch = restore(source, args)
         with source.blamed():
-            result = sketch if result is None else result.__iadd__(sketch)
+            match result, sketch:
+                case None, _:
+                    result = sketch
+                case Sketch() as plain, Sketch() as term:
+                    plain.add(term)
+                case WindowedSketch() as windowed, WindowedSketch() as panes:
+                    windowed.add(panes)
+                case _:
+                    raise ValueError("windowed and plain snapshots cannot be added; give one kind.")
     return result

@@ -9,7 +9,7 @@ import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, BinaryIO
 
 from app.cli.arguments import STANDARD_STREAM
 from sketch.snapshot import MAGIC
@@ -38,7 +38,7 @@ class Source:
                 self.is_snapshot = os.pread(file.fileno(), len(MAGIC), file.tell()) == MAGIC
 
     @contextmanager
-    def open(self) -> Iterator[io.BufferedReader]:
+    def open(self) -> Iterator[BinaryIO]:
         self._reading = self._pipe or self._open()
         with io.BufferedReader(self._reading) as file:
             yield file

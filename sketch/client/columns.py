@@ -1,0 +1,73 @@
+"""Whatever `Sketch.update` takes, as Arrow columns that mean exactly the same.
+
+Nothing here rounds, so the service's own settings decide how a delta is kept.
+"""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sketch import intake, keys, numerals, times
+from sketch.errors import UpdateError
+from sketch.settings import Settings
+
+
+def plain_keys(column: intake.Column) -> pa.Array | None:
+    """Integers and text travel as they are. What other keys mean depends on the key type."""
+    if intake.is_text(column):
+        return column
+    return pa.array(column) if intake.is_numeric(column, "iu") else None
+
+
+def canonical_keys(settings: Settings, column: intake.Column) -> pa.Array:
+    """Any keys, checked, in the spelling that the service answers with."""
+    numbers, names = keys.encode(settings, column)
+    if names is not None:
+        return names
+    if settings.key_type == "integer":
+        return pa.array(numbers[:, 0])
+    return pa.array(keys.spell(settings, numbers), pa.large_string())
+
+
+def table(key_column: pa.Array, deltas: Any, instants: Any) -> pa.Table:
+    """A single delta or time stands for every key."""
+    count = len(key_column)
+    columns = {"key": key_column}
+    if not (type(deltas) is int and deltas == 1):
+        columns["delta"] = _one_each(_deltas(deltas), intake.is_single(deltas), count, "delta")
+    if instants is not None:
+        column = pa.array(times.encode(instants), pa.timestamp("ms"))
+        columns["time"] = _one_each(column, intake.is_single(instants), count, "time")
+    return pa.table(columns)
+
+
+def serialize(updates: pa.Table) -> bytes:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, updates.schema) as writer:
+        writer.write_table(updates)
+    return bytes(sink.getvalue())
+
+
+def _deltas(values: Any) -> pa.Array:
+    column = intake.column(values, "delta")
+    if intake.is_text(column):
+        return column
+    if isinstance(column, np.ndarray) and (column.dtype.kind in "iu" or column.dtype == float):
+        return pa.array(column)
+    # Mixed numbers go as their digits: no Arrow type holds both 2**60 + 1 and 0.1.
+    digits = intake.spelled(column, numerals.spell)
+    blank = np.diff(intake.buffers(digits)[0]) == 0
+    intake.refuse(blank, "delta", column, "is not a number; write it like 3, -1.5 or 2e6")
+    return digits
+
+
+def _one_each(column: pa.Array, single: bool, count: int, what: str) -> pa.Array:
+    if single:
+        return pa.repeat(column[0], count)
+    if len(column) != count:
+        raise UpdateError(
+            f"the columns differ in length (keys: {count}, {what}s: {len(column)}); "
+            f"give one {what} for each key, or a single one for all."
+        )
+    return column

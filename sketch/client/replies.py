@@ -1,0 +1,69 @@
+"""The service's answers as Python values."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from datetime import datetime
+from typing import TYPE_CHECKING, Any, Self
+
+from sketch.items import ItemT, Top
+from sketch.settings import Settings
+
+if TYPE_CHECKING:
+    from sketch.windows import PaneEstimate
+
+Json = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Description:
+    """A sketch on the service. `updates` counts those it has taken; `None` if it is damaged."""
+
+    name: str
+    settings: Settings
+    shards: int
+    window: Json | None
+    plan: Json
+    nbytes: int
+    updates: int | None
+
+    @classmethod
+    def from_json(cls, reply: Json) -> Self:
+        given = reply["settings"]
+        settings = Settings(**{field.name: given[field.name] for field in fields(Settings)})
+        rest = given["shards"], given["window"], reply["plan"], reply["nbytes"], reply["updates"]
+        return cls(reply["name"], settings, *rest)
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """Updates that were counted, and those left out as older than a window's oldest pane."""
+
+    accepted: int = 0
+    late: int = 0
+
+    def __add__(self, other: "Receipt") -> "Receipt":
+        return Receipt(self.accepted + other.accepted, self.late + other.late)
+
+
+def top(reply: Json, kind: Callable[..., ItemT], integer_keys: bool, *extra: str) -> Top[ItemT]:
+    """A list of `kind`, which has the fields of an `Item` and those named in `extra`."""
+    items = [
+        kind(
+            key=int(item["key"]) if integer_keys else item["key"],
+            fingerprint=int(item["fingerprint"], 16) if "fingerprint" in item else None,
+            **{name: item[name] for name in ("estimate", "lower", "upper", *extra)},
+        )
+        for item in reply["items"]
+    ]
+    return Top(items, refined=reply["refined"], noise=reply["noise"], warning=reply["warning"])
+
+
+def pane(reply: Json) -> "PaneEstimate":
+    from sketch.windows import PaneEstimate, Span  # Loads numba, which most verbs do without.
+
+    start, end = (
+        round(1000 * datetime.fromisoformat(reply[n]).timestamp()) for n in ("from", "to")
+    )
+    index = start // (end - start)
+    span = Span(range(index, index + 1), end - start)
+    return PaneEstimate(span, reply["estimate"], reply["lower"], reply["upper"])

@@ -1,0 +1,73 @@
+"""One call of `update`, in as many requests as it needs."""
+
+from typing import Any
+
+import pyarrow as pa
+
+from sketch import intake
+from sketch.batch import Batch
+from sketch.client import columns
+from sketch.client.errors import ClientError, RefusedError
+from sketch.client.exchange import Steps
+from sketch.client.replies import Description, Receipt
+from sketch.client.session import Session, route
+from sketch.settings import Settings
+
+_ARROW = "application/vnd.apache.arrow.stream"
+_TOO_LARGE = 413
+
+
+class Upload:
+    """Sends updates in order, halving whatever is too large for this client or for the service.
+
+    The halves depend only on the updates and the two limits, so a repeated call makes the same
+    parts and derives the same idempotency key for each.
+    """
+
+    def __init__(self, session: Session, name: str, idempotency_key: str | None) -> None:
+        self._session = session
+        self._name = name
+        self._key = idempotency_key
+        self._receipt = Receipt()
+
+    def send(self, keys: Any, deltas: Any, times: Any) -> Steps[Receipt]:
+        given = intake.column(keys, "key")
+        key_column = columns.plain_keys(given)
+        if key_column is None:
+            key_column = columns.canonical_keys((yield from self._settings()), given)
+        updates = columns.table(key_column, deltas, times)
+        yield from self._send(updates, whole=True)
+        return self._receipt
+
+    def _send(self, part: pa.Table, whole: bool = False) -> Steps[None]:
+        if part.nbytes <= self._session.max_request_bytes or len(part) < 2:
+            try:
+                return (yield from self._post(part, whole))
+            except RefusedError as error:
+                # Halves have keys of their own: they could count a doubtful attempt again.
+                if error.status != _TOO_LARGE or len(part) < 2 or error.in_doubt:
+                    raise
+        if whole:  # A bad update in the last part must not come to light after the first is in.
+            values = {f"{name}s": part[name] for name in part.column_names}
+            Batch.encode((yield from self._settings()), **values)
+        half = len(part) // 2
+        yield from self._send(part[:half])
+        yield from self._send(part[half:])
+
+    def _post(self, part: pa.Table, whole: bool) -> Steps[None]:
+        start = self._receipt.accepted + self._receipt.late
+        key = self._key
+        if key is not None and not whole:
+            key += f":{start}+{len(part)}"
+        path = route(self._name, "updates")
+        try:
+            reply = yield from self._session.write(path, columns.serialize(part), _ARROW, key)
+        except ClientError as error:
+            error.receipt, error.uncertain = self._receipt, len(part) if error.in_doubt else 0
+            if start:
+                error.add_note(f"The first {start:,} updates were committed.")
+            raise
+        self._receipt += Receipt(reply["accepted"], reply.get("late", 0))
+
+    def _settings(self) -> Steps[Settings]:
+        return Description.from_json((yield from self._session.get(route(self._name)))).settings

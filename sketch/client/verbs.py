@@ -1,0 +1,255 @@
+"""What a client can ask of the service, as steps for either driver to carry out.
+
+Modules that load numba are imported by the verbs that need them, so a program that only reads
+the top starts quickly.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import datetime, timedelta
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack
+from urllib.parse import quote
+
+from sketch.client import replies
+from sketch.client.errors import NotFoundError
+from sketch.client.exchange import Steps, document
+from sketch.client.replies import Description, Json, Receipt
+from sketch.client.session import Session, route, spell
+from sketch.items import Item, Sign, Top
+from sketch.settings import KeyType, Scheme, Settings
+
+if TYPE_CHECKING:
+    from sketch.core import Sketch
+    from sketch.windows import Change, PaneEstimate, WindowedSketch
+
+# Proxies commonly refuse a request line over 8 KiB.
+_QUERY_BYTES = 7000
+
+
+class Options(TypedDict, total=False):
+    """The arguments of `Sketch`."""
+
+    k: int
+    epsilon: float
+    confidence: float
+    key_type: KeyType
+    universe: int
+    decimals: int
+    scheme: Scheme
+    memory: int | str | None
+    seed: int
+    name_memory: int | str
+
+
+class Range(TypedDict, total=False):
+    """The panes of a windowed sketch to ask about. All that are kept, by default."""
+
+    last: str | timedelta | None
+    start: str | float | datetime | None
+    end: str | float | datetime | None
+
+
+def create(
+    session: Session,
+    name: str,
+    *,
+    shards: int = 1,
+    window: Mapping[str, object] | None = None,
+    **settings: Unpack[Options],
+) -> Steps[Description]:
+    """Create a sketch, unless it exists with the same settings. Others are a `ConflictError`."""
+    panes = None if window is None else {part: spell(value) for part, value in window.items()}
+    spec = Settings.from_dict(dict(settings)).as_dict() | {"shards": shards, "window": panes}
+    body = json.dumps(spec).encode()
+    headers = {"content-type": "application/json"}
+    response = yield from session.send("PUT", route(name), None, headers, body)
+    return Description.from_json(document(response))
+
+
+def describe(session: Session, name: str) -> Steps[Description]:
+    """A sketch's settings, plan, size and count of updates."""
+    return Description.from_json((yield from session.get(route(name))))
+
+
+def listing(session: Session) -> Steps[list[Description]]:
+    """Every sketch, by name."""
+    reply = yield from session.get("/v1/sketches")
+    return [Description.from_json(each) for each in reply["sketches"]]
+
+
+def delete(session: Session, name: str) -> Steps[None]:
+    """Delete a sketch."""
+    try:
+        yield from session.send("DELETE", route(name))
+    except NotFoundError as error:
+        if not error.in_doubt:  # Otherwise an attempt whose reply was lost has deleted it.
+            raise
+
+
+def update(
+    session: Session,
+    name: str,
+    keys: object,
+    deltas: object = 1,
+    times: object = None,
+    *,
+    idempotency_key: str | None = None,
+) -> Steps[Receipt]:
+    """Add each delta to its key's total, exactly once.
+
+    All or nothing, unless it needs several requests: see `ClientError.receipt`. An
+    `idempotency_key` makes the call itself safe to repeat, say after a crash.
+    """
+    from sketch.client.upload import Upload
+
+    return (yield from Upload(session, name, idempotency_key).send(keys, deltas, times))
+
+
+def merge(
+    session: Session,
+    name: str,
+    other: Sketch | WindowedSketch | bytes,
+    *,
+    idempotency_key: str | None = None,
+) -> Steps[Description]:
+    """Add a sketch with the same settings, or its snapshot."""
+    return _merge(session, name, other, idempotency_key, subtract=False)
+
+
+def subtract(
+    session: Session,
+    name: str,
+    other: Sketch | WindowedSketch | bytes,
+    *,
+    idempotency_key: str | None = None,
+) -> Steps[Description]:
+    """Take away a sketch with the same settings, or its snapshot."""
+    return _merge(session, name, other, idempotency_key, subtract=True)
+
+
+def top(
+    session: Session,
+    name: str,
+    limit: int | None = None,
+    refine: bool = True,
+    sign: Sign = "any",
+    *,
+    half_life: str | timedelta | None = None,
+    **span: Unpack[Range],
+) -> Steps[Top[Item]]:
+    """Up to `limit` keys, 2k by default, by falling magnitude of their totals."""
+    query = {"limit": limit, "refine": refine, "sign": sign, "half_life": half_life}
+    reply = yield from session.get(route(name, "top"), query | _range(span))
+    return replies.top(reply, Item, (yield from _has_integer_keys(session, name, reply)))
+
+
+def combined_top(
+    session: Session,
+    add: Sequence[str],
+    subtract: Sequence[str] = (),
+    limit: int | None = None,
+    refine: bool = True,
+    sign: Sign = "any",
+    **span: Unpack[Range],
+) -> Steps[Top[Item]]:
+    """The top of a sum and difference of sketches, none of which changes."""
+    add, subtract = ([names] if isinstance(names, str) else [*names] for names in (add, subtract))
+    query = {"add": add, "subtract": subtract, "limit": limit, "refine": refine, "sign": sign}
+    reply = yield from session.get("/v1/top", query | _range(span))
+    return replies.top(reply, Item, (yield from _has_integer_keys(session, add[0], reply)))
+
+
+def changes(
+    session: Session,
+    name: str,
+    limit: int | None = None,
+    refine: bool = True,
+    sign: Sign = "any",
+    **span: Unpack[Range],
+) -> Steps[Top[Change]]:
+    """The largest risers and fallers of a range, against the equal one just before it."""
+    from sketch.windows import Change
+
+    query = {"limit": limit, "refine": refine, "sign": sign}
+    reply = yield from session.get(route(name, "changes"), query | _range(span))
+    integer_keys = yield from _has_integer_keys(session, name, reply)
+    return replies.top(reply, Change, integer_keys, "before", "after")
+
+
+def estimate(session: Session, name: str, keys: object, **span: Unpack[Range]) -> Steps[list[Item]]:
+    """The total of each key, in the order asked. Many keys take several requests."""
+    spelled = yield from _canonical(session, name, keys)
+    found: list[Json] = []
+    for some in _short_queries(spelled):
+        reply = yield from session.get(route(name, "estimate"), {"key": some} | _range(span))
+        found += reply["items"]
+    return [
+        Item(key, item["estimate"], item["lower"], item["upper"])
+        for key, item in zip(spelled, found, strict=True)
+    ]
+
+
+def history(
+    session: Session, name: str, key: object, **span: Unpack[Range]
+) -> Steps[list[PaneEstimate]]:
+    """One key's total in each pane, oldest first."""
+    query = {"key": (yield from _canonical(session, name, [key]))} | _range(span)
+    reply = yield from session.get(route(name, "history"), query)
+    return [replies.pane(each) for each in reply["panes"]]
+
+
+def snapshot(session: Session, name: str, **span: Unpack[Range]) -> Steps[Sketch | WindowedSketch]:
+    """A local copy of the sketch. A range of a windowed one is a plain `Sketch`."""
+    from sketch.windows import load
+
+    return load((yield from session.send("GET", route(name, "snapshot"), _range(span))).content)
+
+
+def _merge(
+    session: Session,
+    name: str,
+    other: Sketch | WindowedSketch | bytes,
+    key: str | None,
+    subtract: bool,
+) -> Steps[Description]:
+    body = bytes(other) if isinstance(other, bytes | bytearray | memoryview) else other.to_bytes()
+    path, media_type = route(name, "merge"), "application/octet-stream"
+    reply = yield from session.write(path, body, media_type, key, subtract=subtract)
+    return Description.from_json(reply)
+
+
+def _range(span: Range) -> dict[str, object]:
+    parameters = {"last": "last", "start": "from", "end": "to"}
+    for name in span.keys() - parameters:
+        raise TypeError(f"unexpected keyword argument {name!r}")
+    return {parameters[name]: value for name, value in span.items()}
+
+
+def _has_integer_keys(session: Session, name: str, reply: Json) -> Steps[bool]:
+    """JSON spells the integer 7 and the text "7" alike; any other key saves asking."""
+    keys = [item["key"] for item in reply["items"]]
+    if not (keys and all(key and key.isdecimal() for key in keys)):
+        return False
+    return (yield from describe(session, name)).settings.key_type == "integer"
+
+
+def _canonical(session: Session, name: str, keys: object) -> Steps[list[Any]]:
+    from sketch.client.columns import canonical_keys
+
+    return list(canonical_keys((yield from describe(session, name)).settings, keys).to_pylist())
+
+
+def _short_queries(keys: list[Any]) -> Iterator[list[Any]]:
+    some: list[Any] = []
+    used = 0
+    for key in keys:
+        size = len("&key=") + len(quote(str(key), safe=""))
+        if some and used + size > _QUERY_BYTES:
+            yield some
+            some, used = [], 0
+        some.append(key)
+        used += size
+    if some:
+        yield some
