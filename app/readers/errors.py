@@ -1,0 +1,67 @@
+"""What the readers raise, and how they show a user's text in a message."""
+
+import re
+from collections.abc import Callable, Sequence
+
+_OPTION = re.compile(r"\{(\w+)\}")
+_SHOWN_CHARACTERS = 40
+_SHOWN_NAMES = 30
+
+
+class ReadError(ValueError):
+    """Input that cannot be read: the cause, the place and the mend.
+
+    `mend` writes an option as `{name}` and never holds text from the input. `line` is the physical
+    line, from 1; `position` counts updates from 0; `source` names the file.
+    """
+
+    def __init__(
+        self, cause: str, mend: str = "", *, line: int | None = None, position: int | None = None
+    ) -> None:
+        super().__init__(cause, mend)
+        self.cause = cause
+        self.mend = mend
+        self.line = line
+        self.position = position
+        self.source = ""
+
+    def describe(self, option: Callable[[str], str] = "the {} option".format) -> str:
+        """The message, with options spelt the caller's way: `--decimal`, `?decimal=`."""
+        places = (("line", self.line), ("position", self.position))
+        place = ", ".join(f"{unit} {number}" for unit, number in places if number is not None)
+        mend = _OPTION.sub(lambda match: option(match[1]), self.mend)
+        message = f"{self.cause}; {mend}." if mend else f"{self.cause.removesuffix('.')}."
+        return ": ".join(part for part in (self.source, place, message) if part)
+
+    def __str__(self) -> str:
+        return self.describe()
+
+
+class TooLargeError(ReadError):
+    """The input passes one of the `ReadLimits`."""
+
+
+def printable(text: str) -> str:
+    """`text` with nothing left in it that a terminal or a log would act on."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def quote(text: str) -> str:
+    """`text` for a message: short, printable and in quotes."""
+    ellipsis = "…" if len(text) > _SHOWN_CHARACTERS else ""
+    return f'"{printable(text[:_SHOWN_CHARACTERS])}{ellipsis}"'
+
+
+def listing(names: Sequence[str]) -> str:
+    """Column or field names for a message."""
+    more = f" and {len(names) - _SHOWN_NAMES} more" if len(names) > _SHOWN_NAMES else ""
+    return (", ".join(map(quote, names[:_SHOWN_NAMES])) or "none") + more
+
+
+def too_long(limit: int, *, line: int | None = None) -> TooLargeError:
+    """The refusal of a line, row or JSON record of more than `limit` bytes."""
+    return TooLargeError(
+        f"the record is longer than the limit of {limit} bytes",
+        "look for an unclosed quote or a missing line break",
+        line=line,
+    )

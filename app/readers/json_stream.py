@@ -1,0 +1,136 @@
+"""JSON of any length: a list, `{"updates": [...]}`, one object after another, or columns."""
+
+import codecs
+import re
+from collections.abc import Generator, Iterator
+
+import numpy as np
+
+from app.readers import scanners
+from app.readers.errors import ReadError, TooLargeError, too_long
+from app.readers.json_columns import cut_columns
+from app.readers.json_records import RecordReader, invalid
+from app.readers.options import ReadLimits, ReadOptions
+from app.readers.rows import Rows
+from app.readers.scanners import BY_ELEMENT, BY_LINE, BY_VALUE, DEPTH, LINE
+from app.readers.stream import Stream
+from app.readers.text import whole_lines
+from sketch.arrays import Ints
+from sketch.sizes import format_size
+
+_OPENING_BYTES = 4096
+_RECORDS_AT_ONCE = 2**14
+_ENVELOPE = re.compile(rb'\{\s*"updates"\s*:\s*\[')
+COLUMNS = re.compile(rb'\s*\{\s*"(?:keys|deltas|times)"\s*:\s*\[')
+_SPREAD_OVER_LINES = re.compile(rb"[^\n]*\n\s*[^\s{]")
+
+
+class JsonCutter:
+    """Cuts JSON into rows, a bounded number of records at a time.
+
+    With `by_line` the input is known to be NDJSON. With `lone` it is known to be one value.
+    """
+
+    def __init__(
+        self, text: Stream, options: ReadOptions, limits: ReadLimits, *, by_line: bool, lone: bool
+    ) -> None:
+        self._text, self._options, self._limits = text, options, limits
+        self._by_line, self._lone = by_line, lone
+        self._line, self._position = 1, 0
+
+    def __iter__(self) -> Iterator[Rows]:
+        while self._skip_space():
+            if self._text.starts_with(b"["):
+                yield from self._list(1)
+                continue
+            opening = self._text.peek(_OPENING_BYTES, until=b"}")
+            if envelope := _ENVELOPE.match(opening):
+                yield from self._list(envelope.end())
+                self._close_envelope()
+            elif COLUMNS.match(opening) and self._options.key in (None, "key", "keys"):
+                yield cut_columns(self._rest(), self._options)
+            else:
+                spread = self._lone or (_SPREAD_OVER_LINES.match(opening) and not self._by_line)
+                yield from self._objects(BY_VALUE if spread else BY_LINE)
+
+    def _skip_space(self) -> bool:
+        """Move to the next value, if there is one."""
+        for block in self._text:
+            rest = block.lstrip().removeprefix(codecs.BOM_UTF8)
+            self._line += block.count(b"\n", 0, len(block) - len(rest))
+            if rest:
+                self._text.unread(rest)
+                return True
+        return False
+
+    def _rest(self) -> bytes:
+        document = self._text.read(self._limits.block_bytes + 1)
+        if len(document) > self._limits.block_bytes:
+            raise TooLargeError(
+                f"columnar JSON is limited to {format_size(self._limits.block_bytes)}",
+                "write it as NDJSON, which may be of any length",
+            )
+        return document
+
+    def _list(self, opening: int) -> Iterator[Rows]:
+        self._line += self._text.read(opening).count(b"\n")
+        if self._skip_space() and self._text.starts_with(b"]"):
+            self._text.read(1)
+            return
+        reader = RecordReader(self._options, self._limits, strict=True, listed=True)
+        if not (yield from self._records(iter(self._text), BY_ELEMENT, reader)):
+            raise ReadError(
+                "the JSON ends before its list is closed",
+                "look for a missing bracket or quote, or a file cut short",
+                line=self._line,
+                position=self._position,
+            )
+
+    def _close_envelope(self) -> None:
+        self._skip_space()
+        if self._text.starts_with(b","):
+            raise ReadError(
+                '"updates" must be the only field', "remove the others", line=self._line
+            )
+        if self._text.read(1) != b"}":
+            raise invalid("expecting } after the list of updates", line=self._line)
+
+    def _objects(self, mode: int) -> Iterator[Rows]:
+        reader = RecordReader(self._options, self._limits, strict=self._lone, listed=False)
+        yield from self._records(whole_lines(self._text, self._limits.line_bytes), mode, reader)
+
+    def _records(
+        self, blocks: Iterator[bytes], mode: int, reader: RecordReader
+    ) -> Generator[Rows, None, bool]:
+        """Rows up to the end of the list or of the input. Returns whether a list was closed."""
+        text = b""
+        for block in blocks:
+            text += block
+            count = _RECORDS_AT_ONCE
+            while count == _RECORDS_AT_ONCE:
+                found = np.empty((min(len(text) + 1, _RECORDS_AT_ONCE), DEPTH + 1), np.int64)
+                data = np.frombuffer(text, np.uint8)
+                count, used, lines, closed = scanners.split_json(data, mode, found)
+                if count:
+                    yield self._placed(reader.rows(text, found[:count]), found[:count, LINE], mode)
+                self._line += lines
+                text = text[used:]
+                if closed:
+                    self._text.unread(text)
+                    return True
+            if len(text.lstrip()) > self._limits.line_bytes or len(text) > self._limits.block_bytes:
+                raise too_long(self._limits.line_bytes, line=self._line_of(text))
+        self._line = self._line_of(text)
+        if mode != BY_ELEMENT and text.strip():
+            raise invalid("an object or a string opens here and never closes", line=self._line)
+        return False
+
+    def _line_of(self, record: bytes) -> int:
+        return self._line + record.count(b"\n", 0, len(record) - len(record.lstrip()))
+
+    def _placed(self, rows: Rows, lines: Ints, mode: int) -> Rows:
+        rows.lines = self._line + lines
+        if mode == BY_ELEMENT or self._lone:
+            rows.start = self._position
+        self._position += len(rows)
+        return rows
