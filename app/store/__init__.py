@@ -1,6 +1,34 @@
-"""Sketches in Redis: per shard, a checkpoint of the counters and a log of the batches since."""
+"""Sketches in Redis: per shard, a checkpoint of the counters and a log of the batches since.
 
-from app.store.config import StoreConfig
-from app.store.values import Description, Idempotency, Receipt, SketchHealth, Spec
+docs/storage.md gives the layout and the promises. These names load on first use, so that the
+process that only supervises the workers and the embedded server does not load numba.
+"""
 
-__all__ = ["Description", "Idempotency", "Receipt", "SketchHealth", "Spec", "StoreConfig"]
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from app.store.config import StoreConfig
+    from app.store.node import check_url
+    from app.store.store import Store
+    from app.store.values import Description, Idempotency, Receipt, SketchHealth, Spec
+
+__all__ = [
+    "Description",
+    "Idempotency",
+    "Receipt",
+    "SketchHealth",
+    "Spec",
+    "Store",
+    "StoreConfig",
+    "check_url",
+]
+
+_HOMES = {"StoreConfig": "config", "check_url": "node", "Store": "store"}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module 'app.store' has no attribute {name!r}")
+        return getattr(import_module(f"app.store.{_HOMES.get(name, 'values')}"), name)

@@ -104,6 +104,7 @@ class EmbeddedServer:
         arguments = [word for name, value in options.items() for word in (f"--{name}", value)]
         with (self._folder / "server.lock").open("a") as lock:
             self._evict_orphan(lock)
+            self._note_socket(Path(lock.name))
             for leftover in [self._home / "server.pid", *self._home.glob("temp-*")]:
                 leftover.unlink(missing_ok=True)
             return subprocess.Popen(
@@ -132,22 +133,24 @@ class EmbeddedServer:
                 os.killpg(int((self._home / "server.pid").read_text()), signal.SIGKILL)
             time.sleep(_POLL_SECONDS)
 
+    def _note_socket(self, note: Path) -> None:
+        """Say where the socket is, for tools, and remove the one that a killed service left."""
+        old = Path(os.fsdecode(note.read_bytes()))
+        # A copied data folder names the socket of a server that still runs.
+        if old.name == self._socket.name and old != self._socket and _ping(old) is None:
+            with contextlib.suppress(OSError):
+                old.unlink()
+                old.parent.rmdir()
+        note.write_bytes(bytes(self._socket))
+
     def _await_ready(self) -> None:
-        while not self._answers():
+        while _ping(self._socket) != b"+PONG\r\n":
             if self._process.poll() is not None:
                 raise EmbeddedError(
                     f"the bundled Valkey stopped at start: {self._last_words()} "
                     f"(see {self._log.name})."
                 )
             time.sleep(_POLL_SECONDS)
-
-    def _answers(self) -> bool:
-        with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX) as client:
-            client.settimeout(1)
-            client.connect(str(self._socket))
-            client.sendall(b"PING\r\n")
-            return client.recv(64).startswith(b"+PONG")
-        return False
 
     def _last_words(self) -> str:
         lines = Path(self._log.name).read_text(errors="replace").strip().splitlines()
@@ -188,6 +191,18 @@ def server_binary() -> str:
         raise EmbeddedError(
             f"there is no bundled Valkey for this platform ({error}); give --redis-url."
         ) from error
+
+
+def _ping(path: Path) -> bytes | None:
+    """The server's reply, which is empty if it is slow; `None` if nothing listens."""
+    with socket.socket(socket.AF_UNIX) as client:
+        client.settimeout(1)
+        try:
+            client.connect(str(path))
+            client.sendall(b"PING\r\n")
+            return client.recv(64)
+        except OSError as error:
+            return b"" if isinstance(error, TimeoutError) else None
 
 
 def _try_lock(file: IO[str]) -> bool:

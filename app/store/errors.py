@@ -30,7 +30,13 @@ class BacklogError(StoreError):
 
 
 class UnavailableError(StoreError):
-    """Redis cannot serve now. A write may or may not have landed; its idempotency key settles it."""
+    """Redis cannot serve now. If `uncertain`, a write may have landed all the same."""
+
+    def __init__(self, cause: str, *, uncertain: bool = False) -> None:
+        mend = "; the write may have landed, so retry it with the same Idempotency-Key"
+        super().__init__(f"{cause}{mend if uncertain else ''}.")
+        self.cause = cause
+        self.uncertain = uncertain
 
 
 class DamagedError(StoreError):

@@ -1,0 +1,172 @@
+"""Which sketches exist.
+
+A record and its shards may be on different servers, so neither creating nor deleting is one step.
+The record's state says which is under way, and any worker can clear up after a crash. Shard keys
+hold the record's generation, so that no step, however late, touches a later sketch of that name.
+"""
+
+import asyncio
+import contextlib
+import time
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from app.store import scripts
+from app.store.config import StoreConfig
+from app.store.errors import ConflictError, DamagedError, LimitError
+from app.store.formats import Kind, Record, UnreadableError, decode, seal, token
+from app.store.layout import CATALOG, is_name, witness_key
+from app.store.link import Link
+from app.store.shard import Shard
+from app.store.tasks import each
+from app.store.values import Spec
+
+_EPOCH = ":epoch"  # A field of the catalog that no sketch can be named.
+
+
+class Listing(NamedTuple):
+    """What the catalog says of a name. If `lost`, the record is the witness's copy, if any."""
+
+    stored: bytes
+    record: Record | None
+    epoch: bytes | None
+    lost: bool = False
+
+
+def lost_record(name: str) -> DamagedError:
+    return DamagedError(
+        f'sketch "{name}" is damaged: its record in Redis is lost, altered or from a later '
+        "release; restore Redis from a backup, or delete the sketch and create it again."
+    )
+
+
+class Catalog:
+    def __init__(self, link: Link, config: StoreConfig) -> None:
+        self._link = link
+        self._config = config
+
+    async def names(self) -> set[str]:
+        """Every name with a record, in whatever state."""
+        return set(await self._records())
+
+    async def live_names(self) -> set[str]:
+        records = await self._records()
+        return {name for name, record in records.items() if not record or record.state == "live"}
+
+    async def look_up(self, name: str) -> Listing:
+        listing = await self._listing(name)
+        if listing.record:
+            return listing
+        copies = await self._link.call("HVALS", witness_key(name))
+        if not copies and not listing.stored:
+            return listing
+        # A witness exists only while its record does, but both may have come or gone meanwhile.
+        if (again := await self._listing(name)) != listing:
+            return await self.look_up(name) if again.record is None else again
+        if copies != await self._link.call("HVALS", witness_key(name)):
+            return await self.look_up(name)
+        return listing._replace(record=_read(name, copies[0]) if copies else None, lost=True)
+
+    def shards(self, name: str, record: Record) -> list[Shard]:
+        count = record.spec["shards"]
+        return [
+            Shard(self._link, self._config, name, record.generation, index, count)
+            for index in range(count)
+        ]
+
+    async def create(self, name: str, spec: Spec) -> bool:
+        """Whether the sketch is new; `ConflictError` if it exists with other settings."""
+        patience = time.monotonic() + self._config.timeout_seconds
+        while True:
+            listing = await self.look_up(name)
+            if listing.lost:
+                raise lost_record(name)
+            if listing.record is None:
+                if await self._build(name, Record(token(), "creating", spec.as_dict())):
+                    return True
+            elif listing.record.state == "live":
+                _require_same(name, Spec.from_dict(listing.record.spec), spec)
+                await self._swap(name, listing.stored, listing.stored)  # To await the replicas.
+                return False
+            elif listing.record.state == "creating" and time.monotonic() < patience:
+                await asyncio.sleep(0.02)
+            else:
+                await self.remove(name, listing)
+                patience = time.monotonic() + self._config.timeout_seconds
+
+    async def remove(self, name: str, listing: Listing) -> bool:
+        """Free a name and its keys, unless its record has changed since `listing`."""
+        stored = listing.stored
+        if listing.record:
+            stored = _sealed(name, replace(listing.record, state="deleting"))
+            if not await self._swap(name, listing.stored, stored):
+                return False
+            await self._demolish(name, listing.record)
+        else:
+            await self._link.call("UNLINK", witness_key(name), durable=True)
+        await self._swap(name, stored, b"")
+        return True
+
+    async def _build(self, name: str, record: Record) -> bool:
+        reserved, limit = _sealed(name, record), self._config.max_sketches
+        outcome = await self._link.run(
+            scripts.RESERVE, [CATALOG], name, b"", reserved, limit, token(), durable=True
+        )
+        if outcome == b"full":
+            raise LimitError(
+                f"the limit of {limit} sketches is reached; delete one, or raise max_sketches."
+            )
+        if outcome != b"ok":
+            return False
+        await each([shard.found() for shard in self.shards(name, record)])
+        await self._link.call("HSET", witness_key(name), record.generation, reserved, durable=True)
+        if await self._swap(name, reserved, _sealed(name, replace(record, state="live"))):
+            return True
+        await self._demolish(name, record)  # Another worker took this one for dead.
+        return False
+
+    async def _demolish(self, name: str, record: Record) -> None:
+        await each([shard.drop() for shard in self.shards(name, record)])
+        await self._link.call("HDEL", witness_key(name), record.generation, durable=True)
+
+    async def _swap(self, name: str, expected: bytes, stored: bytes) -> bool:
+        outcome: bytes = await self._link.run(
+            scripts.SWAP, [CATALOG], name, expected, stored, "", token(), durable=True
+        )
+        return outcome == b"ok"
+
+    async def _listing(self, name: str) -> Listing:
+        stored, epoch = await self._link.call("HMGET", CATALOG, name, _EPOCH)
+        return Listing(stored or b"", _read(name, stored), epoch)
+
+    async def _records(self) -> dict[str, Record | None]:
+        records, cursor = {}, b"0"
+        while True:
+            cursor, flat = await self._link.call("HSCAN", CATALOG, cursor, "COUNT", 200)
+            for field, stored in zip(flat[::2], flat[1::2], strict=True):
+                if is_name(name := field.decode(errors="replace")):
+                    records[name] = _read(name, stored)
+            if cursor == b"0":
+                return records
+
+
+def _sealed(name: str, record: Record) -> bytes:
+    return seal(Kind.RECORD, record, name)
+
+
+def _read(name: str, stored: bytes | None) -> Record | None:
+    with contextlib.suppress(UnreadableError):
+        return decode(stored, name, Record)
+    return None
+
+
+def _require_same(name: str, existing: Spec, wanted: Spec) -> None:
+    if existing == wanted:
+        return
+    ours, theirs = existing.as_dict(), wanted.as_dict()
+    setting = next(key for key in ours if ours[key] != theirs[key])
+    raise ConflictError(
+        f'sketch "{name}" exists with {setting} {ours[setting]!r}, not {theirs[setting]!r}; '
+        "delete it first, or choose another name."
+    )

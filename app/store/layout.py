@@ -1,0 +1,66 @@
+"""Which keys a sketch has in Redis, and in which slots."""
+
+import binascii
+import functools
+import hashlib
+import re
+from typing import NamedTuple
+
+from redis.crc import REDIS_CLUSTER_HASH_SLOTS as SLOTS
+
+from app.store.errors import InvalidNameError
+
+CATALOG = "topsketch:catalog"
+
+_LARGEST_TAG = 109_757  # The numbers up to this one reach every slot.
+_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,127}")
+
+
+class ShardKeys(NamedTuple):
+    """In the order that the scripts expect."""
+
+    head: str
+    log: str
+    trail: str
+    pieces: str
+    loose: str
+    receipts: str
+    expiry: str
+
+
+def is_name(name: str) -> bool:
+    return _NAME.fullmatch(name) is not None
+
+
+def check_name(name: str) -> None:
+    if not is_name(name):
+        raise InvalidNameError(
+            f"{name!a:.60} cannot name a sketch; use 1 to 128 ASCII letters, digits, '_', '.' or "
+            "'-', and start with neither of the last two."
+        )
+
+
+def shard_keys(name: str, generation: str, index: int, shards: int) -> ShardKeys:
+    """Shards are spaced evenly round the slots, and so over primaries that own equal ranges."""
+    slot = (_home_slot(name) + index * SLOTS // shards) % SLOTS
+    stem = f"{prefix(slot)}:{name}:{generation}:{index}"
+    return ShardKeys(*(f"{stem}:{part}" for part in ShardKeys._fields))
+
+
+def witness_key(name: str) -> str:
+    """A second copy of the name's record, which tells a lost record from a deleted one."""
+    return f"{prefix(_home_slot(name))}:{name}"
+
+
+def prefix(slot: int) -> str:
+    """The start of a key in `slot`. Its hash tag is the least number that hashes there."""
+    return f"topsketch:{{{_tags()[slot]}}}"
+
+
+@functools.cache
+def _tags() -> dict[int, int]:
+    return {binascii.crc_hqx(b"%d" % n, 0) % SLOTS: n for n in range(_LARGEST_TAG, -1, -1)}
+
+
+def _home_slot(name: str) -> int:
+    return int.from_bytes(hashlib.sha256(name.encode()).digest()[:2]) % SLOTS

@@ -1,0 +1,2 @@
+local head, fault = inspect()
+return fault or {'ok', summary(head)}

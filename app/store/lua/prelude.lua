@@ -1,0 +1,118 @@
+-- Precedes every script that works on a shard. Redis does not undo a script that fails halfway, so
+-- each one checks everything first and writes last. The first element of a reply is its status.
+
+local HEAD, LOG, TRAIL, PIECES, LOOSE, RECEIPTS, EXPIRY = unpack(KEYS)
+local request = cjson.decode(ARGV[1])
+
+-- The trail is a ring that holds the links of the latest entries, folded or not.
+local LINK_BYTES, TRAIL_LINKS = 16, 4096
+
+-- Left to itself, Lua would write a large number with an exponent.
+local function whole(number)
+  return string.format('%d', number)
+end
+
+local function now_ms()
+  local time = redis.call('TIME')
+  return time[1] * 1000 + math.floor(time[2] / 1000)
+end
+
+local function entry_id(mark)
+  return whole(mark.offset) .. '-' .. whole(mark.seq)
+end
+
+local function trail_position(seq)
+  return seq % TRAIL_LINKS * LINK_BYTES
+end
+
+local function save(fields)
+  local flat = {}
+  for name, value in pairs(fields) do
+    flat[#flat + 1] = name
+    flat[#flat + 1] = type(value) == 'number' and whole(value) or value
+  end
+  redis.call('HSET', HEAD, unpack(flat))
+end
+
+-- Whether the shard's history passes through `mark`; nil if that is too long ago to tell.
+local function passes_through(head, mark)
+  if mark.seq >= head.seq then
+    return mark.link == head.link
+  elseif head.seq - mark.seq < TRAIL_LINKS then
+    local at = trail_position(mark.seq)
+    return redis.call('GETRANGE', TRAIL, at, at + LINK_BYTES - 1) == mark.link
+  end
+end
+
+local function all_loose(fields)
+  for _, field in ipairs(fields) do
+    if not redis.call('ZSCORE', LOOSE, field) then return false end
+  end
+  return true
+end
+
+local function fasten(fields)
+  for _, field in ipairs(fields) do redis.call('ZREM', LOOSE, field) end
+end
+
+local function discard(fields)
+  for _, field in ipairs(fields) do redis.call('ZADD', LOOSE, 'XX', 0, field) end
+end
+
+local NUMBERS = {
+  'seq', 'offset', 'base_seq', 'base_offset', 'updates', 'bound', 'exact_seq', 'era', 'folded_at',
+  'pieces', 'receipts',
+}
+
+local function read_head()
+  local flat, head = redis.pcall('HGETALL', HEAD), {}
+  for i = 1, #flat, 2 do head[flat[i]] = flat[i + 1] end
+  for _, name in ipairs(NUMBERS) do
+    head[name] = tonumber(head[name])
+    if not head[name] then return nil end
+  end
+  head.newest, head.oldest = tonumber(head.newest), tonumber(head.oldest)
+  return head.link and head.checkpoint and head
+end
+
+-- The head says how large every other key must be, so a loss shows in constant time.
+local function missing_part(head)
+  if redis.pcall('XLEN', LOG) ~= head.seq - head.base_seq then
+    return 'log'
+  elseif redis.pcall('HLEN', PIECES) ~= head.pieces + 1 then
+    return 'checkpoint'
+  elseif redis.pcall('STRLEN', TRAIL) ~= math.min(head.seq + 1, TRAIL_LINKS) * LINK_BYTES then
+    return 'trail'
+  elseif redis.pcall('HLEN', RECEIPTS) ~= head.receipts + 1
+      or type(redis.pcall('XLEN', EXPIRY)) ~= 'number' then
+    return 'idempotency records'
+  elseif type(redis.pcall('ZCARD', LOOSE)) ~= 'number' then
+    return 'list of loose pieces'
+  end
+end
+
+-- The head of a sound shard, or nil and the reply that says what is wrong with it.
+local function inspect()
+  local head = read_head()
+  if not head then return nil, {'missing', 'head'} end
+  if head.damage then return nil, {'condemned', head.damage} end
+  local part = missing_part(head)
+  if part then return nil, {'missing', part} end
+  local seen = request.seen
+  if seen and seen.era >= head.era and passes_through(head, seen.mark) == false then
+    -- Only the caller knows of the loss, so tell all workers. A new era voids what they have seen,
+    -- which lets an operator accept the loss by removing `damage`.
+    save({damage = 'rolled back', era = seen.era + 1})
+    return nil, {'condemned', 'rolled back'}
+  end
+  return head
+end
+
+-- The fields of `Head`, in order.
+local function summary(head)
+  return {
+    head.seq, head.offset, head.link, head.base_seq, head.base_offset, head.checkpoint,
+    head.updates, head.bound, head.era, now_ms() - head.folded_at,
+    head.newest or false, head.oldest or false,
+  }
+end

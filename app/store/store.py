@@ -1,0 +1,174 @@
+"""The store as the service sees it."""
+
+import contextlib
+from collections.abc import AsyncIterator, Awaitable, Callable, Hashable
+from typing import Self, TypeVar
+
+from app.store import servers
+from app.store.catalog import Catalog
+from app.store.config import StoreConfig
+from app.store.errors import DamagedError, LimitError, UnknownSketchError
+from app.store.handle import Handle
+from app.store.layout import check_name
+from app.store.link import Link
+from app.store.registry import Registry, unknown
+from app.store.state import AnySketch
+from app.store.tasks import Tasks
+from app.store.upkeep import Upkeep
+from app.store.values import Description, Idempotency, Receipt, SketchHealth, Spec
+from app.store.writer import INLINE_UPDATES
+from app.store.writes import batch_write, merge_write
+from sketch import sizing
+from sketch.batch import Batch
+from sketch.sizes import format_size
+
+T = TypeVar("T")
+
+
+class Store:
+    """Counts an acknowledged update exactly once, and raises rather than answer from less.
+
+    Any number of stores may share one Redis. Each belongs to one event loop.
+    """
+
+    def __init__(self, config: StoreConfig) -> None:
+        self._config = config
+        self._link = Link(config)
+        self._tasks = Tasks()
+        self._catalog = Catalog(self._link, config)
+        self._registry = Registry(self._catalog, config, self._tasks)
+
+    @classmethod
+    @contextlib.asynccontextmanager
+    async def open(cls, config: StoreConfig) -> AsyncIterator[Self]:
+        """Connects on first use, so this succeeds while Redis is down."""
+        store = cls(config)
+        upkeep = Upkeep(store._catalog, store._registry, config)
+        store._tasks.spawn(upkeep.maintain_forever())
+        store._tasks.spawn(upkeep.scrub_forever())
+        try:
+            yield store
+        finally:
+            await store._tasks.close()
+            await store._link.close()
+
+    async def create(self, name: str, spec: Spec) -> bool:
+        """Whether the sketch is new; `ConflictError` if it exists with other settings."""
+        check_name(name)
+        await self._tasks.in_thread(self.check_size, spec)
+        created = await self._tasks.finish(self._catalog.create(name, spec))
+        if created:
+            self._registry.forget(name)
+        return created
+
+    def check_size(self, spec: Spec) -> None:
+        """`LimitError` if `create` would find this sketch too large."""
+        size = sizing.plan(spec.settings).nbytes
+        if size > self._config.max_sketch_bytes:
+            raise LimitError(
+                f"the sketch needs {format_size(size)}, and the limit is "
+                f"{format_size(self._config.max_sketch_bytes)}; lower k, or set memory."
+            )
+        if spec.window and size * spec.window.keep > self._config.max_window_bytes:
+            raise LimitError(
+                f"{spec.window.keep} busy panes need {format_size(size * spec.window.keep)}, and "
+                f"the limit is {format_size(self._config.max_window_bytes)}; "
+                "keep fewer panes, or set memory."
+            )
+
+    async def delete(self, name: str) -> None:
+        """Works on a damaged sketch too."""
+        check_name(name)
+        while (listing := await self._catalog.look_up(name)).record or listing.lost:
+            if await self._tasks.finish(self._catalog.remove(name, listing)):
+                self._registry.forget(name)
+                return
+        handle = self._registry.handles.get(name)
+        self._registry.forget(name)
+        if handle is None or handle.epoch == listing.epoch:
+            raise unknown(name)
+
+    async def names(self) -> list[str]:
+        """In order, the damaged ones included."""
+        suspects = {name for name, handle in self._registry.handles.items() if handle.suspect}
+        return sorted(await self._catalog.live_names() | suspects)
+
+    async def spec(self, name: str) -> Spec:
+        return (await self._registry.resolve(name)).spec
+
+    async def describe(self, name: str) -> Description:
+        async def count(handle: Handle) -> Description:
+            return Description(
+                name, handle.spec, sum(head.updates for head in await handle.heads())
+            )
+
+        try:
+            return await self._registry.using(name, count)
+        except DamagedError as error:
+            if handle := self._registry.handles.get(name):
+                return Description(name, handle.spec, None, str(error))
+            raise
+
+    async def append(
+        self,
+        name: str,
+        read: Callable[[Spec], Awaitable[Batch]],
+        idempotency: Idempotency | None = None,
+    ) -> Receipt:
+        """Log the batch that `read` gives. It is called again if the sketch was created anew."""
+
+        async def write(handle: Handle) -> Receipt:
+            spec = handle.spec
+            batch = await read(spec)
+            if spec.window and len(batch) > INLINE_UPDATES:
+                return await handle.write(
+                    await self._tasks.in_thread(batch_write, spec, batch, idempotency)
+                )
+            return await handle.write(batch_write(spec, batch, idempotency))
+
+        return await self._registry.using(name, write)
+
+    async def merge(
+        self, name: str, snapshot: bytes, subtract: bool, idempotency: Idempotency | None = None
+    ) -> Receipt:
+        """Log a snapshot, to be added or subtracted."""
+
+        async def write(handle: Handle) -> Receipt:
+            arguments = handle.spec, snapshot, subtract, idempotency
+            return await handle.write(await self._tasks.in_thread(merge_write, *arguments))
+
+        return await self._registry.using(name, write)
+
+    async def query(
+        self, name: str, question: Callable[[AnySketch], T], memo: Hashable | None = None
+    ) -> T:
+        """Ask, in a thread, of a sketch that holds every write acknowledged so far.
+
+        `question` must neither change nor keep the sketch. Its answer is reused for an equal `memo`
+        until the sketch changes or a new pane begins.
+        """
+        return await self._registry.using(name, lambda handle: handle.query(question, memo))
+
+    async def ping(self) -> None:
+        """`UnavailableError` unless every primary would acknowledge a write."""
+        await servers.ping(self._link)
+
+    async def warnings(self) -> list[str]:
+        """The settings of Redis that can lose acknowledged updates."""
+        return await servers.warnings(self._link, self._config.wait_replicas)
+
+    async def health(self) -> list[SketchHealth]:
+        found = []
+        for name in await self.names():
+            try:
+                heads = await self._registry.using(name, Handle.heads)
+            except UnknownSketchError:
+                continue
+            except DamagedError:
+                found.append(SketchHealth(name, 0, 0, 0, damaged=True))
+            else:
+                updates = sum(head.updates for head in heads)
+                backlog = sum(head.backlog_bytes for head in heads)
+                age = max(head.checkpoint_age_ms for head in heads) / 1000
+                found.append(SketchHealth(name, updates, backlog, age))
+        return found
