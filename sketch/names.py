@@ -66,18 +66,26 @@ class NameTable:
         return [None if entry < 0 else self._entries.name(entry) for entry in found]
 
     def record(
-        self, keys: Fingerprints, deltas: Ints, texts: pa.Array, places: Ints, counters: Counters
+        self,
+        keys: Fingerprints,
+        deltas: Ints,
+        texts: pa.Array,
+        places: Ints | None,
+        counters: Counters,
     ) -> None:
-        """Note updates, where `keys[i]` is the fingerprint of `texts[places[i]]`."""
+        """Note updates, where `keys[i]` is the fingerprint of `texts[places[i]]` or `texts[i]`."""
         offsets, text = buffers(texts)
-        starts, ends = offsets[places].astype(np.int64), offsets[1:][places].astype(np.int64)
-        self._consider(Named(keys, deltas, starts, ends, text), counters)
+        starts, ends = offsets[:-1], offsets[1:]
+        if places is not None:
+            starts, ends = starts[places], ends[places]
+        bounds = starts.astype(np.int64, copy=False), ends.astype(np.int64, copy=False)
+        self._consider(Named(keys, deltas, *bounds, text), counters)
 
     def offer(self, texts: pa.Array, counters: Counters, tallies: Ints | None = None) -> None:
         """Take in names, such as those that `kept` gave."""
         deltas = np.zeros(len(texts), np.int64) if tallies is None else tallies
         keys = fingerprints(texts, self._seed)[:, 0]
-        self.record(keys, deltas, texts, np.arange(len(texts)), counters)
+        self.record(keys, deltas, texts, None, counters)
 
     def merge(self, other: "NameTable", counters: Counters, weight: int = 1) -> None:
         """Take in the names of a sketch that was added `weight` times."""

@@ -5,100 +5,154 @@ a miss sends the old key on. No input can make it slow, only useless.
 """
 
 from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy import int64, uint64
 from numpy.typing import NDArray
 
 from sketch.arrays import Ints, Keys
-from sketch.kernels.combine import Sums
-from sketch.kernels.compiler import frozen, kernel
+from sketch.kernels.compiler import frozen, helper, kernel
+from sketch.kernels.lanes import prefetch
 
-SLICE = 1 << 17
 MAX_SLOTS = 1 << 18
-# After a slice with under one hit in eight, this many go by untouched.
-SKIPPED_SLICES = 7
+PIECE = 1 << 17
+# Updates go in by steps. After a step with under one hit in eight, two pieces go by untouched.
+STEP = 1 << 15
 
 _SPREAD = uint64(0x9E3779B97F4A7C15)
+_AHEAD = 48
 
 Words = NDArray[np.uint64]
 
 
-def coalesce(keys: Keys, deltas: Ints) -> Iterator[Sums]:
-    """Pieces, none longer than `SLICE + MAX_SLOTS`, with the same net effect as the updates."""
-    bits = min(max(len(keys) // 2, 2), MAX_SLOTS).bit_length() - 1
-    # A slot is a key's low word and its sum, and is idle while the sum is zero. What only a miss or
-    # a 128-bit key needs is kept apart, so that more slots fit in the cache.
-    slots = np.zeros((1 << bits, 2), uint64)
-    slots[0, 0] = 1  # Not a key of this slot, so key 0 starts with a miss and has its place noted.
-    table = slots, np.zeros(len(slots), uint64), np.empty(len(slots), int64)
+class Piece(NamedTuple):
+    """Updates and, if asked for, a position in the batch of each one's key."""
 
-    out, count, skipped = _room(keys, len(slots)), 0, 0
-    for start in range(0, len(keys), SLICE):
-        some, weights = frozen(keys[start : start + SLICE]), frozen(deltas[start : start + SLICE])
-        if skipped:
-            skipped -= 1
-            yield Sums(some, weights, np.arange(start, start + len(some)))
-            continue
-        count, hits = _absorb(some, weights, start, 64 - bits, *table, *out, count)
-        skipped = SKIPPED_SLICES if hits < len(some) // 8 else 0
-        if count >= SLICE:
-            yield out.head(count)
-            out, count = _room(keys, len(slots)), 0
-    yield out.head(_drain(*table, *out, count))
+    keys: Keys
+    deltas: Ints
+    places: Ints | None
+
+    def head(self, count: int) -> "Piece":
+        places = None if self.places is None else self.places[:count]
+        return Piece(self.keys[:count], self.deltas[:count], places)
 
 
-def _room(keys: Keys, slots: int) -> Sums:
-    # Under a slice may be waiting when another slice, or the whole table, is added.
-    return Sums.empty(min(len(keys) + 1, SLICE + max(SLICE, slots)), keys.shape[1])
+def coalesce(keys: Keys, deltas: Ints, placed: bool) -> Iterator[Piece]:
+    """Pieces, none longer than `PIECE + STEP`, that add up to the updates mod 2^64."""
+    count, words = keys.shape
+    keys = frozen(keys)
+    # One value for all is written out for one step, not for each.
+    same = frozen(deltas[:STEP]) if deltas.strides == (0,) else None
+    table = _table(min(max(count // 2, 2), MAX_SLOTS), words, placed)
+    room = partial(_room, min(count + 1, PIECE + STEP), words, placed)
+
+    out, end, start = room(), 0, 0
+    while start < count:
+        weights = frozen(deltas[start : start + STEP]) if same is None else same
+        end, hits = _absorb(*table, keys[start : start + STEP], weights, start, *out, end)
+        start += STEP
+        if end >= PIECE:
+            yield out.head(end)
+            out, end = room(), 0
+        if hits < STEP // 8:
+            for first in range(start, min(start + 2 * PIECE, count), PIECE):
+                start = min(first + PIECE, count)
+                places = np.arange(first, start) if placed else None
+                yield Piece(keys[first:start], deltas[first:start], places)
+    slot = 0
+    while True:
+        end, slot = _drain(*table, slot, *out, end)
+        yield out.head(end)
+        if end < len(out.keys):
+            return
+        out, end = room(), 0
+
+
+def _table(most: int, words: int, placed: bool) -> tuple[Words, Words | None, Ints | None]:
+    """Slots of a key's low word and its sum, and beside them any high words and places.
+
+    A slot is idle while its sum is zero. Numba compiles out the work for a column that is None.
+    """
+    size = 1 << most.bit_length() - 1
+    slots = np.zeros(2 * size, uint64)
+    slots[0] = 1  # Not a key of this slot, so key 0 starts with a miss and has its place noted.
+    highs = np.zeros(size, uint64) if words == 2 else None
+    return slots, highs, np.empty(size, int64) if placed else None
+
+
+def _room(size: int, words: int, placed: bool) -> Piece:
+    places = np.empty(size, int64) if placed else None
+    return Piece(np.empty((size, words), uint64), np.empty(size, int64), places)
 
 
 @kernel
 def _absorb(
+    slots: Words,
+    highs: Words | None,
+    places: Ints | None,
     keys: Keys,
     deltas: Ints,
     start: int,
-    shift: int,
-    slots: Words,
-    highs: Words,
-    places: Ints,
     out_keys: Keys,
-    out_sums: Ints,
+    out_deltas: Ints,
     out_places: Ints,
-    count: int,
+    end: int,
 ) -> tuple[int, int]:
-    """Pass updates through the table. Returns the new length of the output, and the hits."""
-    wide, end, misses = keys.shape[1] == 2, uint64(count), 0
+    """Pass updates through the table. Returns the new end of the output, and the hits."""
+    words = 1 if highs is None else 2
+    source, target = keys.reshape(-1), out_keys.reshape(-1)
+    shift = uint64(65 - trailing_zeros(len(slots)))
+    hits = len(keys)
     for i in range(len(keys)):
-        low, high = keys[i, 0], keys[i, 1] if wide else uint64(0)
-        at = (low + high * _SPREAD) * _SPREAD >> uint64(shift)
-        if slots[at, 0] == low and (not wide or highs[at] == high):
-            slots[at, 1] += uint64(deltas[i])
+        if i + _AHEAD < len(keys):
+            prefetch(slots, 2 * int64(_hash(source, i + _AHEAD, words) >> shift))
+        at = _hash(source, i, words) >> shift
+        key, total = at * uint64(2), at * uint64(2) + uint64(1)
+        hit = slots[key] == source[uint64(i * words)]
+        if highs is not None:
+            hit &= highs[at] == source[uint64(2 * i + 1)]
+        if hit:
+            slots[total] += uint64(deltas[i])
             continue
-        # Written either way and kept if it counts, which spares a branch that cannot be predicted.
-        out_keys[end, 0], out_sums[end], out_places[end] = slots[at, 0], slots[at, 1], places[at]
-        if wide:
-            out_keys[end, 1], highs[at] = highs[at], high
-        end += uint64(slots[at, 1] != 0)
-        slots[at, 0], slots[at, 1], places[at] = low, deltas[i], start + i
-        misses += 1
-    return int(int64(end)), len(keys) - misses
+        # The old key is written out either way, and counted if it was not idle: one branch fewer.
+        target[uint64(end * words)], out_deltas[uint64(end)] = slots[key], slots[total]
+        if highs is not None:
+            target[uint64(2 * end + 1)], highs[at] = highs[at], source[uint64(2 * i + 1)]
+        if places is not None:
+            out_places[uint64(end)], places[at] = places[at], start + i
+        end += slots[total] != 0
+        slots[key], slots[total] = source[uint64(i * words)], deltas[i]
+        hits -= 1
+    return end, hits
+
+
+@helper
+def _hash(source: Words, i: int, words: int) -> uint64:
+    high = source[uint64(2 * i + 1)] * _SPREAD if words == 2 else uint64(0)
+    return (source[uint64(i * words)] + high) * _SPREAD
 
 
 @kernel
 def _drain(
     slots: Words,
-    highs: Words,
-    places: Ints,
+    highs: Words | None,
+    places: Ints | None,
+    at: int,
     out_keys: Keys,
-    out_sums: Ints,
+    out_deltas: Ints,
     out_places: Ints,
-    count: int,
-) -> int:
-    for at in range(len(slots)):
-        out_keys[count, 0], out_sums[count] = slots[at, 0], slots[at, 1]
-        out_places[count] = places[at]
-        if out_keys.shape[1] == 2:
-            out_keys[count, 1] = highs[at]
-        count += slots[at, 1] != 0
-    return count
+    end: int,
+) -> tuple[int, int]:
+    """Empty the slots from `at` on, as far as there is room. Returns the new `end` and `at`."""
+    while 2 * at < len(slots) and end < len(out_keys):
+        out_keys[end, 0], out_deltas[end] = slots[2 * at], slots[2 * at + 1]
+        if highs is not None:
+            out_keys[end, 1] = highs[at]
+        if places is not None:
+            out_places[end] = places[at]
+        end += slots[2 * at + 1] != 0
+        at += 1
+    return end, at

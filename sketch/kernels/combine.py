@@ -8,32 +8,27 @@ from numpy import int64, uint64
 from numpy.typing import NDArray
 
 from sketch.arrays import Ints, Keys
-from sketch.kernels.compiler import frozen, kernel
+from sketch.kernels.compiler import frozen, helper, kernel
 
 # Secret, so that nobody can choose keys that crowd the index. The result does not depend on it.
 _SALT = uint64(secrets.randbits(64) | 1)
 
 
 class Sums(NamedTuple):
-    """Keys, their summed deltas (mod 2^64), and a position in the input of each key."""
+    """Keys, their summed deltas (mod 2^64), and the first position of each in the input."""
 
     keys: Keys
     deltas: Ints
     places: Ints
 
-    @classmethod
-    def empty(cls, count: int, words: int) -> "Sums":
-        return cls(np.empty((count, words), uint64), np.empty(count, int64), np.empty(count, int64))
 
-    def head(self, count: int) -> "Sums":
-        return Sums(self.keys[:count], self.deltas[:count], self.places[:count])
-
-
-def combine(keys: Keys, deltas: Ints, exact: bool = True) -> Sums:
+def combine(keys: Keys, deltas: Ints) -> Sums:
     """Each key with its sum, even if zero, and its first position, in order of that position."""
-    sums = Sums.empty(*keys.shape)
+    found = np.empty(keys.shape, uint64)
+    sums, places = np.empty((2, len(keys)), int64)
     index = np.zeros(2 << len(keys).bit_length(), np.uint32)
-    return sums.head(_combine(frozen(keys), frozen(deltas), _SALT, index, *sums))
+    count = _combine(frozen(keys), frozen(deltas), _SALT, index, found, sums, places)
+    return Sums(found[:count], sums[:count], places[:count])
 
 
 @kernel
@@ -51,11 +46,12 @@ def _combine(
     for i in range(len(keys)):
         low, high = keys[i, 0], keys[i, -1]
         slot = _mix(_mix(low, salt) + high, salt) & last
-        while entry := index[slot]:
-            if found[entry - 1, 0] == low and found[entry - 1, -1] == high:
-                sums[entry - 1] += deltas[i]
-                break
+        entry = int64(index[slot]) - 1
+        while entry >= 0 and not (found[entry, 0] == low and found[entry, -1] == high):
             slot = (slot + uint64(1)) & last
+            entry = int64(index[slot]) - 1
+        if entry >= 0:
+            sums[entry] += deltas[i]
         else:
             found[count, 0], found[count, -1] = low, high
             sums[count], places[count] = deltas[i], i
@@ -64,7 +60,7 @@ def _combine(
     return count
 
 
-@kernel
+@helper
 def _mix(word: uint64, salt: uint64) -> uint64:
     product = (word ^ word >> uint64(32)) * salt
     return product ^ product >> uint64(32)

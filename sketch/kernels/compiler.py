@@ -1,10 +1,15 @@
-"""How every kernel is compiled."""
+"""How every kernel is compiled and cached."""
 
+import hashlib
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 from numpy.typing import NDArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -17,11 +22,16 @@ def kernel(function: Function) -> Function:
     Numba caches beside the source, or else in the user's cache folder. Where neither can be
     written, each process compiles for itself.
     """
-    options = {"nogil": True, "error_model": "numpy"}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:
-        return cast(Function, numba.njit(**options)(function))
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    with suppress(RuntimeError):
+        compiled._cache = _Cache(function)
+    return cast(Function, compiled)
+
+
+def helper(function: Function) -> Function:
+    """A function that only kernels call. It is compiled into them, and cached with them."""
+    options = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(Function, numba.njit(forceinline=True, **options)(function))
 
 
 def frozen(array: NDArray[Scalar]) -> NDArray[Scalar]:
@@ -32,3 +42,31 @@ def frozen(array: NDArray[Scalar]) -> NDArray[Scalar]:
     view = np.ascontiguousarray(array).view()
     view.setflags(write=False)
     return view
+
+
+class _Cache(FunctionCache):  # type: ignore[misc]
+    """Numba's cache, made to cost no more than a compilation when something is wrong with it."""
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        # Numba notices edits to a kernel's own file, but not to the vector code compiled into it.
+        return *super()._index_key(signature, codegen), _lanes_digest()
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            loaded = super().load_overload(signature, context)
+        except Exception:  # A damaged pickle can raise anything.
+            with suppress(OSError):
+                self.flush()
+            return None
+        # Two processes that save different signatures at once may pick the same file name.
+        expected = getattr(signature, "args", signature)
+        return loaded if loaded is not None and loaded.signature.args == tuple(expected) else None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(signature, compiled)
+
+
+@cache
+def _lanes_digest() -> str:
+    return hashlib.sha256(Path(__file__).with_name("lanes.py").read_bytes()).hexdigest()

@@ -9,7 +9,7 @@ from numpy import int64, uint64
 from numpy.typing import NDArray
 
 from sketch.arrays import Bytes, Ints
-from sketch.kernels.compiler import frozen, kernel
+from sketch.kernels.compiler import frozen, helper, kernel
 
 Fingerprints = NDArray[np.uint64]
 Index = NDArray[np.int32]
@@ -128,7 +128,7 @@ def _add(
     return len(new_keys), count
 
 
-@kernel
+@helper
 def _slot(index: Index, salt: uint64, keys: Fingerprints, key: uint64) -> uint64:
     """The slot that holds `key`, or the free one where it belongs."""
     slot = (key * salt >> uint64(32)) * uint64(len(index)) >> uint64(32)

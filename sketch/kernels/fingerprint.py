@@ -15,7 +15,7 @@ from numpy import uint64
 from numpy.typing import NDArray
 
 from sketch.arrays import Bytes, Ints, Keys
-from sketch.kernels.compiler import frozen, kernel
+from sketch.kernels.compiler import frozen, helper, kernel
 
 State = tuple[uint64, uint64, uint64, uint64]
 
@@ -68,14 +68,14 @@ def _hash_all(data: Bytes, offsets: Ints, seed: uint64, keys: Keys) -> None:
         keys[i, 0] = v0 ^ v1 ^ v2 ^ v3
 
 
-@kernel
+@helper
 def _absorb(state: State, word: uint64) -> State:
     v0, v1, v2, v3 = state
     v0, v1, v2, v3 = _round((v0, v1, v2, v3 ^ word))
     return v0 ^ word, v1, v2, v3
 
 
-@kernel
+@helper
 def _round(state: State) -> State:
     v0, v1, v2, v3 = state
     v0, v2 = v0 + v1, v2 + v3
@@ -84,7 +84,7 @@ def _round(state: State) -> State:
     return v0, _rotate(v1, 17) ^ v2, _rotate(v2, 32), _rotate(v3, 21) ^ v0
 
 
-@kernel
+@helper
 def _rotate(word: uint64, bits: int) -> uint64:
     return word << uint64(bits) | word >> uint64(64 - bits)
 

@@ -50,6 +50,21 @@ def store(_: Any, array: Any, at: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Start fetching the cache line of a position that is about to be written."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        write, keep, data = map(ir.IntType(32), (1, 3, 1))
+        hint = _address(context, builder, array, *args), write, keep, data
+        shape = ir.FunctionType(ir.VoidType(), [part.type for part in hint])
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0"), hint
+        )
+
+    return types.none(array, types.intp), emit
+
+
+@intrinsic
 def spread(_: Any, value: Any) -> Any:
     """A number in every lane."""
 
@@ -57,6 +72,16 @@ def spread(_: Any, value: Any) -> Any:
         return _convert(context, builder, args[0], value, value)
 
     return Vector(value)(value), emit
+
+
+@intrinsic
+def convert(_: Any, vector: Any, kind: Any) -> Any:
+    """Between integers and floats, rounding towards zero."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _convert(context, builder, args[0], vector, kind.dtype)
+
+    return Vector(kind.dtype)(vector, kind), emit
 
 
 @intrinsic
@@ -69,6 +94,18 @@ def where(_: Any, bits: Any, value: Any) -> Any:
         return builder.select(chosen, values, ir.Constant(values.type, None))
 
     return Vector(value)(types.uint32, value), emit
+
+
+@intrinsic
+def bit_field(_: Any, words: Any, lowest: Any, mask: Any) -> Any:
+    """`words >> lowest & mask` for 64-bit words, as int32."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        shifted = builder.lshr(args[0], _convert(context, builder, args[1], lowest, words.dtype))
+        low = builder.trunc(shifted, ir.VectorType(ir.IntType(32), LANES))
+        return builder.and_(low, _convert(context, builder, args[2], mask, types.int32))
+
+    return Vector(types.int32)(words, lowest, mask), emit
 
 
 @intrinsic
@@ -96,7 +133,8 @@ def _call(builder: Any, name: str, args: Any) -> Any:
     vector = args[0].type
     symbol = f"llvm.{name}.v{LANES}{vector.element.intrinsic_name}"
     shape = ir.FunctionType(vector, [vector] * len(args))
-    return builder.call(cgutils.get_or_insert_function(builder.module, shape, symbol), args)
+    function = cgutils.get_or_insert_function(builder.module, shape, symbol)
+    return builder.call(function, args, fastmath=["nnan"])
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any) -> Any:
@@ -130,6 +168,19 @@ def _binary(build: Callable[[Any, Any, Any], Any]) -> Callable[..., Any]:
     return intrinsic(operation)
 
 
+def _dot_halves(builder: Any, x: Any, y: Any) -> Any:
+    """Read each int32 as two int16, and add the products of the low and of the high halves."""
+    halves, wide = (ir.VectorType(ir.IntType(bits), 2 * LANES) for bits in (16, 32))
+    products = builder.mul(*(builder.sext(builder.bitcast(v, halves), wide) for v in (x, y)))
+    picks = (x.type(list(range(half, 2 * LANES, 2))) for half in range(2))
+    return builder.add(*(builder.shuffle_vector(products, products, pick) for pick in picks))
+
+
+dot_halves = _binary(_dot_halves)
 plus = _binary(lambda builder, x, y: builder.add(x, y))
-lesser = _binary(lambda builder, x, y: builder.select(builder.fcmp_ordered("<", x, y), x, y))
-greater = _binary(lambda builder, x, y: builder.select(builder.fcmp_ordered(">", x, y), x, y))
+times = _binary(lambda builder, x, y: builder.mul(x, y))
+lesser_unsigned = _binary(
+    lambda builder, x, y: builder.select(builder.icmp_unsigned("<", x, y), x, y)
+)
+lesser = _binary(lambda builder, x, y: _call(builder, "minnum", [x, y]))
+greater = _binary(lambda builder, x, y: _call(builder, "maxnum", [x, y]))
