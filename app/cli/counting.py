@@ -32,6 +32,8 @@ def restore(source: Source, args: Namespace) -> AnySketch:
     """The sketch in a snapshot, which no flag may contradict."""
     with source.blamed(), source.open() as file:
         sketch = load(file.read())
+    if isinstance(sketch, WindowedSketch):
+        sketch.freeze()  # Otherwise an arrival clock would expire the panes of a saved file.
     require_agreement(args, settings_of(sketch), source.name)
     return sketch
 

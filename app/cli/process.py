@@ -3,15 +3,17 @@
 import importlib
 import io
 import os
+import re
 import signal
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from app.cli.arguments import parse
+from app.cli.arguments import flag, parse
 from app.cli.terminal import say
 
 _CLOSED_PIPE = 128 + signal.SIGPIPE
+_SETTING = re.compile(r"\b(?:decimals(?==)|key_type|name_memory)")
 
 
 def run(argv: Sequence[str]) -> int:
@@ -28,7 +30,7 @@ def run(argv: Sequence[str]) -> int:
     except BrokenPipeError:
         return _CLOSED_PIPE
     except (ValueError, OSError, MemoryError) as error:
-        for line in [_explain(error), *getattr(error, "__notes__", ())]:
+        for line in [_explain(error), *_flag_hints(str(error)), *getattr(error, "__notes__", ())]:
             say(line)
         return 1
     return 0
@@ -55,3 +57,9 @@ def _explain(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     return str(error)
+
+
+def _flag_hints(message: str) -> list[str]:
+    """The library's messages spell settings as Python does."""
+    names = sorted(set(_SETTING.findall(message)))
+    return [f"The flag for {name} is {flag(name)}." for name in names]

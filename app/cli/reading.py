@@ -25,13 +25,14 @@ def chunks(
     skipped, first = 0, None
     try:
         for chunk in _ahead(_read(source, settings, options)):
-            skipped, first = skipped + chunk.skipped, first or chunk.first_skipped
+            skipped, first = skipped + chunk.skipped, first or chunk.first_error
             yield chunk
     except ReadError as error:
         raise ValueError(error.describe(option=flag)) from error
     finally:
-        if skipped:
-            say(f"{source.name}: skipped {counted(skipped, 'bad row')}; the first was {first}")
+        if first is not None:
+            why = first.describe(option=flag)
+            say(f"{source.name}: skipped {counted(skipped, 'bad row')}; the first: {why}")
 
 
 def report_late(count: int) -> None:

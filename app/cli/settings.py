@@ -11,10 +11,20 @@ from sketch.sizes import parse_size
 SETTINGS = tuple(field.name for field in fields(Settings))
 WINDOW = "pane", "keep", "clock"
 
+# About 100 MiB. A limit that only means "all of them" should not ask for gigabytes.
+_LARGEST_IMPLIED_K = 500
+
 
 def new_settings(args: Namespace) -> Settings:
-    """The library's defaults, so that sketches merge with its own, but with text keys."""
-    return Settings.from_dict({"key_type": "text", **given(args, SETTINGS)})
+    """The library's defaults, so that sketches merge with its own, but with text keys.
+
+    If nothing else sizes the sketch, k grows until the limit is within 2k.
+    """
+    flags = given(args, SETTINGS)
+    limit = getattr(args, "limit", None)
+    if limit and not flags.keys() & {"k", "memory", "epsilon", "scheme"}:
+        flags["k"] = min(max(-(-limit // 2), Settings().k), _LARGEST_IMPLIED_K)
+    return Settings.from_dict({"key_type": "text", **flags})
 
 
 def new_window(args: Namespace) -> dict[str, object] | None:

@@ -6,7 +6,6 @@ import os
 import select
 import stat
 import sys
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, BinaryIO
@@ -15,7 +14,6 @@ from app.cli.arguments import STANDARD_STREAM
 from sketch.snapshot import MAGIC
 
 _PIPE_BYTES = 2**20
-_GATHER_SECONDS = 0.1
 
 
 class Source:
@@ -73,48 +71,44 @@ def open_sources(paths: Sequence[str]) -> list[Source]:
 
 
 class _Pipe(io.RawIOBase):
-    """A stream that cannot seek, whose reads come back full or after a short wait.
-
-    The readers take a short read for a trickle and make a batch of it at once. A busy pipe gives
-    short reads too, and would otherwise be counted in batches too small to be fast.
-    """
+    """A stream that cannot seek, so the bytes that were looked at are kept and given again."""
 
     def __init__(self, file: io.FileIO) -> None:
         self._file = file
         self._head = b""
-        self._ended = False
-        self._poll = select.poll()
-        self._poll.register(file, select.POLLIN)
-        with suppress(AttributeError, OSError):  # Only Linux has it, and only for a real pipe.
+        self._ended = False  # A terminal reports the end once, and then waits for more.
+        # A writer can then run on while a block is parsed. Only Linux has this, and only for pipes.
+        with suppress(AttributeError, OSError):
             fcntl.fcntl(file, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
 
     def starts_with(self, prefix: bytes) -> bool:
         """Waits for no more bytes than it takes to tell."""
         while self._head != prefix and prefix.startswith(self._head) and not self._ended:
-            self._poll.poll()
-            more = self._file.read(len(prefix) - len(self._head))
-            self._head += more or b""
-            self._ended = more == b""
+            more = bytearray(len(prefix) - len(self._head))
+            self._head += more[: self._receive(memoryview(more))]
         return self._head == prefix
+
+    def readinto(self, buffer: Any) -> int:
+        view = memoryview(buffer)
+        if not self._head:
+            return 0 if self._ended else self._receive(view)
+        count = min(len(self._head), len(view))
+        view[:count], self._head = self._head[:count], self._head[count:]
+        return count
 
     def readable(self) -> bool:
         return True
 
-    def readinto(self, buffer: Any) -> int:
-        view = memoryview(buffer)
-        filled = min(len(self._head), len(view))
-        view[:filled], self._head = self._head[:filled], self._head[filled:]
-        deadline = time.monotonic() + _GATHER_SECONDS
-        while filled < len(view) and not self._ended:
-            wait = deadline - time.monotonic()
-            if filled and (wait <= 0 or not self._poll.poll(1000 * wait)):
-                break
-            self._poll.poll()  # Another process may have made the descriptor non-blocking.
-            count = self._file.readinto(view[filled:])
-            filled += count or 0
-            self._ended = count == 0
-        return filled
+    def fileno(self) -> int:
+        return self._file.fileno()
 
     def close(self) -> None:
         self._file.close()
         super().close()
+
+    def _receive(self, view: memoryview) -> int:
+        # None means that another process has made the descriptor non-blocking, not that it ended.
+        while (count := self._file.readinto(view)) is None:
+            select.select([self._file], [], [])
+        self._ended = count == 0
+        return count

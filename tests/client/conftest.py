@@ -1,0 +1,1 @@
+from tests.client.fixtures import client, name, relay, service  # noqa: F401
