@@ -81,7 +81,7 @@ class Node:
             await connection.disconnect(nowait=True)
         connection = _connection(self._options)
         try:
-            await connection.connect()
+            await connection.connect()  # type: ignore[no-untyped-call]
         except (exceptions.AuthenticationError, exceptions.ResponseError):
             raise NotSentError("Redis refused the URL's user, password or database") from None
         except (exceptions.RedisError, OSError) as error:

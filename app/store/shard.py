@@ -177,7 +177,7 @@ class Shard:
             )
         if status == b"swept":
             raise UnavailableError("the upload to Redis took too long; nothing was changed")
-        head = Head(*(field.decode() if type(field) is bytes else field for field in found))
+        head = Head._make(field.decode() if type(field) is bytes else field for field in found)
         # With replicas awaited, a failover may rightly drop what they have not confirmed.
         if not self._config.wait_replicas or (durable and status in (b"ok", b"repeated")):
             self._remember(head)

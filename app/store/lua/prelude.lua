@@ -84,9 +84,9 @@ local function missing_part(head)
   elseif redis.pcall('STRLEN', TRAIL) ~= math.min(head.seq + 1, TRAIL_LINKS) * LINK_BYTES then
     return 'trail'
   elseif redis.pcall('HLEN', RECEIPTS) ~= head.receipts + 1
-      or type(redis.pcall('XLEN', EXPIRY)) ~= 'number' then
+      or redis.call('TYPE', EXPIRY).ok ~= 'stream' then
     return 'idempotency records'
-  elseif type(redis.pcall('ZCARD', LOOSE)) ~= 'number' then
+  elseif redis.call('TYPE', LOOSE).ok ~= 'zset' then
     return 'list of loose pieces'
   end
 end

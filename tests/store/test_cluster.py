@@ -1,0 +1,53 @@
+"""The store on a real Redis Cluster."""
+
+import asyncio
+
+import pytest
+from redis.crc import key_slot
+
+from app.store import Spec
+from app.store.errors import UnavailableError
+from tests.store.steps import SETTINGS, batches, fails, held, local, send
+from tests.support.redis import RedisCluster
+
+pytestmark = pytest.mark.anyio
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    with RedisCluster(tmp_path, replicas=0) as running:
+        yield running
+
+
+async def test_shards_spread_over_the_primaries_and_follow_a_migration(cluster, worker):
+    store = await worker(cluster.url)
+    await store.create("s", Spec(SETTINGS, shards=3))
+    heads = [node.client.keys("*:head") for node in cluster.nodes]
+    assert [len(found) for found in heads] == [1, 1, 1]
+    sent, slot = iter(batches(12, 100)), key_slot(heads[0][0])
+
+    async def write_to_every_shard():
+        for _ in range(3):
+            await send(store, *next(sent))
+
+    source, target = cluster.begin_migration(slot)
+    await write_to_every_shard()
+    while not target.command("CLUSTER", "COUNTKEYSINSLOT", slot) > 1:
+        cluster.move_key(slot, source, target)
+    split = asyncio.create_task(write_to_every_shard())
+    assert not (await asyncio.wait([split], timeout=0.2))[0]
+    while cluster.move_key(slot, source, target):
+        pass
+    await split
+    await write_to_every_shard()
+    cluster.end_migration(slot, source, target)
+    await write_to_every_shard()
+    assert await held(store) == await held(await worker(target.url)) == local(*batches(12, 100))
+    assert len(target.client.keys("*:head")) == 2
+
+    await store.delete("s")
+    assert sum(node.client.dbsize() for node in cluster.nodes) == 1
+
+    await store.ping()
+    cluster.nodes[2].client.config_set("maxmemory", 1)
+    assert await fails(store.ping(), UnavailableError)
