@@ -20,18 +20,21 @@ if TYPE_CHECKING:
     )
     from sketch.items import Item, Top
     from sketch.sizing import Plan
-    from sketch.windows import WindowedSketch
+    from sketch.windows import Change, PaneEstimate, Span, WindowedSketch
 
 __all__ = [
+    "Change",
     "CounterOverflowError",
     "Item",
     "MismatchError",
+    "PaneEstimate",
     "Plan",
     "QueryError",
     "SettingsError",
     "Sketch",
     "SketchError",
     "SnapshotError",
+    "Span",
     "Top",
     "UpdateError",
     "WindowedSketch",

@@ -52,7 +52,6 @@ def top(
     settings: Settings, ranking: Ranking, names: list[str | None] | None, count: int, refined: bool
 ) -> Top[Item]:
     """The first `count` of `ranking`: by falling magnitude, then by name or number."""
-    found = items(settings, ranking.heaviest, names)
     sizes = np.abs(ranking.heaviest.totals).tolist()
     numbers = ranking.heaviest.keys[:, ::-1].tolist()
 
@@ -72,4 +71,6 @@ def top(
             f"±{noise} may be missing or out of order. The stream is too flat for this sketch; "
             f"ask for fewer keys, or build it with {mend}."
         )
-    return Top((found[i] for i in order), refined=refined, noise=noise, warning=warning)
+    chosen = ranking.heaviest.take(order)
+    found = items(settings, chosen, None if names is None else [names[i] for i in order])
+    return Top(found, refined=refined, noise=noise, warning=warning)

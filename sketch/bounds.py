@@ -8,7 +8,7 @@ from sketch import recovery
 from sketch.arrays import Floats, Ints, Keys
 from sketch.counters import Counters
 from sketch.noise import Noise
-from sketch.peeling import FALSE_KEY_RISK, Peeling
+from sketch.peeling import Peeling
 from sketch.recovery import Estimates
 from sketch.regression import Regression
 
@@ -20,6 +20,10 @@ class Bounded(NamedTuple):
     totals: Ints
     below: Floats
     above: Floats
+
+    def take(self, chosen: list[int]) -> "Bounded":
+        keys, totals, below, above = self
+        return Bounded(keys[chosen], totals[chosen], below[chosen], above[chosen])
 
 
 class Ranking(NamedTuple):
@@ -59,12 +63,10 @@ class Refinement:
 
         # A key is listed on the word of the estimation matrix, which played no part in naming it.
         found = self._medians(self._peeled.keys)
-        totals = self._peeled.totals + found.totals
-        risk = FALSE_KEY_RISK if matrix else FALSE_KEY_RISK / counters.settings.columns**0.5
-        below, above = self._noise.reach(found.ones, risk)
-        listed = (totals < -below - self._bias) | (totals > above + self._bias)
-        self._listed = found._replace(totals=totals).take(listed)
-        unlisted = np.abs(totals[~listed]).max(initial=0)
+        found = found._replace(totals=self._peeled.totals + found.totals)
+        listed = self._noise.stands_out(found, self._bias)
+        self._listed = found.take(listed)
+        unlisted = np.abs(found.totals[~listed]).max(initial=0)
         self._level = max(self._noise.ceiling(), float(unlisted)) + self._bias
 
     @property
@@ -74,7 +76,9 @@ class Refinement:
 
     def rank(self, count: int, sign: int) -> Ranking:
         """At least the `count` heaviest: a closer look may reorder those near the cut."""
-        return Ranking(self.estimate(self._listed.largest(2 * count + 16, sign).keys), self._level)
+        ties = recovery.is_named(self._peeled.residual)
+        near = self._listed.largest(2 * count + 16, sign, ties=ties)
+        return Ranking(self.estimate(near.keys), self._level)
 
     def estimate(self, keys: Keys) -> Bounded:
         """For each key, the median or the regression: whichever has the narrower interval."""

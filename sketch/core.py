@@ -40,6 +40,9 @@ class Sketch:
         name_memory: The budget for the names of text keys.
     """
 
+    _lock: threading.RLock
+    _refinement: Refinement | None
+
     def __init__(
         self,
         k: int = 10,
@@ -105,7 +108,7 @@ class Sketch:
             return snapshot.dump(self._counters, self._names)
 
     @classmethod
-    def from_bytes(cls, data: bytes, max_bytes: int | None = None) -> Self:
+    def from_bytes(cls, data: bytes | memoryview, max_bytes: int | None = None) -> Self:
         """Open a snapshot, unless it is damaged or its counters need more than `max_bytes`."""
         return cls.__new__(cls)._hold(*snapshot.load(data, max_bytes), None)
 
@@ -196,10 +199,10 @@ class Sketch:
             names = None if self._names is None else self._names.copy()
             return type(self).__new__(type(self))._hold(counters, names, self._bound)
 
-    def estimate_batch(self, batch: Batch) -> list[Item]:
-        """`estimate`, for keys that are already encoded."""
+    def estimate_batch(self, batch: Batch, remember: bool = True) -> list[Item]:
+        """`estimate`, for encoded keys. A remembered refinement is as large as the counters."""
         with self._lock:
-            bounded = self._refined().estimate(batch.keys)
+            bounded = self._refined(remember).estimate(batch.keys)
             names = self._names_of(batch.keys) if batch.names is None else batch.names.to_pylist()
         return answers.items(self.settings, bounded, names)
 
@@ -208,14 +211,15 @@ class Sketch:
         self._names = names
         # No counter is larger than this, so most changes are known to fit without looking.
         self._bound = counters.peak() if bound is None else bound
-        self._refinement: Refinement | None = None
+        self._refinement = None
         self._lock = threading.RLock()
         return self
 
-    def _refined(self) -> Refinement:
-        if self._refinement is None:
-            self._refinement = Refinement(self._counters)
-        return self._refinement
+    def _refined(self, remember: bool = True) -> Refinement:
+        refinement = self._refinement or Refinement(self._counters)
+        if remember:
+            self._refinement = refinement
+        return refinement
 
     def _names_of(self, keys: Keys) -> list[str | None] | None:
         return None if self._names is None else self._names.lookup(keys[:, 0])

@@ -9,8 +9,14 @@ from math import exp, lgamma, log, log1p
 
 import numpy as np
 
-from sketch.arrays import Floats, Ints
+from sketch.arrays import Floats, Ints, Mask
 from sketch.counters import Counters
+from sketch.recovery import Estimates
+
+# The chance that a list holds a key that is only noise, and a generous count of the chances it
+# gets: about one misread key for each identification block falls in the row it was read from.
+_FALSE_KEY_RISK = 1e-4
+_MISREAD_KEYS = 100
 
 
 class Noise:
@@ -19,6 +25,9 @@ class Noise:
     def __init__(self, counters: Counters) -> None:
         self._sorted = np.sort(counters.estimation)
         self._ones = counters.matrices.estimation.ones
+        self._tries = (
+            _MISREAD_KEYS if counters.matrices.identification else counters.settings.columns
+        )
         self.centre = int(self._sorted[len(self._sorted) // 2])
 
     def reach(self, ones: Ints, risk: float) -> tuple[Floats, Floats]:
@@ -26,8 +35,13 @@ class Noise:
         counts, which = np.unique(ones, return_inverse=True)
         shares = np.array([_tail_share(int(count), risk / 2) for count in counts])
         ranks = (shares * len(self._sorted)).astype(np.int64)[which]
-        centre = float(self.centre)
-        return centre - self._sorted[ranks], self._sorted[-1 - ranks] - centre
+        low, high = (self._sorted[at].astype(np.float64) for at in (ranks, -1 - ranks))
+        return self.centre - low, high - self.centre
+
+    def stands_out(self, centred: Estimates, allowance: float = 0) -> Mask:
+        """Whether each estimate is too large to be that of a key that was never sent."""
+        below, above = self.reach(centred.ones, _FALSE_KEY_RISK / self._tries)
+        return (centred.totals < -below - allowance) | (centred.totals > above + allowance)
 
     def ceiling(self) -> float:
         """About the largest total that can hide here: it would show in half of its rows."""

@@ -9,12 +9,8 @@ from sketch.kernels.decode import pure_rows
 from sketch.noise import Noise
 from sketch.recovery import Estimates, distinct
 
-# The chance that noise alone passes for a given key.
-FALSE_KEY_RISK = 1e-6
-
 _EXACT_ROUNDS = 64
 _NOISY_ROUNDS = 8
-_SCANS = 2
 _BACKGROUND_SAMPLE = 255
 
 
@@ -76,21 +72,22 @@ class Peeling:
                 return
 
     def _peel_by_scanning(self) -> None:
-        risk = FALSE_KEY_RISK / self.residual.settings.columns**0.5
-        for _ in range(_SCANS):
-            if self.complete:
-                return
+        """Scan once for a generous short list, and let later rounds look only at that."""
+        centre, room = Noise(self.residual).centre, len(self.residual.estimation)
+        pool = self._centred(self.keys, centre)
+        for keys in recovery.candidates(self.residual):
+            pool = Estimates.join(pool, self._centred(keys, centre))
+            if len(pool.keys) > 2 * room:
+                pool = pool.largest(room)
+        known = np.zeros(len(pool.keys), np.bool_)
+        for _ in range(_NOISY_ROUNDS):
             noise = Noise(self.residual)
-            standing_out = []
-            for keys in recovery.candidates(self.residual):
-                found = self._centred(keys, noise.centre)
-                below, above = noise.reach(found.ones, risk)
-                standing_out.append(found.take((found.totals < -below) | (found.totals > above)))
-            found = Estimates.join(*standing_out)
-            if len(found.keys) == 0:
+            found = self._centred(pool.keys, noise.centre)
+            known |= noise.stands_out(found)
+            changed = found.take(known & (found.totals != 0))
+            if len(changed.keys) == 0:
                 return
-            self._subtract(found.keys, found.totals)
-            self._subtract(found.keys, self._centred(found.keys).totals)
+            self._subtract(changed.keys, changed.totals)
 
     def _verified(self, rows: Ints, background: Ints | None = None) -> tuple[Keys, Ints]:
         """The keys spelled by `rows` that do fall in the row they were read from, once each."""

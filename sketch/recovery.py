@@ -1,6 +1,7 @@
 """Algorithm 1 of the paper, written once for every matrix."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -20,23 +21,26 @@ class Estimates(NamedTuple):
 
     @classmethod
     def join(cls, *several: Self) -> Self:
-        return cls(*map(np.concatenate, zip(*several, strict=True)))
+        return cls._make(map(np.concatenate, zip(*several, strict=True)))
 
     def take(self, chosen: Ints | Mask) -> Self:
-        return type(self)(*(column[chosen] for column in self))
+        return type(self)(self.keys[chosen], self.totals[chosen], self.ones[chosen])
 
-    def largest(self, count: int, sign: int = 0) -> Self:
-        """Lines 18 and 19, among the totals of one `sign` unless that is 0. Ties go by key."""
+    def largest(self, count: int, sign: int = 0, *, ties: bool = False) -> Self:
+        """Lines 18 and 19, among the totals of one `sign` unless that is 0.
+
+        A tie at the cut goes to the lower key or, with `ties`, is left for the caller to break.
+        """
         sizes = sign * self.totals if sign else np.abs(self.totals)
         least = np.partition(sizes, -count)[-count] if count < len(sizes) else 0
         best = self.take(sizes >= max(int(least), 1))
-        return best.take(np.lexsort((*best.keys.T, -np.abs(best.totals)))[:count])
+        return best if ties else best.take(np.lexsort((*best.keys.T, -np.abs(best.totals)))[:count])
 
 
 def recover(counters: Counters, count: int, sign: int = 0) -> Estimates:
     """Algorithm 1: the `count` entries of largest estimated magnitude (in the paper, 2k)."""
-    best = [estimate(counters, keys).largest(count, sign) for keys in candidates(counters)]
-    return Estimates.join(*best).largest(count, sign)
+    largest = partial(Estimates.largest, count=count, sign=sign, ties=is_named(counters))
+    return largest(Estimates.join(*(largest(estimate(counters, s)) for s in candidates(counters))))
 
 
 def candidates(counters: Counters) -> Iterator[Keys]:
@@ -74,6 +78,11 @@ def read(counters: Counters, rows: Ints, background: Ints | None = None) -> Keys
     if background is None:
         background = np.zeros(counters.identification.shape[1], np.int64)
     return read_keys(counters.identification, rows, background, counters.settings.words)
+
+
+def is_named(counters: Counters) -> bool:
+    """Whether keys sort by a name that the counters do not know."""
+    return counters.settings.key_type == "text"
 
 
 def in_universe(counters: Counters, keys: Keys) -> Mask:

@@ -17,6 +17,7 @@ from sketch.counters import Counters
 from sketch.matrices import DeVore, Matrix
 
 _SAMPLE_ROWS = 4096
+_SAMPLE_BLOCKS = 9
 _ROWS_PER_KEY = 8
 _KEYS_AT_A_TIME = 1024
 _RIDGE = 1e-9
@@ -36,15 +37,13 @@ class Regression:
         self._matrix = matrix
         sample = _signed(self._planes[:: -(-len(self._planes) // _SAMPLE_ROWS)])
         moments = sample.T @ sample / len(sample)
-        variances = np.maximum(np.diag(moments) - sample.mean(axis=0) ** 2, 0)
         if isinstance(matrix, DeVore):
-            self.bias = self.median_bias = _level_of_runs(variances, len(sample))
+            self.bias = self.median_bias = _level_of_runs(self._planes, matrix)
         else:
-            # Bernoulli rows are not fooled by runs, and so cannot show that DeVore's rows are not.
-            crowding = matrix.ones / matrix.rows
+            # Bernoulli rows are not fooled by runs, so they cannot show that DeVore's are not.
             estimation = residual.matrices.estimation
-            self.bias = 0.0
-            self.median_bias = sqrt(variances.max() * estimation.ones / estimation.rows / crowding)
+            energy = sample.var(axis=0).max() * matrix.period
+            self.bias, self.median_bias = 0.0, sqrt(energy * estimation.ones / estimation.rows)
 
         # Real keys have constant and correlated bits. Whitening counts each direction once, and
         # discounts the one in which a binary matrix biases every row. It never rewards a direction
@@ -93,8 +92,8 @@ class Regression:
 
 
 def _signed(planes: Ints) -> Floats:
-    signed = 2.0 * planes
-    signed -= planes[:, :1]
+    signed = np.multiply(planes, 2, dtype=np.float64)
+    signed -= planes[..., :1]
     return signed
 
 
@@ -110,13 +109,20 @@ def _dots(left: Floats, right: Floats) -> Floats:
     return dots
 
 
-def _level_of_runs(variances: Floats, rows: int) -> float:
+def _level_of_runs(planes: Ints, matrix: DeVore) -> float:
     """Runs make the totals vary less from row to row than the planes do, by their level squared.
 
-    For scattered keys the two agree to within sampling error.
+    For scattered keys the two agree to within sampling error. Blocks vote, because a pattern of
+    keys may all fall in one row of some block.
     """
-    excess = variances.max() - variances[0]
-    return sqrt(excess) if excess > 10 * variances[0] / sqrt(rows) else 0.0
+    blocks = planes.reshape(len(matrix.blocks), matrix.prime, -1)[:_SAMPLE_BLOCKS]
+    sample = _signed(blocks[:, :: -(-len(blocks) * matrix.prime // _SAMPLE_ROWS)])
+    rows = sample.shape[1]
+    sample -= sample.mean(axis=1, keepdims=True)
+    variances = np.einsum("brp,brp->bp", sample, sample) / rows
+    excess = np.median(variances - variances[:, :1], axis=0).max()
+    chance = 12 * np.median(variances[:, 0]) / sqrt(len(blocks) * rows)
+    return sqrt(excess) if excess > chance else 0.0
 
 
 def _student(risk: float, freedom: int) -> float:

@@ -101,7 +101,7 @@ def dump(counters: Counters, names: NameTable | None) -> bytes:
     return pack("sketch", header, sections)
 
 
-def load(data: bytes, max_bytes: int | None) -> tuple[Counters, NameTable | None]:
+def load(data: bytes | memoryview, max_bytes: int | None) -> tuple[Counters, NameTable | None]:
     envelope = unpack(data)
     if envelope.kind != "sketch":
         raise SnapshotError(

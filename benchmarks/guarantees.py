@@ -1,0 +1,49 @@
+"""How often the conclusions of Theorems 3, 4 and 5 fail, and how often an interval misses."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from benchmarks.report import publish, table
+from sketch import Sketch
+from tests.support.theorems import STREAMS, failures, stream
+
+KEYS = 20_000
+SKETCHES: dict[str, dict[str, Any]] = {
+    "`devore`, N=2^64": {"k": 10},
+    "`hybrid`, N=2^64": {"k": 10, "scheme": "hybrid"},
+    "`scan`, N=2^15": {"k": 10, "scheme": "scan", "universe": 2**15},
+    "`deterministic`, N=2^32": {"k": 10, "scheme": "deterministic", "universe": 2**32},
+    "undersized: k=200 in 660 KiB": {"k": 200, "memory": "660KiB"},
+}
+
+
+def characterise(settings: dict[str, Any], kind: str, seeds: int) -> list[object]:
+    failed, held, unsent = [], [], 0
+    for seed in range(seeds):
+        sketch = Sketch(seed=seed, **settings)
+        keys, totals = stream(kind, sketch, KEYS, np.random.default_rng(seed))
+        sketch.update(keys, totals)
+        failed.append(failures(sketch, keys, totals))
+        truth = dict(zip(keys.tolist(), totals.tolist(), strict=True))
+        for item in sketch.top():
+            held.append(item.lower <= truth.get(item.key, 0) <= item.upper)
+            unsent += item.key not in truth
+    return [*np.sum(failed, axis=0), f"{len(held):,}", unsent, f"{np.mean(held):.2%}"]
+
+
+def main(quick: bool) -> None:
+    seeds = 3 if quick else 200
+    rows = [
+        [name, kind, *characterise(settings, kind, seeds)]
+        for name, settings in SKETCHES.items()
+        for kind in STREAMS
+    ]
+    header = ["Sketch", "Stream", "Thm 3", "Thm 4", "Thm 5", "Listed", "Never sent", "In interval"]
+    text = f"{table(header, rows)}\n\nFailures out of {seeds} seeds; σ=0.99 allows {seeds // 100}."
+    print(text) if quick else publish("accuracy.md", "guarantees", text)
+
+
+if __name__ == "__main__":
+    main("--quick" in sys.argv)
