@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from app.readers.errors import ReadError, TooLargeError, printable
 from app.readers.options import ReadLimits, ReadOptions
-from app.readers.rows import Flaw, Rows, is_text
+from app.readers.rows import Flaw, Rows, is_text, sizes
 from app.readers.totals import Totals, total_row
 from sketch.arrays import Ints, Mask
 from sketch.batch import Batch
@@ -82,14 +82,11 @@ def encode(
 
 def _prepare_keys(rows: Rows, settings: Settings, limits: ReadLimits) -> None:
     keys = rows.columns["key"]
-    if is_text(keys):
-        width = np.int64 if keys.type == pa.large_string() else np.int32
-        offsets = np.frombuffer(keys.buffers()[1], width, keys.offset + len(keys) + 1)
-        sizes = np.diff(offsets[keys.offset :])
-        rows.flag(sizes > limits.key_bytes, lambda row: _long_key(sizes[row], limits.key_bytes))
-        if settings.key_type != "text":
-            keys = pc.ascii_trim_whitespace(keys)
-    rows.columns["key"] = keys
+    if is_text(keys) or keys.type in (pa.binary(), pa.large_binary()):
+        size = sizes(keys)
+        rows.flag(size > limits.key_bytes, lambda row: _long_key(size[row], limits.key_bytes))
+    if is_text(keys) and settings.key_type != "text":
+        rows.columns["key"] = pc.ascii_trim_whitespace(keys)
 
 
 def _long_key(size: int, limit: int) -> TooLargeError:

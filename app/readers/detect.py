@@ -9,9 +9,10 @@ from app.readers.options import ReadOptions
 from app.readers.stream import Stream
 
 ARROW_FILE = b"ARROW1\0\0"
+PARQUET = b"PAR1\x15"  # With the first byte of a page header: "PAR1" alone could be a key.
 ARROW_MESSAGE = b"\xff\xff\xff\xff"
 
-_BINARY = {ARROW_MESSAGE: "arrow", ARROW_FILE: "arrow", b"PAR1\x15": "parquet"}
+_BINARY = {ARROW_MESSAGE: "arrow", ARROW_FILE: "arrow", PARQUET: "parquet"}
 _RECOMPRESS = "unpack it, or compress it with gzip or zstd"
 _FOREIGN = {
     b"PK\x03\x04": ("an Excel workbook or another zip archive", "save or unpack it as CSV"),

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import islice, pairwise
 
 from app.readers import columns
 from app.readers.errors import ReadError, listing, quote
@@ -13,6 +13,7 @@ from app.readers.options import ReadOptions
 from app.readers.text import Head
 
 _DELIMITERS = "\t;,|"  # Of those in one line, the rarer in ordinary text is taken to separate.
+_TITLE_ROWS = 12
 _EXCEL_DELIMITER = re.compile(r'"?sep=([\t -!#-~])"?[\s,;]*', re.IGNORECASE)
 _VALUE = re.compile(r"[-+−(]?[.,]?\d[\d\s.,:/'’TZeE+-]*\)?")
 _NAME = re.compile(r"(?:# ?)?[^\W\d][\w .,()\[\]%#/€$£°'’&?-]*")
@@ -58,12 +59,16 @@ class Record:
         return not {*map(columns.fold, names)}.isdisjoint(map(columns.fold, self.filled))
 
     def is_title_above(self, header: "Record") -> bool:
-        """Whether this is too narrow to be a row under `header`, or is a comment or a label."""
+        """Whether this has the wrong shape for a row under `header`, or is a comment or prose."""
         if self.text.startswith("#") or self.filled[0].endswith(":"):
             return True
         if len(header.filled) == 1:
             return " " in self.text.strip()
-        return self.delimiter != header.delimiter or len(self.filled) < len(header.filled)
+        if self.delimiter != header.delimiter or len(self.cells) != len(header.cells):
+            return True
+        if self.is_padded and not header.is_padded:
+            return True
+        return not self.names[-1] and len(self.filled) < len(header.filled)
 
 
 @dataclass(frozen=True)
@@ -83,7 +88,9 @@ def records(head: Head, delimiter: str | None, usual: str = ",") -> Iterator[lis
         if start == 0 and (declared := _EXCEL_DELIMITER.fullmatch(text)):
             start, delimiter = 1, delimiter or declared[1]
             continue
-        readings = [_record(head, start, text, one) for one in delimiter or _DELIMITERS]
+        readings = [
+            _record(head, start, text, one) for one in delimiter or _DELIMITERS if one in text
+        ]
         readings = [one for one in readings if len(one.cells) > 1] or [
             _record(head, start, text, delimiter or usual)
         ]
@@ -158,7 +165,8 @@ def _seen_enough(top: list[Record], named: list[str], options: ReadOptions) -> b
         return False
     if len(last.filled) > 1:
         run = [one for one in top if one.has_values and len(one.cells) == len(last.cells)]
-        return options.header is False or len(run) >= (3 if named else 1)
+        could_be_prose = last.is_padded and last.delimiter == ","
+        return options.header is False or len(run) >= (3 if named else 1 + could_be_prose)
     return not named and len(last.cells) == 1 and _is_lone_key(last, options) and len(top) == 1
 
 
@@ -241,26 +249,30 @@ def is_table(head: Head, *, wary: bool, patient: bool) -> bool:
     only a `patient` caller looks there.
     """
     above: list[Record] = []
-    for readings in records(head, None):
+    for readings in islice(records(head, None), _TITLE_ROWS if patient else 1):
         record = readings[0]
         if record.start and _EXCEL_DELIMITER.fullmatch(next(head.lines())):
             return True
         wide = [one for one in readings if len(one.filled) > 1 and (not above or one.has("delta"))]
         if any(_is_header(one, above, [], ReadOptions()) and one.could_be_header for one in wide):
             return True
-        if wary and not above:
-            _refuse_lookalike(record)
         above.append(record)
-        if not patient:
-            break
+    if wary and above:
+        _refuse_lookalike(above)
     return False
 
 
-def _refuse_lookalike(first: Record) -> None:
+def _refuse_lookalike(top: list[Record]) -> None:
+    first = likeliest_header(top)
     whole = "or set {format} to lines to count whole lines"
-    if re.match(r"(?:keys?|index|deltas?|updates)=", first.text):
+    if re.match(r"(?:keys?|index|deltas?|updates)=", top[0].text):
         raise ReadError("the body is a web form", f"send JSON or CSV, {whole}", line=1)
-    if len(first.filled) > 1 and (first.could_be_header or _VALUE.fullmatch(first.filled[-1])):
+    even = all(len(one.cells) == len(first.cells) for one in top if one.start > first.start)
+    if (
+        even
+        and len(first.filled) > 1
+        and (first.could_be_header or _VALUE.fullmatch(first.filled[-1]))
+    ):
         raise ReadError(
             f"this looks like a table, whose first row is {listing(first.names)}",
             f"choose the key's column with {{key}}, {whole}",

@@ -7,10 +7,10 @@ import numpy as np
 from app.readers.errors import ReadError, too_long
 from app.readers.options import ReadLimits
 from app.readers.rows import Rows, matches
-from app.readers.scanners import LF, join_lines
+from app.readers.scanners import join_lines, room_with_words, with_words
 from app.readers.text import Head
-from sketch.arrays import Ints
 
+_LINES_AT_ONCE = 2**18
 _HEADER = r'(?i)"?(?:key|index)"? ?[,;\t|] ?"?delta"?(?:[,;\t|].*)?'
 
 
@@ -19,20 +19,19 @@ def cut_lines(
 ) -> Iterator[Rows]:
     """Rows from whole lines, numbered from `line`. `trim` drops the spaces and tabs around each."""
     for block in blocks:
-        data = np.frombuffer(block, np.uint8)
-        ends = np.flatnonzero(data == LF)
-        offsets, joined = join_lines(data, ends, trim)
-        sizes = np.diff(ends, prepend=-1) - 1
-        lines: Ints | range = range(line, line + len(ends))
-        filled = offsets[1:] > offsets[:-1]
-        if not filled.all():
-            kept = np.flatnonzero(filled | (sizes > limits.line_bytes))
-            lines, sizes, offsets = line + kept, sizes[kept], np.append(0, offsets[kept + 1])
-        rows = Rows({}, lines)
-        rows.flag(sizes > limits.line_bytes, lambda _: too_long(limits.line_bytes), fatal=True)
-        rows.add_text("key", offsets, joined)
-        yield rows
-        line += len(ends)
+        data, words = with_words(block)
+        while len(data):
+            joined, joined_words = room_with_words(len(data))
+            offsets = np.empty(min(len(data), _LINES_AT_ONCE) + 1, np.int64)
+            numbers = np.empty(len(offsets) - 1, np.int64)
+            count, used, lines = join_lines(data, words, trim, joined_words, offsets, numbers)
+            rows = Rows({}, range(line, line + count) if count == lines else line + numbers[:count])
+            if used > limits.line_bytes:
+                long = offsets[1 : count + 1] - offsets[:count] > limits.line_bytes
+                rows.flag(long, lambda _: too_long(limits.line_bytes), fatal=True)
+            rows.add_text("key", offsets[: count + 1], joined[: offsets[count]])
+            yield rows
+            data, words, line = data[used:], words[used:], line + lines
 
 
 def refusing_header(source: Iterable[Rows]) -> Iterator[Rows]:

@@ -1,29 +1,23 @@
-"""Parquet. Its index comes last, so what cannot seek is first copied to a temporary file."""
+"""Parquet, a bounded number of rows at a time."""
 
-import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from app.readers import columns
-from app.readers.arrow import ROWS_AT_ONCE, BatchCutter, refusing_damage
+from app.readers.errors import ReadError
 from app.readers.options import ReadLimits, ReadOptions
 from app.readers.rows import Rows
 from app.readers.stream import BLOCK_BYTES, Allowance, Source
+from app.readers.typed import ROWS_AT_ONCE, BatchCutter, refusing_damage
 
-
-def cut_piped_parquet(
-    blocks: Iterable[bytes], options: ReadOptions, limits: ReadLimits
-) -> Iterator[Rows]:
-    with tempfile.SpooledTemporaryFile(4 * BLOCK_BYTES) as copy:
-        for block in blocks:
-            copy.write(block)
-        yield from cut_parquet(copy, options, limits)
+_SEAM = b"\0PAR1PAR1\x15"  # The top byte of an index's size, a closing mark and an opening one.
 
 
 def cut_parquet(source: Source, options: ReadOptions, limits: ReadLimits) -> Iterator[Rows]:
     """The rows of a file that can seek. Only the chosen columns are read."""
     with refusing_damage("Parquet"):
         file = open_parquet(source)
+        _require_one_file(file.metadata, source)
         names = file.schema_arrow.names
         chosen = {role: names[index] for role, index in columns.choose(names, options).items()}
         used = sorted(set(chosen.values()))
@@ -48,6 +42,17 @@ def open_parquet(source: Source, **options: Any) -> Any:
         page_checksum_verification=True,
         **options,
     )
+
+
+def _require_one_file(metadata: Any, source: Source) -> None:
+    """Of files joined end to end only the last index is read, which leaves the seam unclaimed."""
+    last = metadata.row_group(metadata.num_row_groups - 1) if metadata.num_row_groups else None
+    source.seek(max(last.column(last.num_columns - 1).data_page_offset, 0) if last else 0)
+    seen = b""
+    while block := source.read(BLOCK_BYTES):
+        seen = seen[-len(_SEAM) :] + block
+        if _SEAM in seen:
+            raise ReadError("the input is several Parquet files joined", "read them one by one")
 
 
 def _require_small(metadata: Any, used: list[str], limits: ReadLimits) -> None:

@@ -11,14 +11,15 @@ from typing import Any
 
 import pyarrow as pa
 
-from app.readers.arrow import arrow_readers, refusing_damage
-from app.readers.detect import Hint, binary_format, text_format
+from app.readers.arrow import Checker
+from app.readers.detect import ARROW_FILE, Hint, binary_format, text_format
 from app.readers.errors import ReadError
 from app.readers.layout import is_table, likeliest_header, records
 from app.readers.options import ReadLimits, ReadOptions
 from app.readers.parquet import open_parquet
 from app.readers.stream import Stream, decompressed
 from app.readers.text import Head, as_utf8, legible, whole_lines
+from app.readers.typed import refusing_damage
 
 _ROWS = 10
 _COLUMNS = 200
@@ -37,7 +38,7 @@ Cells = tuple[list[str], Iterable[Iterable[object]]]
 class Preview:
     """Each of `columns` can be given as `key`, `delta` or `time`: with no header they are numbers.
 
-    There are none for plain lines, or for Parquet that is cut off before its index.
+    There are none for plain lines, or for a binary file that is cut off before it names them.
     """
 
     format: str
@@ -123,12 +124,12 @@ def _values(text: str, at: int) -> list[Any]:
 
 
 def _arrow(head: bytes) -> Cells:
-    with refusing_damage("Arrow"):
-        reader = next(arrow_readers(Stream([head]), _LIMITS), None)
-        if reader is None:
-            return [], []
-        names = reader.schema.names
+    names: list[str] = []
+    # Most writers put a whole stream inside a file, which can then be read without its footer.
+    stream = Stream([head.removeprefix(ARROW_FILE).lstrip(b"\0")])
     with suppress(ReadError), refusing_damage("Arrow"):
+        reader = Checker(_LIMITS).open(stream)
+        names = reader.schema.names
         for batch in reader:
             return names, _first_rows(batch)
     return names, []

@@ -1,15 +1,16 @@
 """From bytes to chunks: which stages an input goes through."""
 
 import re
-from collections.abc import Iterable, Iterator
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
 
 import msgspec
 
-from app.readers.arrow import cut_arrow
+from app.readers.arrow import cut_arrow_file, cut_arrow_stream
 from app.readers.chunks import Chunk, encode
 from app.readers.conventions import Convention, settled
 from app.readers.dates import Dates
-from app.readers.detect import Hint, binary_format, text_format
+from app.readers.detect import ARROW_FILE, PARQUET, Hint, binary_format, text_format
 from app.readers.errors import ReadError
 from app.readers.json_records import UNPARSABLE
 from app.readers.json_stream import COLUMNS, JsonCutter
@@ -17,20 +18,18 @@ from app.readers.layout import find_layout, is_table
 from app.readers.lines import cut_lines, refusing_header
 from app.readers.numbers import Numbers
 from app.readers.options import ReadLimits, ReadOptions
-from app.readers.parquet import cut_parquet, cut_piped_parquet
+from app.readers.parquet import cut_parquet
 from app.readers.rows import Rows
-from app.readers.stream import Source, Stream, arrivals, decompressed
+from app.readers.stream import BLOCK_BYTES, Source, Stream, arrivals, decompressed
 from app.readers.table import cut_table
 from app.readers.text import Head, as_utf8, whole_lines
 from app.readers.totals import Totals
+from app.readers.usual import read_usual
 from sketch.batch import Batch
-from sketch.errors import UpdateError
 from sketch.settings import Settings
 
 _DEFAULT_LIMITS = ReadLimits()
 _DEFAULT_OPTIONS = ReadOptions()
-_SMALL_BODY_BYTES = 512
-_JSON_HINTS = {None, "", "application/json", "application/x-www-form-urlencoded"}
 _ONE_VALUE = msgspec.json.Decoder(msgspec.Raw)
 
 
@@ -66,7 +65,7 @@ def read_whole(
     hint: str | None = None,
 ) -> Chunk:
     """All the updates of one HTTP body, or none."""
-    if (batch := _one_update(body, settings, options, limits, hint)) is not None:
+    if (batch := read_usual(body, settings, options, limits, hint)) is not None:
         return Chunk(settings, batch)
     chunks = list(_Reading(settings, options, limits, Hint.of(hint, body=True)).of_body(body))
     if len(chunks) == 1:
@@ -93,35 +92,6 @@ def read_body(
     return read_whole(body, settings, options, limits, hint).batch
 
 
-class _Update(msgspec.Struct, forbid_unknown_fields=True):
-    key: int | str
-    delta: int | msgspec.UnsetType = msgspec.UNSET
-
-
-_UPDATE = msgspec.json.Decoder(_Update)
-
-
-def _one_update(
-    body: bytes, settings: Settings, options: ReadOptions, limits: ReadLimits, hint: str | None
-) -> Batch | None:
-    """The commonest small body, at the least cost. The general path judges the rest."""
-    most = min(_SMALL_BODY_BYTES, limits.key_bytes, limits.line_bytes)
-    if len(body) > min(most, limits.decompressed_bytes or most):
-        return None
-    if hint not in _JSON_HINTS or options != _DEFAULT_OPTIONS:
-        return None
-    try:
-        update = _UPDATE.decode(body)
-        key, delta = update.key, update.delta
-        # A repeated field would leave more quotes than the names and the key account for.
-        if body.count(b'"') != 2 * (1 + isinstance(key, str) + (delta is not msgspec.UNSET)):
-            return None
-        key = str(key) if settings.key_type == "text" else key
-        return Batch.encode(settings, key, 1 if delta is msgspec.UNSET else delta)
-    except (*UNPARSABLE, UpdateError):
-        return None
-
-
 class _Reading:
     """One input on its way through the stages."""
 
@@ -134,8 +104,9 @@ class _Reading:
         at_rest = bool(getattr(source, "seekable", bool)())
         from_start = at_rest and source.tell() == 0
         raw = Stream(arrivals(source))
-        if from_start and raw.starts_with(b"PAR1\x15"):
-            return self._chunks(cut_parquet(source, self._options, self._limits))
+        for magic, cut in (PARQUET, cut_parquet), (ARROW_FILE, cut_arrow_file):
+            if from_start and raw.starts_with(magic):
+                return self._chunks(cut(source, self._options, self._limits))
         return self._of_stream(raw, at_rest=at_rest, is_body=False)
 
     def of_body(self, body: bytes) -> Iterator[Chunk]:
@@ -146,10 +117,12 @@ class _Reading:
         options, limits = self._options, self._limits
         stream = decompressed(raw, limits.decompressed_bytes)
         match binary_format(stream, options, self._hint):
+            case "arrow" if stream.starts_with(ARROW_FILE):
+                return self._chunks(self._through_copy(stream, cut_arrow_file))
             case "arrow":
-                return self._chunks(cut_arrow(stream, options, limits))
+                return self._chunks(cut_arrow_stream(stream, options, limits))
             case "parquet":
-                return self._chunks(cut_piped_parquet(stream, options, limits))
+                return self._chunks(self._through_copy(stream, cut_parquet))
         text = as_utf8(stream, options.encoding or self._hint.encoding)
         found = text_format(text, options, self._hint)
         if found in ("json", "ndjson"):
@@ -161,6 +134,15 @@ class _Reading:
         if found is None:
             found = "csv" if is_table(head, wary=self._hint.wary, patient=at_rest) else "lines"
         return self._of_lines(head) if found == "lines" else self._of_table(head, found)
+
+    def _through_copy(
+        self, stream: Stream, cut: Callable[[Source, ReadOptions, ReadLimits], Iterator[Rows]]
+    ) -> Iterator[Rows]:
+        """A format whose index comes last is read from a copy that can seek."""
+        with tempfile.SpooledTemporaryFile(4 * BLOCK_BYTES) as copy:
+            for block in stream:
+                copy.write(block)
+            yield from cut(copy, self._options, self._limits)
 
     def _of_lines(self, head: Head) -> Iterator[Chunk]:
         options = self._options

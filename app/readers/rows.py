@@ -1,6 +1,6 @@
 """What every format is cut into: columns not yet checked, and where each row came from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -95,8 +95,33 @@ def matches(cells: pa.Array, pattern: str) -> Mask:
     return mask(pc.match_substring_regex(cells, f"^(?:{pattern})$"))
 
 
-def is_text(column: pa.Array) -> bool:
-    return bool(column.type in (pa.string(), pa.large_string()))
+def is_text(column: pa.Array | pa.Field) -> bool:
+    return bool(pa.types.is_large_string(column.type) or pa.types.is_string(column.type))
+
+
+def _offsets(cells: pa.Array) -> Ints:
+    wide = cells.type in (pa.large_string(), pa.large_binary())
+    count = cells.offset + len(cells) + 1 if len(cells) else 0
+    offsets: Ints = np.frombuffer(cells.buffers()[1] or b"", "i8" if wide else "i4", count)
+    return offsets[cells.offset :]
+
+
+def sizes(cells: pa.Array) -> Ints:
+    """The bytes in each cell of text."""
+    offsets = _offsets(cells)
+    return offsets[1:] - offsets[:-1]
+
+
+def among(cells: pa.Array, words: Collection[str]) -> Mask:
+    """Which `cells` are one of `words`. Most are ruled out by their first byte, without hashing."""
+    found = np.zeros(len(cells), np.bool_)
+    if data := cells.buffers()[2]:
+        initials = np.zeros(256, np.bool_)
+        initials[[word.encode()[0] for word in words if word]] = True
+        firsts = np.frombuffer(data, np.uint8).take(_offsets(cells)[:-1], mode="clip")
+        if (likely := np.flatnonzero(initials.take(firsts))).size:
+            found[likely] = mask(pc.is_in(cells.take(likely), pa.array(words, cells.type)))
+    return found
 
 
 def first(rows: Mask) -> int | None:

@@ -5,9 +5,10 @@ and tell one bad record from its neighbours, in one pass over the bytes.
 """
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from sketch.arrays import Bytes, Ints, Keys, Mask
-from sketch.kernels.compiler import kernel
+from sketch.kernels.compiler import helper, kernel
 
 LF, CR, TAB, SPACE, QUOTE, COMMA, MINUS, ZERO, BACKSLASH = b'\n\r\t ",-0\\'
 OPEN_LIST, CLOSE_LIST, OPEN_OBJECT, CLOSE_OBJECT = b"[]{}"
@@ -23,44 +24,86 @@ BY_LINE, BY_VALUE, BY_ELEMENT = range(3)
 UNBALANCED = -1
 
 
+_ONES, _HIGH_BITS = np.uint64(0x0101010101010101), np.uint64(0x8080808080808080)
+
+
+def with_words(text: bytes) -> tuple[Bytes, Keys]:
+    """The bytes of `text`, and the 64-bit little-endian word that starts at each of them."""
+    return _overlaid(np.frombuffer(text + bytes(8), np.uint8))
+
+
+def room_with_words(size: int) -> tuple[Bytes, Keys]:
+    """The same two views of `size` bytes that can be written."""
+    return _overlaid(np.empty(size + 8, np.uint8))
+
+
+def _overlaid(padded: Bytes) -> tuple[Bytes, Keys]:
+    size = len(padded) - 8
+    # One word more than bytes, so that numba sees the same layout for a text of one byte.
+    return padded[:size], np.ndarray((size + 1,), "<u8", padded, strides=(1,))
+
+
+@helper
+def _hits(word: np.uint64, byte: int) -> np.uint64:
+    """Zero unless `word` holds `byte`; the lowest bit set is in the first byte that matches."""
+    difference = word ^ (np.uint64(byte) * _ONES)
+    return (difference - _ONES) & ~difference & _HIGH_BITS
+
+
+@helper
+def _first_hit(hits: np.uint64) -> int:
+    return int(np.int64(trailing_zeros(hits)) >> 3)
+
+
 @kernel
-def join_lines(data: Bytes, ends: Ints, trim: bool) -> tuple[Ints, Bytes]:
-    """The lines that end at `ends` as Arrow offsets and bytes, without their CRs and LF."""
-    offsets = np.empty(len(ends) + 1, np.int64)
-    joined = np.empty(len(data), np.uint8)
-    offsets[0] = start = size = 0
-    for line, feed in enumerate(ends):
-        end = feed
-        while end > start and data[np.uint64(end - 1)] == CR:
+def join_lines(
+    data: Bytes, words: Keys, trim: bool, joined: Keys, offsets: Ints, lines: Ints
+) -> tuple[int, int, int]:
+    """Copy the lines of `data`, which ends with a line feed, to `joined` without their endings.
+
+    Blank lines are passed over. Notes each line's Arrow offset and its number from 0. Returns the
+    lines noted and the bytes and lines used: all of them, unless `lines` fills up.
+    """
+    count = at = line = size = 0
+    offsets[0] = 0
+    while at < len(data) and count < len(lines):
+        while trim and data[at] in (SPACE, TAB):
+            at += 1
+        start, hits = at, np.uint64(0)
+        while not hits:
+            # Unsigned indices spare numba's test for a negative one.
+            word = joined[np.uint64(size + at - start)] = words[np.uint64(at)]
+            hits = _hits(word, LF)
+            at += 8
+        at += _first_hit(hits) - 8
+        end = at
+        while end > start and data[np.uint64(end - 1)] <= SPACE:
+            if data[end - 1] != CR and not (trim and data[end - 1] in (SPACE, TAB)):
+                break
             end -= 1
-        while trim and end > start and data[end - 1] in (SPACE, TAB):
-            end -= 1
-        while trim and end > start and data[start] in (SPACE, TAB):
-            start += 1
-        # Unsigned indices spare the test for a negative one, which would keep the copy scalar.
-        for i in range(end - start):
-            joined[np.uint64(size + i)] = data[np.uint64(start + i)]
         size += end - start
-        offsets[line + 1] = size
-        start = feed + 1
-    return offsets, joined[:size]
+        offsets[np.uint64(count + 1)], lines[np.uint64(count)] = size, line
+        count += end > start
+        at, line = at + 1, line + 1
+    return count, at, line
 
 
 @kernel
 def split_table(
-    data: Bytes, delimiter: int, padded: bool, chosen: Ints, rows: Ints, cells: Ints
+    data: Bytes, words: Keys, delimiter: int, padded: bool, chosen: Ints, rows: Ints, cells: Ints
 ) -> tuple[int, int, int]:
     """Note each row of `data`, which ends with a line feed, and its cells in the `chosen` columns.
 
     Blank rows are passed over. Returns the rows noted and the bytes and lines used: all of them,
-    unless a quote is still open at the end.
+    unless `rows` fills up or a quote is still open at the end.
     """
     count = at = line = 0
-    while at < len(data):
+    while at < len(data) and count < len(rows):
         row_start, row_line = at, line
         column = filled = 0
         stray = quoted = False
-        cells[:, count] = 0
+        for slot in range(len(chosen)):
+            cells[slot, count, START] = cells[slot, count, END] = cells[slot, count, QUOTED] = 0
         while True:
             cell_start = at
             while padded and data[at] == SPACE:
@@ -84,9 +127,12 @@ def split_table(
                     start, quoted = cell_start, False
                     at = at if stray else cell_start
             if not quoted:
-                while data[np.uint64(at)] != delimiter and data[np.uint64(at)] != LF:
-                    at += 1
-                end = at
+                hits = np.uint64(0)
+                while not hits:
+                    word = words[np.uint64(at)]
+                    hits = _hits(word, delimiter) | _hits(word, LF)
+                    at += 8
+                end = at = at + _first_hit(hits) - 8
                 while end > start and (
                     (data[end - 1] == CR and data[at] == LF) or (padded and data[end - 1] == SPACE)
                 ):

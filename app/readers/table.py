@@ -5,20 +5,19 @@ from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from app.readers import scanners
 from app.readers.columns import fold
 from app.readers.errors import ReadError, too_long
 from app.readers.layout import Layout
 from app.readers.options import ReadLimits
-from app.readers.rows import Rows, mask
+from app.readers.rows import Rows, among
 from app.readers.scanners import CELLS, END, FILLED, LINE, QUOTED, SPANS_LINES, START, STRAY_QUOTE
 from app.readers.text import legible
 from app.readers.totals import TOTAL_LABELS, total_row
 from sketch.arrays import Ints, Mask
 
+_ROWS_AT_ONCE = 2**16
 _QUOTING = 'quote the whole cell and double each " inside it'
 
 
@@ -27,20 +26,22 @@ def cut_table(blocks: Iterable[bytes], layout: Layout, limits: ReadLimits) -> It
     chosen = np.array(list(layout.chosen.values()), np.int64)
     delimiter = ord(layout.model.delimiter)
     padded = layout.model.is_padded and delimiter != scanners.SPACE
-    line, open_row = layout.start + 1, b""
+    line, text = layout.start + 1, b""
+    found = np.empty((_ROWS_AT_ONCE, SPANS_LINES + 1), np.int64)
+    cells = np.empty((len(chosen), _ROWS_AT_ONCE, QUOTED + 1), np.int64)
     for block in blocks:
-        text = open_row + block
-        data = np.frombuffer(text, np.uint8)
-        most = np.count_nonzero(data == scanners.LF) + 1
-        found = np.empty((most, SPANS_LINES + 1), np.int64)
-        cells = np.empty((len(chosen), most, QUOTED + 1), np.int64)
-        count, used, lines = scanners.split_table(data, delimiter, padded, chosen, found, cells)
-        if count:
-            yield _Block(text, found[:count], cells[:, :count], layout, limits).rows(line)
-        line, open_row = line + lines, text[used:]
-        if len(open_row) > limits.line_bytes:
+        text += block
+        count = _ROWS_AT_ONCE
+        while count == _ROWS_AT_ONCE:
+            count, used, lines = scanners.split_table(
+                *scanners.with_words(text), delimiter, padded, chosen, found, cells
+            )
+            if count:
+                yield _Block(text, found[:count], cells[:, :count], layout, limits).rows(line)
+            line, text = line + lines, text[used:]
+        if len(text) > limits.line_bytes:
             raise too_long(limits.line_bytes, line=line)
-    if open_row:
+    if text:
         raise ReadError("a quote opens here and never closes", _QUOTING, line=line)
 
 
@@ -90,10 +91,11 @@ class _Block:
         rows.flag(stray, lambda _: ReadError("text follows a closing quote", _QUOTING))
         fewest = max((index + 1 for index, name in enumerate(names) if name), default=1)
         model = "the header" if self._layout.has_header else f"line {self._layout.model.start + 1}"
+        widths = found[:, CELLS].copy()  # `found` is written over before a message is asked for.
         rows.flag(
-            (found[:, CELLS] < fewest) | (found[:, FILLED] > len(names)),
+            (widths < fewest) | (found[:, FILLED] > len(names)),
             lambda row: ReadError(
-                f"the row has {found[row, CELLS]} cell{'s' * int(found[row, CELLS] != 1)}, "
+                f"the row has {widths[row]} cell{'s' * int(widths[row] != 1)}, "
                 f"but {model} has {fewest}",
                 "quote cells that hold the delimiter, or pass over such rows with {skip_bad}",
             ),
@@ -112,8 +114,8 @@ class _Block:
         cases = (str, str.lower, str.upper, str.title)
         names = {case(name) for name in model.filled + model.cells for case in cases}
         counted = "delta" not in self._layout.chosen
-        telling = pa.array([*names, *(TOTAL_LABELS if counted else ())], pa.large_string())
-        for row in np.flatnonzero(mask(pc.is_in(rows.columns["key"], telling))):
+        telling = names | TOTAL_LABELS if counted else names
+        for row in np.flatnonzero(among(rows.columns["key"], telling)):
             text = self._text[self._found[row, START] : self._found[row, END]]
             cells = _folded_cells(text, model.delimiter)
             filled = [cell for cell in cells if cell]

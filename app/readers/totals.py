@@ -1,11 +1,9 @@
 """A spreadsheet's total row, which would otherwise be the heaviest key of all."""
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from app.readers.errors import ReadError
-from app.readers.rows import first, mask
+from app.readers.rows import among, first
 from sketch.arrays import Mask
 from sketch.batch import Batch
 
@@ -28,7 +26,6 @@ class Totals:
     """
 
     def __init__(self) -> None:
-        self._labels = pa.array(TOTAL_LABELS, pa.large_string())
         self._rows = self._sum = 0
         self._are_totals: bool | None = None
 
@@ -36,7 +33,7 @@ class Totals:
         """The total rows of the next batch."""
         if batch.names is None or self._are_totals is False:
             return np.zeros(len(batch), np.bool_)
-        labelled = mask(pc.is_in(batch.names, self._labels))
+        labelled = among(batch.names, TOTAL_LABELS)
         if self._are_totals is None:
             row = first(labelled)
             above = batch.deltas[:row]

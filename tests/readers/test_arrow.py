@@ -1,0 +1,136 @@
+import gzip
+import io
+from decimal import Decimal
+from uuid import UUID
+
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from app.readers import ReadLimits, TooLargeError
+from sketch.settings import Settings
+from tests.readers.support import (
+    CENTS,
+    INTEGER,
+    TEXT,
+    body,
+    body_error,
+    ipc,
+    outcome,
+    pieces,
+    refusal,
+    updates,
+)
+
+TABLE = pa.table({"other": [[1], [], None], "Key": ["a", "", "a"], "delta": [5, -2, 1]})
+UPDATES = [("a", 5), ("", -2), ("a", 1)]
+
+
+def parquet(table, **options):
+    sink = io.BytesIO()
+    pq.write_table(table, sink, **options)
+    return sink.getvalue()
+
+
+def keyed(kind):
+    return TABLE.set_column(1, "key", TABLE["Key"].cast(kind))
+
+
+WRITERS = {
+    "stream": lambda: ipc(TABLE, rows=2),
+    "stream without its end mark": lambda: ipc(TABLE)[:-8],
+    "joined streams": lambda: ipc(TABLE[:1]) + ipc(TABLE[1:]),
+    "file": lambda: ipc(TABLE, file=True, rows=1),
+    "lz4 file": lambda: ipc(TABLE, file=True, compression="lz4"),
+    "zstd stream": lambda: ipc(TABLE, compression="zstd"),
+    "gzipped": lambda: gzip.compress(ipc(TABLE)),
+    "dictionary": lambda: ipc(keyed(pa.dictionary(pa.int32(), pa.string())), compression="zstd"),
+    "views": lambda: ipc(keyed(pa.string_view())),
+    "bytes": lambda: ipc(keyed(pa.binary())),
+    "polars file": lambda: pl.from_arrow(TABLE).write_ipc(None).getvalue(),
+    "polars categories": lambda: (
+        pl.from_arrow(TABLE).cast({"Key": pl.Categorical}).write_ipc_stream(None).getvalue()
+    ),
+    "parquet": lambda: parquet(TABLE, row_group_size=2),
+    "gzipped parquet": lambda: gzip.compress(parquet(TABLE, use_dictionary=False)),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_every_container_reads_from_a_body_a_file_and_a_pipe(name):
+    data = WRITERS[name]()
+    assert body(data, TEXT) == updates(data) == updates(pieces(data, 11)) == UPDATES
+
+
+@pytest.mark.parametrize("write", [ipc, parquet])
+def test_typed_columns_stay_exact(write):
+    wide = pa.table({"key": pa.array([2**64 - 1], pa.uint64())})
+    assert body(write(wide)) == [(2**64 - 1, 1)]
+    price = Decimal("1234567890123456.78")
+    table = pa.table({"id": [7], "price": [price], "at": pa.array([5], pa.timestamp("s"))})
+    assert body(write(table), CENTS, key="id", delta=2, time="at") == [("7", price, 5000)]
+    uuids = pa.table({"key": pa.array([UUID(int=9).bytes], pa.uuid())})
+    assert body(write(uuids), Settings(key_type="uuid")) == [(str(UUID(int=9)), 1)]
+
+
+@pytest.mark.parametrize("write", [lambda table: ipc(table, rows=2), parquet])
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"key": [1, 2, None, 4]},
+        {"key": [1, 2, -3, 4]},
+        {"key": [1, 2, 3, 4], "delta": [1, 1, None, 1]},
+        {"key": [1, 2, 3, 4], "delta": [1.0, 1.0, float("nan"), 1.0]},
+    ],
+)
+def test_a_bad_value_gives_its_position_or_is_skipped(write, columns):
+    data = write(pa.table(columns))
+    assert body_error(data).position == 2
+    assert outcome(data, INTEGER, skip_bad=True) == ([(1, 1), (2, 1), (4, 1)], 1, None)
+
+
+@pytest.mark.parametrize("write", [ipc, parquet])
+def test_unusable_columns_are_refused(write):
+    assert '"other", "Key", "delta"' in refusal(write(TABLE), key="sku")
+    assert "nested" in refusal(write(TABLE), key="other")
+    assert '"detla"' in refusal(write(pa.table({"key": ["a"], "detla": [2]})))
+    body_error(write(pa.table({"key": [True]})))
+
+
+def test_buffers_are_validated_in_full():
+    data = ipc(pa.table({"key": ["aaaa", "bbbb", "cccc"]}))
+    offsets = b"\x04\0\0\0\x08\0\0\0\x0c\0\0\0"
+    assert data.count(offsets) == 1
+    assert "not valid Arrow" in refusal(data.replace(offsets, b"\xff\xff\xff\x7f" + offsets[4:]))
+    assert "not valid Arrow" in refusal(data.replace(b"bbbb", b"b\xffbb"))
+
+
+@pytest.mark.parametrize("name", ["file", "parquet"])
+def test_a_file_cut_anywhere_is_refused(name):
+    data = WRITERS[name]()
+    for end in range(8, len(data), 8):
+        refusal(data[:end])
+
+
+def test_joined_files_are_refused_rather_than_half_read():
+    assert "joined" in refusal(ipc(TABLE, file=True) * 2)
+    assert "joined" in refusal(parquet(TABLE) * 2)
+
+
+BOMBS = {
+    "zeros": lambda: pa.table({"key": pa.repeat(0, 2**20)}),
+    "nulls": lambda: pa.table({"key": pa.nulls(2**22)}),
+    "one long word": lambda: pa.table(
+        {"key": pa.DictionaryArray.from_arrays(pa.repeat(0, 2**16), ["k" * 2**15])}
+    ),
+}
+
+
+@pytest.mark.parametrize("name", BOMBS)
+@pytest.mark.parametrize("write", [lambda table: ipc(table, compression="zstd"), parquet])
+def test_what_inflates_past_the_limit_is_refused(name, write):
+    data = write(BOMBS[name]())
+    assert len(data) < 2**20
+    error = body_error(data, TEXT, limits=ReadLimits(decompressed_bytes=2**21), skip_bad=True)
+    assert isinstance(error, TooLargeError)

@@ -1,0 +1,44 @@
+import gzip
+import json
+
+import pyarrow as pa
+import pytest
+
+from app.readers import preview
+from tests.readers.support import ipc, outcome
+
+ROWS = [(f"item {n * 7919 % 10007}", n) for n in range(5000)]
+CSV = "Sales\n\nItem;Qty\n" + "".join(f"{item};{n}\n" for item, n in ROWS)
+RECORDS = [{"Item": item, "Qty": n} for item, n in ROWS]
+FILES = {
+    "csv": ("csv", CSV.encode()),
+    "utf-16": ("csv", CSV.encode("utf-16")),
+    "gzip": ("csv", gzip.compress(CSV.encode())),
+    "list": ("json", json.dumps(RECORDS, indent=1).encode()),
+    "ndjson": ("json", "\n".join(map(json.dumps, RECORDS)).encode()),
+    "arrow": ("arrow", ipc(pa.Table.from_pylist(RECORDS), rows=100)),
+}
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_the_cut_head_of_a_file_names_columns_that_can_be_read(name):
+    expected, data = FILES[name]
+    seen = preview(data[:9001], hint="application/octet-stream")
+    assert (seen.format, seen.columns) == (expected, ["Item", "Qty"])
+    assert seen.rows == [[item, str(n)] for item, n in ROWS[:10]]
+    assert outcome(data, key="Item", delta="Qty") == (ROWS, 0, None)
+
+
+def test_columns_without_a_header_are_numbered():
+    seen = preview(b"a,5\nb,6\n")
+    assert (seen.columns, seen.rows) == (["1", "2"], [["a", "5"], ["b", "6"]])
+
+
+def test_plain_lines_have_no_columns():
+    seen = preview(b"/a\n/b\n")
+    assert (seen.format, seen.columns, seen.rows) == ("lines", [], [["/a"], ["/b"]])
+
+
+def test_columnar_json_is_shown_by_role():
+    seen = preview(b'{"keys": ["a", "b"], "deltas": [1.5, 2')
+    assert (seen.columns, seen.rows) == (["key", "delta"], [["a", "1.5"], ["b", "2"]])
