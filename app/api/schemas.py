@@ -194,8 +194,7 @@ SETTINGS_BODY = {
 LINES_BODY = {
     "text/csv": {"schema": {"type": "string"}, "example": "key,delta\n7,5\n42,3\n7,-4\n"},
     "application/x-ndjson": {
-        "schema": {"type": "string"},
-        "example": '{"key": 7, "delta": 5}\n{"key": 42}\n',
+        "schema": {"type": "string", "format": "binary", "description": "An `Update` a line."}
     },
 }
 UPDATES_BODY = {

@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import ParamSpec, TypeVar
 
 from app.api.access import Access
@@ -57,6 +58,9 @@ class Service:
             key_bytes=config.max_key_bytes,
             nesting=config.max_nesting,
             block_bytes=config.max_decompressed_bytes,
+        )
+        self.stream_limits = replace(
+            self.read_limits, decompressed_bytes=None, block_bytes=config.max_body_bytes
         )
         # Until the kernels are loaded, even the smallest body could stall the event loop.
         self.warm = False

@@ -96,6 +96,10 @@ class Service:
         """Standard output and error of every start so far."""
         return self._log.read_text()
 
+    def exceptions(self) -> list[str]:
+        """The end of each line of the log that holds a traceback."""
+        return [line[-500:] for line in self.log.splitlines() if "Traceback" in line]
+
     def start(self) -> None:
         """Return once every worker serves."""
         with self._log.open("ab") as log:

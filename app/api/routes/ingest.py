@@ -3,7 +3,7 @@
 import asyncio
 import time
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, replace
+from dataclasses import asdict
 
 from app import readers
 from app.api import schemas
@@ -17,7 +17,7 @@ from app.api.upload import Upload
 from app.store import Receipt, Spec
 from app.store.errors import BacklogError, UnavailableError
 from sketch.batch import Batch
-from sketch.errors import UpdateError
+from sketch.errors import QueryError, UpdateError
 
 # JSON this short is parsed sooner than a thread could wake up.
 _INLINE_BYTES = 4096
@@ -42,7 +42,7 @@ class _Tally:
         if spec.window and spec.window.clock == "event":
             return self._query.timed_options
         if self._query.time is not None:
-            raise Problem(422, 'this sketch has no window with "clock": "event"; drop ?time=.')
+            raise QueryError('this sketch has no window with "clock": "event"; drop ?time=.')
         return self._query.options
 
     def add(self, receipt: Receipt) -> None:
@@ -132,7 +132,7 @@ async def preview(call: Call, query: ReadQuery) -> Reply:
 
 async def _pour(call: Call, tally: _Tally) -> None:
     spec = await call.store.spec(call.name)
-    limits = replace(call.service.read_limits, decompressed_bytes=None)
+    limits = call.service.stream_limits
     chunks = readers.read(
         Upload(call), spec.settings, tally.aim_at(spec), limits, hint=call.media_type
     )

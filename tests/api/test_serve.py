@@ -1,0 +1,180 @@
+"""The life of the processes: workers, crashes, outages and stopping."""
+
+import os
+import signal
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+import httpx
+import psutil
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from tests.api.wire import Post, download, local, ok, refusal, totals
+from tests.support.service import COMMAND, PATIENCE, Service, environment, eventually, is_running
+
+
+@pytest.fixture(scope="module")
+def service(tmp_path_factory):
+    """Two workers, started in a folder whose own `app` package must not be imported."""
+    folder = tmp_path_factory.mktemp("serve")
+    (folder / "app").mkdir()
+    (folder / "app" / "__init__.py").write_text("raise SystemExit('the wrong app')")
+    env = {"TOPSKETCH_DRAIN_SECONDS": "3", "TOPSKETCH_REDIS_TIMEOUT_SECONDS": "1.5"}
+    with Service(folder, workers=2, env=env) as service:
+        yield service
+
+
+@contextmanager
+def paused(pid: int):
+    os.kill(pid, signal.SIGSTOP)
+    try:
+        eventually(lambda: psutil.Process(pid).status() == psutil.STATUS_STOPPED)
+        yield
+    finally:
+        os.kill(pid, signal.SIGCONT)
+
+
+@pytest.fixture
+def workers(service):
+    """A connection to each worker, made while the other cannot accept."""
+    clients = []
+    for other in service.worker_pids():
+        with paused(other):
+            clients.append(httpx.Client(base_url=service.url, timeout=PATIENCE, trust_env=False))
+            ok(clients[-1].get("/healthz"))
+    yield clients
+    for client in clients:
+        client.close()
+
+
+def sample(client: httpx.Client, name: str, **labels: str) -> float:
+    families = text_string_to_metric_families(client.get("/metrics").text)
+    found = [s for family in families for s in family.samples if s.name == name]
+    return sum(s.value for s in found if s.labels.items() >= labels.items())
+
+
+def test_each_worker_reads_the_others_writes(workers, create):
+    path = create(shards=3)
+    for count in range(1, 7):
+        ok(workers[count % 2].post(f"{path}/updates", json={"key": 7}))
+        for worker in workers:
+            assert totals(worker.get(f"{path}/top")) == [("7", count)]
+
+
+def test_concurrent_single_updates_are_each_counted_once(service, http, create):
+    path = create()
+    with ThreadPoolExecutor(16) as pool:
+        answers = pool.map(lambda n: ok(http.post(f"{path}/updates", json={"key": n})), range(300))
+        assert all(answer == {"accepted": 1} for answer in answers)
+    assert download(http, path) == local(range(300))
+
+
+def test_metrics_add_up_over_workers(workers, create):
+    path = create()
+    series = [
+        ("topsketch_updates_total", {}, 6),
+        ("topsketch_sketch_updates_total", {"sketch": path.rpartition("/")[2]}, 6),
+        ("topsketch_request_seconds_count", {"route": "updates"}, 4),
+        ("topsketch_errors_total", {"route": "other", "status": "404"}, 2),
+    ]
+    before = [sample(workers[0], name, **labels) for name, labels, _ in series]
+    for number, worker in enumerate(workers):
+        headers = {"idempotency-key": str(number)}
+        for _ in range(2):
+            ok(worker.post(f"{path}/updates", json={"keys": [1, 2, 3]}, headers=headers))
+        refusal(worker.get(f"/unbounded/{number}"), 404)
+    for worker in workers:
+        for (name, labels, rise), start in zip(series, before, strict=True):
+            assert sample(worker, name, **labels) == start + rise
+        text = worker.get("/metrics").text
+        assert "unbounded" not in text
+        assert "topsketch_backlog_bytes{" in text and "topsketch_checkpoint_age_seconds{" in text
+
+
+def test_second_service_on_the_same_redis_gives_the_same_answers(service, http, create, tmp_path):
+    server = psutil.Process(service.redis_pid())
+    socket_path = next(each.laddr for each in server.net_connections("unix") if each.laddr)
+    path = create()
+    with Service(tmp_path, redis_url=f"unix://{socket_path}") as second:
+        for client in http, second.http:
+            ok(client.post(f"{path}/updates", json={"key": 7}, headers={"idempotency-key": "a"}))
+            ok(client.post(f"{path}/updates", json={"key": 8}))
+        assert download(http, path) == download(second.http, path) == local([7, 8, 8])
+        second.process.send_signal(signal.SIGINT)
+        assert second.process.wait(PATIENCE) == 0
+        assert second.exceptions() == []
+
+
+@pytest.mark.parametrize(
+    ("folder", "words"), [("data", "another topsketch service"), ("other", "choose another --port")]
+)
+def test_taken_folder_or_port_is_refused_clearly(service, folder, words):
+    command = [*COMMAND, "serve", "--port", str(service.port), "--data-dir", folder]
+    run = subprocess.run(
+        command, cwd=service.folder, env=environment(), capture_output=True, text=True, timeout=60
+    )
+    assert run.returncode != 0
+    assert words in run.stderr and "Traceback" not in run.stderr
+
+
+def test_outage_is_reported_honestly_and_passes(service, http, create):
+    path = create()
+    with Post(service, f"{path}/stream") as stream:
+        stream.send(b'{"key": 1}\n')
+        eventually(lambda: ok(http.get(path))["updates"] == 1)
+        with paused(service.redis_pid()), ThreadPoolExecutor() as pool:
+            stream.send(b'{"key": 1}\n{"key": 1}\n')
+            ready, top, metrics = pool.map(http.get, ["/readyz", f"{path}/top", "/metrics"])
+            ok(http.get("/healthz"))
+            problem = refusal(stream.answer(), 503)
+    refusal(ready, 503)
+    assert top.status_code == 503 and top.headers["retry-after"] == "1"
+    assert "topsketch_store_up 0" in metrics.text
+    assert (problem["accepted"], problem["uncertain"]) == (1, 2)
+    eventually(lambda: http.get("/readyz").is_success and http.get(path).is_success)
+    assert ok(http.get(path))["updates"] in (1, 3)
+
+
+def test_killed_workers_are_replaced_and_their_counts_kept(service, http, create):
+    path = create()
+    ok(http.post(f"{path}/updates", json={"key": 7}))
+    counted, killed = sample(http, "topsketch_updates_total"), service.worker_pids()
+    for pid in killed:
+        os.kill(pid, signal.SIGKILL)
+    eventually(lambda: len(set(service.worker_pids()) - set(killed)) == 2)
+    assert download(http, path) == local([7])
+    assert sample(http, "topsketch_updates_total") == counted
+
+
+def test_same_command_recovers_from_kill_9(service, http, create):
+    path = create(key_type="text")
+    ok(http.post(f"{path}/updates", json={"keys": ["a", "b", "a"]}))
+    workers = service.worker_pids()
+    service.kill()
+    service.start()
+    assert not any(map(is_running, workers))
+    assert totals(http.get(f"{path}/top")) == [("a", 2), ("b", 1)]
+
+
+def test_sigterm_finishes_requests_ends_streams_and_leaves_nothing(service, http, create):
+    path, children = create(), [*service.worker_pids(), service.redis_pid()]
+    url = f"{path}/updates"
+    with (
+        Post(service, url, "Expect: 100-continue") as batch,
+        Post(service, f"{path}/stream") as endless,
+    ):
+        assert batch.socket.recv(64).startswith(b"HTTP/1.1 100")
+        endless.send(b'{"key": 1}\n')
+        eventually(lambda: ok(http.get(path))["updates"] == 1)
+        service.process.terminate()
+        eventually(lambda: "draining" in service.log)
+        batch.send(b'{"key": 2}')
+        assert ok(batch.finish()) == {"accepted": 1}
+        assert refusal(endless.answer(), 503, "stopping")["accepted"] == 1
+    assert service.process.wait(PATIENCE) == 0
+    assert not any(map(is_running, children))
+    service.start()
+    assert download(http, path) == local([1, 2])
+    assert service.exceptions() == []

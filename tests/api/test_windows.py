@@ -1,0 +1,82 @@
+"""Windowed sketches over HTTP."""
+
+from datetime import datetime
+
+import pytest
+
+from tests.api.wire import download, local, name_of, ok, refusal, totals
+
+DAILY = {"pane": "1d", "keep": 4, "clock": "event"}
+
+
+def day(number: int) -> str:
+    return f"2024-03-{number:02}T00:00:00Z"
+
+
+def days(covered: dict) -> tuple[int, int]:
+    return datetime.fromisoformat(covered["from"]).day, datetime.fromisoformat(covered["to"]).day
+
+
+@pytest.fixture
+def path(http, create) -> str:
+    path = create(window=DAILY)
+    body = {"keys": [1, 2, 1, 2], "deltas": [8, 1, 2, 6], "times": [day(n) for n in (5, 5, 6, 6)]}
+    assert ok(http.post(f"{path}/updates", json=body)) == {"accepted": 4, "late": 0}
+    return path
+
+
+def test_range_is_the_sketch_of_its_updates(http, path):
+    assert totals(http.get(f"{path}/top")) == [("1", 10), ("2", 7)]
+    latest = http.get(f"{path}/top?last=1d")
+    assert totals(latest) == [("2", 6), ("1", 2)]
+    assert days(latest.json()["range"]) == (6, 7)
+    first = {"from": day(5), "to": day(6)}
+    assert totals(http.get(f"{path}/estimate", params=first | {"key": 1})) == [("1", 8)]
+    assert download(http, path, **first) == local([1, 2], [8, 1])
+    assert totals(http.get(f"{path}/top?half_life=1d")) == [("2", 6.5), ("1", 6)]
+
+
+def test_changes_and_history_give_both_days(http, path):
+    changes = ok(http.get(f"{path}/changes?last=1d"))
+    moves = [(i["key"], i["before"], i["after"], i["estimate"]) for i in changes["items"]]
+    assert moves == [("1", 8, 2, -6), ("2", 1, 6, 5)]
+    assert (days(changes["previous"]), days(changes["range"])) == ((5, 6), (6, 7))
+    panes = ok(http.get(f"{path}/history?key=2&last=2d"))["panes"]
+    assert [(days(pane), pane["estimate"]) for pane in panes] == [((5, 6), 1), ((6, 7), 6)]
+
+
+@pytest.mark.parametrize("route", ["updates", "stream"])
+def test_late_updates_are_counted_and_far_future_ones_refused(http, path, route):
+    url = f"{path}/{route}?key=item&time=at"
+    body = f"item,at\n3,{day(1)}\n3,{day(4)}\n"
+    assert ok(http.post(url, content=body)) == {"accepted": 1, "late": 1}
+    refusal(http.post(url, content="item,at\n3,2200-01-01\n"), 422, "future")
+    assert totals(http.get(f"{path}/estimate?key=3")) == [("3", 1)]
+
+
+def test_snapshot_merges_pane_by_pane(http, create, path):
+    twin = create(window=DAILY)
+    ok(http.post(f"{twin}/merge", content=http.get(f"{path}/snapshot").content))
+    assert download(http, twin, last="1d") == local([1, 2], [2, 6])
+
+
+def test_combination_reads_one_range_from_all(http, create, path):
+    behind, plain = create(window=DAILY), create()
+    ok(http.post(f"{behind}/updates", json={"key": 9, "delta": 50, "time": day(5)}))
+    both = f"/v1/top?add={name_of(behind)}&add={name_of(path)}"
+    assert totals(http.get(f"{both}&last=1d")) == [("2", 6), ("1", 2)]
+    assert totals(http.get(f"{both}&last=2d")) == [("9", 50), ("1", 10), ("2", 7)]
+    assert totals(http.get(f"{both}&add={name_of(plain)}"))[0] == ("9", 50)
+    refusal(http.get(f"{both}&add={name_of(plain)}&last=1d"), 422, name_of(plain))
+
+
+def test_arrival_clock_needs_no_times_and_takes_none(http, create):
+    path = create(window={"pane": "1h", "keep": 3})
+    assert ok(http.post(f"{path}/updates", json={"key": 4})) == {"accepted": 1, "late": 0}
+    refusal(http.post(f"{path}/updates?time=at", content="key,at\n4,0\n"), 422, "event")
+    assert totals(http.get(f"{path}/top?last=2h")) == [("4", 1)]
+
+
+@pytest.mark.parametrize("query", ["top?last=soon", "top?last=1d&from=0", "top?to=x", "changes"])
+def test_senseless_ranges_are_refused(http, path, query):
+    refusal(http.get(f"{path}/{query}"), 422)
