@@ -150,7 +150,7 @@ class Batch:
         return summed if summed.deltas.all() else summed.take(summed.deltas != 0)
 
     def _summed(self) -> Self:
-        keys, deltas, first = combine(self.keys, self.deltas, exact=True)
+        keys, deltas, first = combine(self.keys, self.deltas)
         return type(self)(keys, deltas, None if self.names is None else self.names.take(first))
 
 

@@ -47,7 +47,7 @@ def _from_integers(values: NDArray[Any], decimals: int) -> Ints:
     limit = INT64_MAX // scale
     if len(values) and not -limit <= int(values.min()) <= int(values.max()) <= limit:
         intake.refuse((values > limit) | (values < -limit), "delta", values, _too_large(decimals))
-    units = np.require(values, np.int64, "CA")
+    units = intake.dense(values, np.int64)
     return units * scale if decimals else units
 
 

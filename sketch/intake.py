@@ -25,15 +25,19 @@ from sketch.kernels import fingerprint
 Column: TypeAlias = "NDArray[Any] | pa.Array | list[Any]"
 
 _QUOTED_CHARACTERS = 60
-_LARGE_TEXT = 1024  # Values from which a scan for plain ASCII beats Arrow's validation.
-_ATOMS = (str, bytes, bytearray, IPv4Network, IPv6Network)  # Iterable, yet not columns.
+_MANY_TEXTS = 1024  # Values from which a scan for plain ASCII beats Arrow's validation.
+_TEXT = pa.large_string()
+_TEXT_ARRAYS = (pa.StringArray, pa.LargeStringArray)
+_ATOMS = (str, bytes, bytearray, pa.Scalar, IPv4Network, IPv6Network)  # Iterable, yet not columns.
 
 
 def is_single(values: object) -> bool:
     """Whether this is one value rather than a column of them."""
     if isinstance(values, np.ndarray):
         return values.ndim == 0
-    return isinstance(values, (*_ATOMS, pa.Scalar)) or not isinstance(values, Iterable)
+    return isinstance(values, _ATOMS) or not (
+        isinstance(values, Iterable) or hasattr(values, "__arrow_c_stream__")
+    )
 
 
 def column(values: Any, what: str) -> Column:
@@ -42,6 +46,8 @@ def column(values: Any, what: str) -> Column:
         return _from_numpy(values, what)
     if isinstance(values, list):
         return _from_list(values, what)
+    if type(values) in (str, int, float):
+        return _from_list([values], what)
     if isinstance(values, pa.Array | pa.ChunkedArray):
         return _from_arrow(values, what)
     if isinstance(values, pa.Scalar):
@@ -63,7 +69,7 @@ def column(values: Any, what: str) -> Column:
 
 
 def is_text(values: Column) -> bool:
-    return isinstance(values, pa.StringArray | pa.LargeStringArray)
+    return isinstance(values, _TEXT_ARRAYS)
 
 
 def is_binary(values: Column) -> bool:
@@ -76,16 +82,19 @@ def is_numeric(values: Column, kinds: str = "iuf") -> bool:
 
 def buffers(texts: pa.Array) -> tuple[Ints, Bytes]:
     """Offsets and bytes of text or binary values, in the one type that the kernels compile for."""
-    offsets, data = fingerprint.buffers(
-        texts.view(pa.large_string()) if is_binary(texts) else texts
-    )
+    offsets, data = fingerprint.buffers(texts.view(_TEXT) if is_binary(texts) else texts)
     return offsets.astype(np.int64), data
+
+
+def dense(values: NDArray[Any], dtype: type[np.integer]) -> NDArray[Any]:
+    """The values contiguous, aligned and of this type; copied only if they are not yet."""
+    return values.astype(dtype, order="C", copy=not values.flags.aligned)
 
 
 def spelled(values: Column, spell: Callable[[Any], str | None]) -> pa.Array:
     """Mixed objects as text for a parser. Where `spell` gives None, the text is empty."""
     texts = (spell(value) or "" for value in as_list(values))
-    return pa.array([text.encode(errors="replace") for text in texts], pa.large_string())
+    return pa.array([text.encode(errors="replace") for text in texts], _TEXT)
 
 
 def as_list(values: Column) -> list[Any]:
@@ -94,9 +103,9 @@ def as_list(values: Column) -> list[Any]:
 
 def utf8(values: pa.Array, what: str) -> pa.Array:
     """Text or bytes as text, once they prove to be UTF-8."""
-    texts = values.view(pa.large_string()) if is_binary(values) else values
+    texts = values.view(_TEXT) if is_binary(values) else values
     try:
-        if len(texts) < _LARGE_TEXT or not _is_ascii(texts):
+        if len(texts) < _MANY_TEXTS or not _is_ascii(texts):
             texts.validate(full=True)
     except pa.ArrowInvalid:
         raw = texts.view(pa.binary() if isinstance(texts, pa.StringArray) else pa.large_binary())
@@ -140,17 +149,31 @@ def _from_list(values: list[Any], what: str) -> Column:
                     return np.frombuffer(array.array(code, values), dtype)
         elif kind is str:
             with suppress(UnicodeEncodeError):
-                return pa.array(values, pa.large_string())
+                return _from_strings(values)
         elif kind is bytes:
             return pa.array(values, pa.large_binary())
         elif kind is datetime:
             return _from_arrow(pa.array(values, pa.timestamp("us")), what)
         elif kind is date:
             return _from_arrow(pa.array(values, pa.date32()), what)
-        elif kind is float or (issubclass(kind, np.integer | np.floating)):
+        elif kind is float or (issubclass(kind, np.number) and np.dtype(kind).kind in "iuf"):
             return _from_numpy(np.array(values), what)
+    kinds = set(map(type, values))
+    if kinds == {int, float} and what != "key" and max(map(abs, values)) < 2**53:
+        return np.array(values, np.float64)
+    if kinds <= ({int, str} if what == "key" else {int, str, float, Decimal}):
+        with suppress(ValueError):  # From a lone surrogate, or an integer of thousands of digits.
+            return _from_strings(list(map(str, values)))
     _require_present(np.array([value is None for value in values]), what)
     return values
+
+
+def _from_strings(values: list[str]) -> pa.Array:
+    if len(values) != 1:
+        return pa.array(values, _TEXT)
+    data = values[0].encode()  # For one value, Arrow's converter is mostly set-up.
+    parts = None, pa.py_buffer(array.array("q", (0, len(data)))), pa.py_buffer(data)
+    return pa.Array.from_buffers(_TEXT, 1, parts)
 
 
 def _from_numpy(values: NDArray[Any], what: str) -> Column:
@@ -190,7 +213,7 @@ def _from_arrow(values: Any, what: str) -> Column:
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
         return values.to_numpy(zero_copy_only=False)
     if pa.types.is_decimal(kind):
-        return values.cast(pa.large_string())
+        return values.cast(_TEXT)
     if is_text(values):
         return utf8(values, what)
     values = _widened(values)
@@ -214,7 +237,7 @@ def _widened(values: Any) -> Any:
     """Every layout of text or bytes as the one with 64-bit offsets."""
     kind = values.type
     if kind in (pa.string(), pa.string_view()):
-        return values.cast(pa.large_string())
+        return values.cast(_TEXT)
     if kind in (pa.binary(), pa.binary_view()) or pa.types.is_fixed_size_binary(kind):
         return values.cast(pa.large_binary())
     return values

@@ -55,7 +55,7 @@ def _integers(values: intake.Column, universe: int) -> Keys:
     if isinstance(values, np.ndarray) and values.dtype.kind in "iu":
         if _strays(values, universe):
             intake.refuse((values < 0) | (values >= universe), "key", values, outside)
-        wide = np.require(values, np.int64 if values.dtype.kind == "i" else np.uint64, "CA")
+        wide = intake.dense(values, np.int64 if values.dtype.kind == "i" else np.uint64)
         return wide.view(np.uint64).reshape(-1, 1)
 
     inexact = _inexact(values)
@@ -89,8 +89,9 @@ def _strays(values: NDArray[Any], universe: int) -> bool:
 def _inexact(values: intake.Column) -> Mask:
     """Floats so large that a neighbouring integer would have been rounded to them."""
     if isinstance(values, list):
-        floats = (float, np.floating)
-        return np.array([isinstance(v, floats) and abs(v) >= _gapless(type(v)) for v in values])
+        return np.array(
+            [isinstance(v, float | np.floating) and abs(v) >= _gapless(type(v)) for v in values]
+        )
     if isinstance(values, np.ndarray) and values.dtype.kind == "f":
         return np.asarray(np.abs(values) >= _gapless(values.dtype))
     return np.zeros(len(values), bool)

@@ -25,7 +25,9 @@ def read(values: intake.Column, places: int) -> Numerals:
     """Read each value as it is written; a float is written as its shortest representation."""
     count = len(values)
     found = Numerals(np.empty(count, np.uint64), np.empty(count, bool), np.empty(count, np.uint8))
-    read_numerals(*intake.buffers(_as_text(values)), places, *found)
+    read_numerals(
+        *intake.buffers(_as_text(values)), places, found.magnitudes, found.negative, found.rests
+    )
     return found
 
 

@@ -21,23 +21,25 @@ VERSION = 1
 _HEADER = struct.Struct("<6B2xQ")
 _CONSTANT = 0x80  # Set in a width: the column holds one value, which stands for all.
 _WIDTHS = (1, 2, 4, 8)
+_WIDTH_OF_BITS = [min(width for width in _WIDTHS if 8 * width >= bits) for bits in range(65)]
+_FEW = 16  # Python scans this many values sooner than NumPy gets started.
+_ABSENT: tuple[int, NDArray[Any]] = 0, np.empty(0, np.uint8)
+_EARLIEST_PANE = EARLIEST - 366 * 86_400_000  # A pane may start before the times in it.
 
 Columns = tuple[Keys, Ints, pa.Array | None, Ints | None]
 
 
 def pack(keys: Keys, deltas: Ints, names: pa.Array | None, times: Ints | None) -> bytes:
     """Names stand in for their fingerprints, so the two can never disagree."""
-    absent = (0, np.empty(0, np.uint8))
-    key_column, length_column, text = absent, absent, absent[1]
+    key_column, length_column, text = _ABSENT, _ABSENT, np.empty(0, np.uint8)
     if names is None:
         key_column = _unsigned(keys.reshape(-1))
     else:
         offsets, data = intake.buffers(names)
         length_column, text = _unsigned(np.diff(offsets)), data[offsets[0] : offsets[-1]]
-    time_column = absent if times is None else _signed(times)
+    time_column = _ABSENT if times is None else _signed(times)
     widths, columns = zip(key_column, _signed(deltas), time_column, length_column, strict=True)
-    header = _HEADER.pack(VERSION, *widths, keys.shape[1], len(keys))
-    return b"".join([header, *(column.data for column in columns), text.data])
+    return b"".join([_HEADER.pack(VERSION, *widths, keys.shape[1], len(keys)), *columns, text.data])
 
 
 def unpack(settings: Settings, data: bytes | memoryview) -> Columns:
@@ -50,7 +52,7 @@ def unpack(settings: Settings, data: bytes | memoryview) -> Columns:
     reader = _Reader(data)
     keys = reader.column("u", key_width, count * words) if key_width else None
     deltas = reader.column("i", delta_width, count, -INT64_MAX, INT64_MAX)
-    times = reader.column("i", time_width, count, 2 * EARLIEST, LATEST) if time_width else None
+    times = reader.column("i", time_width, count, _EARLIEST_PANE, LATEST) if time_width else None
     if keys is None:
         names = reader.names(length_width, count)
         return fingerprints(names, settings.seed), deltas, names, times
@@ -83,16 +85,20 @@ def _header(data: bytes | memoryview) -> tuple[int, ...]:
 
 def _unsigned(values: NDArray[Any]) -> tuple[int, NDArray[Any]]:
     # Random 64-bit keys show themselves in the first few, which saves a pass.
-    wide = len(values) == 0 or int(values[:4].max()) >> 32
-    top = 2**64 - 1 if wide else int(values.max())
-    width = next(width for width in _WIDTHS if top >> 8 * width == 0)
+    top = max(values[:_FEW].tolist(), default=0)
+    if len(values) > _FEW and top < 2**32:
+        top = int(values.max())
+    width = _WIDTH_OF_BITS[top.bit_length()]
     return width, np.ascontiguousarray(values, f"<u{width}")
 
 
 def _signed(values: Ints) -> tuple[int, NDArray[Any]]:
-    distinct = values[:1] if values.strides == (0,) else values
-    low, high = (int(distinct.min()), int(distinct.max())) if len(values) else (0, 1)
-    width = next(width for width in _WIDTHS if max(~low, high) >> 8 * width - 1 == 0)
+    if len(values) > _FEW and values.strides != (0,):
+        low, high = int(values.min()), int(values.max())
+    else:
+        few = values[:_FEW].tolist() or [0, 1]
+        low, high = min(few), max(few)
+    width = _WIDTH_OF_BITS[max(~low, high).bit_length() + 1]
     if low == high:
         return width | _CONSTANT, values[:1].astype(f"<i{width}")
     return width, np.ascontiguousarray(values, f"<i{width}")
@@ -102,19 +108,18 @@ class _Reader:
     def __init__(self, data: bytes | memoryview) -> None:
         self.rest = np.frombuffer(data, np.uint8, offset=_HEADER.size)
 
-    def column(
-        self, kind: str, code: int, count: int, low: int | None = None, high: int = 0
-    ) -> NDArray[Any]:
-        """The next column, widened to 64 bits, its values from `low` to `high` if those are set."""
+    def column(self, kind: str, code: int, count: int, *limits: int) -> NDArray[Any]:
+        """The next column, widened to 64 bits, within the two `limits` if they are given."""
         width, stored = code & ~_CONSTANT, 1 if code & _CONSTANT else count
         if width not in _WIDTHS:
             raise _damaged("a column has an unknown width")
         if width * stored > len(self.rest):
             raise _damaged("it is cut short")
         raw, self.rest = self.rest[: width * stored], self.rest[width * stored :]
-        values = np.require(raw.view(f"<{kind}{width}"), f"={kind}8", "A")
-        checked = low is not None and width == 8 and stored
-        if low is not None and checked and not low <= values.min() <= values.max() <= high:
+        values = raw.view(f"<{kind}{width}")
+        values = values.astype(f"={kind}8", copy=not values.flags.aligned)
+        could_stray = limits and width == 8 and stored
+        if could_stray and not limits[0] <= values.min() <= values.max() <= limits[1]:
             raise _damaged("a delta or a time is out of range")
         return values if stored == count else np.broadcast_to(values, count)
 

@@ -48,7 +48,7 @@ def encode(values: Any) -> Ints:
         read_instants(*intake.buffers(texts), times, bad)
         unix, not_unix = _from_numerals(texts)
         ambiguous = ~bad & ~not_unix
-        times, bad = np.where(bad, unix, times), bad == not_unix
+        times, bad = np.where(bad, unix, times), (bad & not_unix) | ambiguous
     bad |= (times < EARLIEST) | (times > LATEST)
     intake.refuse(bad, "time", column, lambda at: _AMBIGUOUS if ambiguous[at] else _UNREADABLE)
     return times

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sketch.arrays import Bytes, Ints, Keys, Mask
-from sketch.kernels.compiler import kernel
+from sketch.kernels.compiler import helper, kernel
 from sketch.kernels.numerals import LOWER_CASE, MINUS, POINT, ZERO, digits_end, trimmed
 
 IPV4_MAPPED = 0xFFFF << 32
@@ -16,7 +16,7 @@ _HEX = np.array(
 )
 
 
-@kernel
+@helper
 def _dotted_quad(data: Bytes, at: int, end: int) -> int:
     """The address, or −1. A leading zero is refused: some programs read it as octal."""
     address = 0
@@ -35,7 +35,7 @@ def _dotted_quad(data: Bytes, at: int, end: int) -> int:
     return address
 
 
-@kernel
+@helper
 def _ipv6_groups(data: Bytes, at: int, end: int, groups: Ints) -> bool:
     """Fill in the eight 16-bit groups; false if the text is no IPv6 address."""
     count, gap = 0, -1

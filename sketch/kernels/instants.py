@@ -3,7 +3,7 @@
 import numpy as np
 
 from sketch.arrays import Bytes, Ints, Mask
-from sketch.kernels.compiler import kernel
+from sketch.kernels.compiler import helper, kernel
 from sketch.kernels.numerals import LOWER_CASE, MINUS, PLUS, POINT, SPACE, ZERO, digits_end, trimmed
 
 _COLON, _COMMA, _T, _Z, _U, _C = b":,tzuc"
@@ -12,7 +12,7 @@ _DAYS_TO_1970 = 719_162
 _BAD = -(10**15)  # So far below any time that a sum holding it is still recognised.
 
 
-@kernel
+@helper
 def _pair(data: Bytes, at: int, end: int, most: int) -> int:
     """The two digits at `at`, or `_BAD` unless they are there and at most `most`."""
     if digits_end(data, at, min(at + 2, end)) != at + 2:
@@ -21,7 +21,7 @@ def _pair(data: Bytes, at: int, end: int, most: int) -> int:
     return value if value <= most else _BAD
 
 
-@kernel
+@helper
 def _days(year: int, month: int, day: int) -> int:
     if year < 1 or month < 1 or day < 1:
         return _BAD
@@ -33,7 +33,7 @@ def _days(year: int, month: int, day: int) -> int:
     return int(start + _DAYS_BEFORE[month - 1] + (leap and month > 2) + day - 1)
 
 
-@kernel
+@helper
 def _clock(data: Bytes, at: int, end: int) -> tuple[int, int]:
     """Read hh[:mm[:ss[.fff]]], colons optional: its milliseconds, and where it ends."""
     hour, minute, second, milli = _pair(data, at, end, 23), 0, 0, 0
@@ -56,7 +56,7 @@ def _clock(data: Bytes, at: int, end: int) -> tuple[int, int]:
     return 60_000 * (60 * hour + minute) + min(1000 * second + milli, 59_999), at
 
 
-@kernel
+@helper
 def _zone(data: Bytes, at: int, end: int) -> int:
     """The milliseconds that take this zone to UTC."""
     if at < end and data[at] == SPACE:

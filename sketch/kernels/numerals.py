@@ -3,7 +3,7 @@
 import numpy as np
 
 from sketch.arrays import Bytes, Ints, Keys, Mask
-from sketch.kernels.compiler import kernel
+from sketch.kernels.compiler import helper, kernel
 
 # What lay beyond the last digit kept, or why there is no value.
 EXACT, BELOW_HALF, HALF, ABOVE_HALF, TOO_LARGE, MALFORMED = range(6)
@@ -15,7 +15,7 @@ _TENTH, _LAST_DIGIT = divmod(2**64 - 1, 10)
 _HUGE_EXPONENT = 10**12  # Beyond the length of any text, so saturating here changes no answer.
 
 
-@kernel
+@helper
 def trimmed(data: Bytes, start: int, end: int) -> tuple[int, int]:
     while start < end and (data[start] == SPACE or data[start] == TAB):
         start += 1
@@ -24,7 +24,7 @@ def trimmed(data: Bytes, start: int, end: int) -> tuple[int, int]:
     return start, end
 
 
-@kernel
+@helper
 def digits_end(data: Bytes, at: int, end: int) -> int:
     while at < end and ZERO <= data[at] <= ZERO + 9:
         at += 1
@@ -56,7 +56,7 @@ def read_numerals(
             if data[stop] | LOWER_CASE != _E or first == end or digits_end(data, first, end) < end:
                 continue
             for i in range(first, end):
-                exponent = min(10 * exponent + np.int64(data[i]) - ZERO, _HUGE_EXPONENT)
+                exponent = min(10 * exponent + int(data[i]) - ZERO, _HUGE_EXPONENT)
             if data[first - 1] == MINUS:
                 exponent = -exponent
 
@@ -66,7 +66,7 @@ def read_numerals(
             if at == point and at < stop:
                 at += 1
                 continue
-            digit = np.int64(data[at]) - ZERO if at < stop else 0
+            digit = int(data[at]) - ZERO if at < stop else 0
             if wanted > 0:
                 if value > np.uint64(_TENTH - (digit > _LAST_DIGIT)):
                     rest = TOO_LARGE

@@ -10,14 +10,15 @@ from sketch.arrays import INT64_MAX
 from sketch.batch import Batch
 from sketch.core import Sketch
 from sketch.deltas import to_number
-from sketch.errors import SnapshotError
 from sketch.settings import Settings
 
 Totals = tuple[float, float, float]  # An estimate, its lower and its upper bound.
 
+REMEMBERED_KEYS = 256
+
+_TOTALS_BYTES = 256  # One key's remembered totals, as Python objects.
 _LOOSE_PIECES = 64  # Each costs some hundred bytes of objects, however few its updates.
 _SLICE = 1 << 17  # Updates combined at a time, so that a flood tips the pane over early.
-_REMEMBERED_KEYS = 32
 
 
 class Pane:
@@ -88,13 +89,21 @@ class Pane:
             updates = self._updates()
             units = updates.deltas[(updates.keys == key.keys).all(axis=1)].sum()
             return (to_number(int(units), self.settings.decimals),) * 3
-        name = key.keys.tobytes()
-        if name not in self._totals:
-            if len(self._totals) == _REMEMBERED_KEYS:
-                del self._totals[next(iter(self._totals))]
-            [item] = self.sketch.estimate_batch(key)
-            self._totals[name] = item.estimate, item.lower, item.upper
-        return self._totals[name]
+        if not self.knows(key):
+            self.learn(key)
+        return self._totals[key.keys.tobytes()]
+
+    def knows(self, key: Batch) -> bool:
+        """Whether `totals` can answer without running recovery."""
+        return self.sketch is None or key.keys.tobytes() in self._totals
+
+    def learn(self, keys: Batch) -> None:
+        """Remember these keys' totals. Recovery costs the same for one key as for hundreds."""
+        if len(self._totals) + len(keys) > REMEMBERED_KEYS:
+            self._totals.clear()
+        items = self.counters().estimate_batch(keys, remember=False)
+        for key, item in zip(keys.keys, items, strict=True):
+            self._totals[key.tobytes()] = item.estimate, item.lower, item.upper
 
     def peak(self) -> int:
         """`bound`, made as tight as this form of pane allows."""
@@ -106,11 +115,10 @@ class Pane:
 
     def same_counters(self, other: "Pane") -> bool:
         if self.sketch is None and other.sketch is None:
-            ours, theirs = self._updates(), other._updates()
-            if np.array_equal(ours.keys, theirs.keys) and np.array_equal(
-                ours.deltas, theirs.deltas
-            ):
+            difference = Batch.concat([self._updates(), other._updates().scaled(-1)])
+            if len(difference.combined()) == 0:
                 return True
+        # Unlike updates can still give equal counters: the matrix has a null space.
         return self.counters() == other.counters()
 
     def copy(self) -> Self:
@@ -121,21 +129,26 @@ class Pane:
 
     @property
     def footprint(self) -> int:
-        return self._bytes if self.sketch is None else self.sketch.footprint
+        if self.sketch is None:
+            return self._bytes
+        return self.sketch.footprint + _TOTALS_BYTES * len(self._totals)
 
     def dump(self) -> bytes:
         """A plain snapshot or a packed batch; only the first starts with the snapshot's magic."""
-        return self._updates().to_bytes() if self.sketch is None else self.sketch.to_bytes()
+        if self.sketch is not None:
+            return self.sketch.to_bytes()
+        updates = self._updates()
+        return updates.take(np.lexsort(updates.keys.T)).to_bytes()
 
     def restore(self, data: bytes | memoryview) -> None:
         """Fill a new pane from `dump()`."""
         if is_busy(data):
-            sketch = Sketch.from_bytes(data)
+            sketch = Sketch.from_bytes(bytes(data))
             self._adopt(sketch, sketch.peak())
             return
         batch = Batch.from_bytes(self.settings, data)
         if batch.times is not None or not self.has_room(gross(batch)):
-            raise SnapshotError("a pane of the snapshot is damaged; restore it from a good copy.")
+            raise snapshot.malformed("a quiet pane has times, or more weight than a counter holds")
         self._pieces, self._settled = [batch], False
         self._updates()
 
@@ -153,7 +166,7 @@ class Pane:
                 self._adopt(self.counters(), 0)
 
     def _updates(self) -> Batch:
-        """A quiet pane's net updates, each key once and in order."""
+        """A quiet pane's net updates, each key once."""
         if not self._pieces:
             self._pieces = [Batch.encode(self.settings, [])]
         if not self._settled:

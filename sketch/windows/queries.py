@@ -12,12 +12,14 @@ from sketch.errors import CounterOverflowError, QueryError
 from sketch.items import Item, Top
 from sketch.settings import MAX_DECIMALS
 from sketch.windows.answers import Change, PaneEstimate
+from sketch.windows.pane import REMEMBERED_KEYS
 from sketch.windows.ring import Ring
 from sketch.windows.span import Span
 from sketch.windows.sums import Weights
 
 # The decimal places of a half-life's weights: the first whose sum fits the counters.
 _WEIGHT_PLACES = (6, 3)
+_FEW_PANES = 3
 
 
 def total(ring: Ring, span: Span) -> Sketch:
@@ -63,6 +65,14 @@ def with_both_values(ring: Ring, span: Span, top: Top[Item]) -> Top[Change]:
 
 
 def history(ring: Ring, span: Span, key: Batch) -> list[PaneEstimate]:
+    unread = [ring.panes[i] for i in _weights(ring, span, 1) if not ring.panes[i].knows(key)]
+    if len(unread) > _FEW_PANES:
+        # The keys asked about next are most likely the range's heaviest, and come free now.
+        with suppress(CounterOverflowError):
+            heaviest = total(ring, span).top()[: REMEMBERED_KEYS // 2]
+            keys = Batch.concat([key, _keys_of(ring, heaviest)])
+            for pane in unread:
+                pane.learn(keys)
     empty = ring.blank()
     return [
         PaneEstimate(Span(range(i, i + 1), span.pane_ms), *ring.panes.get(i, empty).totals(key))

@@ -21,7 +21,7 @@ _QUIET_SHARE = 4
 class _Step(NamedTuple):
     """A change to one pane that moves no counter by more than `weight`."""
 
-    index: int
+    pane: int
     weight: int
     change: Callable[[Pane], None]
     updates: Batch | None = None
@@ -115,7 +115,7 @@ class Ring:
                 change(tried[index])
                 tried[index].peak()
         self.advance(newest)
-        self._sums.release({s.index for s in steps if s.updates is None or s.index in tried})
+        self._sums.release({step.pane for step in steps if step.updates is None} | tried.keys())
         for index, _, change, updates in steps:
             if index in tried:
                 self.panes[index] = tried[index]

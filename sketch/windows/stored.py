@@ -1,12 +1,9 @@
 """The windowed snapshot: a list of pane indices, then each pane (see docs/windows.md)."""
 
-from typing import Any
-
 import numpy as np
 
 from sketch import packing, snapshot, times
 from sketch.errors import SettingsError, SnapshotError
-from sketch.settings import Settings
 from sketch.sizes import format_size
 from sketch.windows.pane import Pane, is_busy
 from sketch.windows.ring import Ring
@@ -30,16 +27,16 @@ def restore(envelope: snapshot.Envelope, max_bytes: int | None) -> Ring:
     """Check the snapshot's outline and its size in memory, and only then read its panes."""
     if envelope.kind != KIND:
         raise SnapshotError("this snapshot has no time window; open it with Sketch.from_bytes.")
-    ring = _empty_ring(envelope.header)
+    ring = _empty_ring(envelope)
     if not envelope.sections or len(envelope.sections[0]) != 8 * (len(envelope.sections) - 1):
-        raise _damaged("its list of panes is not as long as its panes are many")
+        raise snapshot.malformed("it lists more or fewer panes than it holds")
     listing, *dumps = envelope.sections
     indices = np.frombuffer(listing, "<i8").tolist()
     kept = (
         range(0) if ring.newest is None else range(ring.newest, ring.newest - ring.window.keep, -1)
     )
     if indices != sorted(set(indices)) or not all(index in kept for index in indices):
-        raise _damaged("its panes are out of order or outside its window")
+        raise snapshot.malformed("its panes are out of order or outside its window")
 
     # Any query needs one set of counters, even if every pane is quiet.
     needed = max(sum(_size(ring, data) for data in dumps), ring.plan.nbytes)
@@ -54,24 +51,25 @@ def restore(envelope: snapshot.Envelope, max_bytes: int | None) -> Ring:
 
 
 def restore_pane(ring: Ring, data: bytes | memoryview) -> Pane:
-    if is_busy(data) and snapshot.unpack(data).header.get("settings") != ring.settings.as_dict():
-        raise _damaged("a pane has other settings than the window")
+    if is_busy(data) and snapshot.unpack(data).settings() != ring.settings:
+        raise snapshot.malformed("a pane has other settings than the window")
     pane = ring.blank()
     pane.restore(data)
     return pane
 
 
-def _empty_ring(header: dict[str, Any]) -> Ring:
-    if header.keys() != {"settings", "window", "newest"} or type(header["settings"]) is not dict:
-        raise _damaged("its header has the wrong fields")
+def _empty_ring(envelope: snapshot.Envelope) -> Ring:
+    header = envelope.header
+    if header.keys() != {"settings", "window", "newest"}:
+        raise snapshot.malformed("its header has the wrong fields")
     try:
-        ring = Ring(Settings.from_dict(header["settings"]), Window.from_dict(header["window"]))
+        ring = Ring(envelope.settings(), Window.from_dict(header["window"]))
     except SettingsError as error:
-        raise SnapshotError(f"the snapshot's settings are not valid: {error}") from None
+        raise SnapshotError(f"the snapshot's window is refused: {error}") from None
     newest, index = header["newest"], ring.window.index
     if newest is not None:
         if type(newest) is not int or not index(times.EARLIEST) <= newest <= index(times.LATEST):
-            raise _damaged("its newest pane is not a time")
+            raise snapshot.malformed("its newest pane is not a time")
         ring.advance(newest)
     return ring
 
@@ -80,7 +78,3 @@ def _size(ring: Ring, data: memoryview) -> int:
     if not is_busy(data):
         return packing.unpacked_size(data)
     return ring.plan.nbytes + (len(data) if ring.settings.key_type == "text" else 0)
-
-
-def _damaged(cause: str) -> SnapshotError:
-    return SnapshotError(f"the snapshot is damaged: {cause}; restore it from a good copy.")

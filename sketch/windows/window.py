@@ -79,7 +79,7 @@ class Window:
         stamps = batch.times
         if self.clock == "arrival" and stamps is not None:
             raise UpdateError(
-                'the updates have times, but the window goes by arrival; '
+                "the updates have times, but the window goes by arrival; "
                 'drop them, or create it with clock="event".'
             )
         if self.clock == "arrival" or len(batch) == 0:

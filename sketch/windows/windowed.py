@@ -45,8 +45,7 @@ class WindowedSketch:
         clock: Clock = "arrival",
         **settings: Any,
     ) -> None:
-        self._ring = Ring(Settings.from_dict(settings), Window(pane, keep, clock))
-        self._lock = threading.RLock()
+        self._hold(Ring(Settings.from_dict(settings), Window(pane, keep, clock)))
 
     @classmethod
     def of(cls, settings: Settings, window: Window) -> Self:
@@ -103,6 +102,11 @@ class WindowedSketch:
         with self._now() as ring:
             ring.advance(self.window.index(int(ms)))
 
+    def freeze(self) -> Self:
+        """Stop following the wall clock, to read an old snapshot as of its own newest pane."""
+        self._ticking = False
+        return self
+
     def span(
         self, last: Duration | None = None, start: Time | None = None, end: Time | None = None
     ) -> Span:
@@ -158,7 +162,7 @@ class WindowedSketch:
         with self._lock:
             return queries.history(self._ring, self._span(**when), batch)
 
-    def add(self, other: "WindowedSketch", weight: int = 1) -> None:
+    def add(self, other: "WindowedSketch", weight: int = 1) -> Self:
         """Add `weight` × `other` pane by pane, all or nothing. The later "now" wins."""
         if not isinstance(other, WindowedSketch):
             raise MismatchError(
@@ -168,11 +172,12 @@ class WindowedSketch:
         self.window.require_same(other.window)
         with self._both(other):
             self._ring.add(other._ring, operator.index(weight))
+        return self
 
     def copy(self) -> Self:
         twin = self.of(self.settings, self.window)
         with self._now() as ring:
-            twin._ring.newest = ring.newest
+            twin._ring.newest, twin._ticking = ring.newest, self._ticking
             twin._ring.panes.update({index: pane.copy() for index, pane in ring.panes.items()})
         return twin
 
@@ -197,12 +202,10 @@ class WindowedSketch:
             ring.put(index, stored.restore_pane(ring, data))
 
     def __iadd__(self, other: "WindowedSketch") -> Self:
-        self.add(other)
-        return self
+        return self.add(other)
 
     def __isub__(self, other: "WindowedSketch") -> Self:
-        self.add(other, -1)
-        return self
+        return self.add(other, -1)
 
     def __add__(self, other: "WindowedSketch") -> Self:
         return self.copy().__iadd__(other)
@@ -222,23 +225,27 @@ class WindowedSketch:
             return all(ours.pane(index).same_counters(theirs.pane(index)) for index in indices)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self).from_bytes, (self.to_bytes(),)
+        return type(self).from_bytes, (self.to_bytes(),), {"_ticking": self._ticking}
 
     def __repr__(self) -> str:
-        arguments = self.window.as_dict() | self.settings.as_dict()
-        return f"WindowedSketch({', '.join(f'{k}={v!r}' for k, v in arguments.items())})"
+        shown = self.window.as_dict() | {"k": self.settings.k, "key_type": self.settings.key_type}
+        return f"<WindowedSketch {', '.join(f'{name}={value!r}' for name, value in shown.items())}>"
 
     @classmethod
     def _around(cls, ring: Ring) -> Self:
-        self = cls.__new__(cls)
-        self._ring, self._lock = ring, threading.RLock()
+        return cls.__new__(cls)._hold(ring)
+
+    def _hold(self, ring: Ring) -> Self:
+        self._ring = ring
+        self._lock = threading.RLock()
+        self._ticking = ring.window.clock == "arrival"
         return self
 
     @contextmanager
     def _now(self) -> Iterator[Ring]:
         """The ring, locked, once an arrival clock has caught up with the wall clock."""
         with self._lock:
-            if self.window.clock == "arrival":
+            if self._ticking:
                 self._ring.advance(self.window.index(now()))
             yield self._ring
 
@@ -260,7 +267,7 @@ class WindowedSketch:
         return span
 
 
-def load(data: bytes | memoryview, max_bytes: int | None = None) -> Sketch | WindowedSketch:
+def load(data: bytes, max_bytes: int | None = None) -> Sketch | WindowedSketch:
     """Open a snapshot of either kind.
 
     One from the future is refused like an update from there: merged, it would expire everything.
