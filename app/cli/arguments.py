@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NoReturn, get_args
 
 from app.cli.terminal import printable
+from app.readers.options import FORMATS
 from sketch.items import Sign
 from sketch.settings import KeyType, Scheme, Settings
 from sketch.sizes import format_size
@@ -150,7 +151,7 @@ def _reading(parser: _Parser) -> None:
         "--input-format",
         dest="format",
         metavar="FORMAT",
-        choices=("csv", "tsv", "lines", "json", "ndjson", "arrow", "parquet"),
+        choices=FORMATS,
         help="%(choices)s",
     )
     add("--encoding", metavar="NAME", help="such as utf-8, utf-16 or cp1252")

@@ -1,5 +1,6 @@
 """From arguments to an exit status."""
 
+import gc
 import importlib
 import io
 import os
@@ -43,12 +44,23 @@ def run_and_exit() -> NoReturn:
             setattr(sys, name, os.fdopen(os.open(os.devnull, os.O_RDWR), mode))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    status = run(sys.argv[1:])
     if sys.argv[1:2] == ["serve"]:
-        sys.exit(status)
+        sys.exit(run(sys.argv[1:]))
+    # Importing numba makes a great many objects and no garbage.
+    gc.set_threshold(200_000)
+    sys.meta_path.insert(0, _WithoutPandas())
+    status = run(sys.argv[1:])
     # All output is flushed. Tearing the interpreter down would take longer than counting a small
     # file, and would wait for a reading thread that is blocked on a pipe.
     os._exit(status)
+
+
+class _WithoutPandas:
+    """PyArrow imports pandas if it can, which takes longer than counting a million lines."""
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError("the command does without pandas", name=name)
 
 
 def _explain(error: Exception) -> str:

@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.parquet
 import pytest
 
-from app.cli.arguments import flag, parse
-from app.readers import FORMATS, ReadOptions
+from app.cli.arguments import flag
+from app.readers import ReadOptions
 from sketch import Sketch, WindowedSketch
 from sketch.settings import Settings
 from tests.cli.running import updates, write
@@ -227,7 +227,3 @@ def test_every_setting_and_reading_option_has_a_flag(topsketch, command):
     words = topsketch(command, "--help").out.replace(",", " ").split()
 
     assert {flag(name) for name in names - {"needs_time"}} <= set(words)
-
-
-def test_every_input_format_can_be_named():
-    assert [parse(["top", "a", "--input-format", each]).format for each in FORMATS] == [*FORMATS]

@@ -62,7 +62,10 @@ def test_ctrl_c_during_imports_is_quiet():
 
 def test_terminal_shows_progress_and_ctrl_c_erases_it_and_saves_nothing():
     screen, terminal = pty.openpty()
-    with spawn("build", "-o", "out", stderr=terminal) as process, os.fdopen(screen, "rb", 0) as shown:
+    with (
+        spawn("build", "-o", "out", stderr=terminal) as process,
+        os.fdopen(screen, "rb", 0) as shown,
+    ):
         os.close(terminal)
         process.stdin.write(b"tea\njam\n")
         process.stdin.flush()

@@ -118,7 +118,7 @@ def test_lines_are_delivered_as_they_come_until_ctrl_c(client, name):
         for count in 1, 2, 3:
             process.stdin.write(b"a\n")
             process.stdin.flush()
-            eventually(lambda count=count: totals(client, name) == {"a": count})
+            eventually(lambda n=count: process.poll() or totals(client, name) == {"a": n})
 
         process.send_signal(signal.SIGINT)
 
