@@ -9,7 +9,8 @@ const PANES = 60;
 // Event time, so that the first batch can fill the window's past and there is a history at once.
 const SETTINGS = {
   key_type: "text",
-  k: 8,
+  k: 7,
+  memory: "256KiB", // Tight for so many products, so that the error intervals show.
   window: { pane: `${PANE_SECONDS}s`, keep: PANES, clock: "event" },
 };
 
@@ -31,8 +32,8 @@ const PRODUCTS = [
   ["descaling-tablets", 3.5, 220],
   ["gift-card", 3, 135],
 ];
-const RARE_PRODUCTS = 5000;
-const RARE_SALES_A_SECOND = 60;
+const RARE_PRODUCTS = 20_000;
+const RARE_SALES_A_SECOND = 100;
 const BULK = { key: "office-bulk-order", units: 1500, every: 120, cancelledAfter: 40 };
 
 /** Create the sketch and feed it until `signal` aborts. `onready` follows the first batch. */
@@ -69,7 +70,8 @@ function* sales(second) {
     yield [key, Math.round(mean * demand * (0.6 + 0.8 * Math.random()))];
   }
   for (let sale = 0; sale < RARE_SALES_A_SECOND; sale++) {
-    yield [`sku-${Math.floor(Math.random() * RARE_PRODUCTS)}`, Math.random() < 0.2 ? -1 : 1];
+    const units = Math.ceil(Math.random() * 6) * (Math.random() < 0.25 ? -1 : 1);
+    yield [`sku-${Math.floor(Math.random() * RARE_PRODUCTS)}`, units];
   }
   if (second % BULK.every === 0) yield [BULK.key, BULK.units];
   if (second % BULK.every === BULK.cancelledAfter) yield [BULK.key, -BULK.units];

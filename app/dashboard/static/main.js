@@ -63,7 +63,9 @@ async function synchronise(signal) {
 
 /** A page is built anew only for another sketch, which may be one re-created under the same name. */
 function turnTo(sketch, name) {
-  const id = `${name} ${JSON.stringify(sketch?.settings, (_, value) => (typeof value === "bigint" ? String(value) : value))}`;
+  const id = JSON.stringify([name, sketch?.settings], (_, value) =>
+    typeof value === "bigint" ? String(value) : value,
+  );
   if (page?.id === id) return;
   if (sketch) page = sketchPage(sketch, actions);
   else if (name === null) page = welcomePage(actions);

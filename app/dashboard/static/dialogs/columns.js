@@ -5,81 +5,69 @@ import { errorLine, field, input, options, select } from "../lib/controls.js";
 import { h, say } from "../lib/dom.js";
 
 const HEAD_BYTES = 64 * 1024;
+const PARQUET_TAIL_BYTES = 192 * 1024;
 const SAMPLE_ROWS = 4;
-// A column is chosen unasked only under a name that the service itself would take.
-const USUAL = { key: ["key", "index"], delta: ["delta"], time: ["time"] };
+const FORMATS = ["csv", "tsv", "lines", "json", "ndjson", "arrow", "parquet"];
 
 export function columnPicker(file, onchange) {
-  const pickers = { key: select(), delta: select(), time: select() };
-  const reading = {
-    header: select([
-      ["", "Detect"],
-      ["true", "Column names"],
-      ["false", "Data"],
-    ]),
-    delimiter: select([
-      ["", "Detect"],
-      [",", "Comma"],
-      [";", "Semicolon"],
-      ["\t", "Tab"],
-      ["|", "Bar"],
-    ]),
-    decimal: select([
-      ["", "Detect"],
-      [".", "Point: 1.5"],
-      [",", "Comma: 1,5"],
-    ]),
-    encoding: input({ placeholder: "Detect" }),
-    format: select([
-      ["", "Detect"],
-      ...["csv", "tsv", "lines", "json", "ndjson", "arrow", "parquet"].map((name) => [name, name]),
-    ]),
-    skip_bad: select([
-      ["", "Stop"],
-      ["true", "Skip and count"],
-    ]),
+  const roles = {
+    key: chooser("Key column", ["key", "index"]),
+    delta: chooser("Amount column", ["delta"], "None: 1 per row"),
+    time: chooser("Time column", ["time"]),
   };
-  const time = field("Time column", pickers.time);
+  const detected = (choices) => select([["", "Detect"], ...Object.entries(choices)]);
+  const reading = {
+    header: field("First row", detected({ true: "Column names", false: "Data" })),
+    delimiter: field(
+      "Delimiter",
+      detected({ ",": "Comma", ";": "Semicolon", tab: "Tab", "|": "Bar" }),
+    ),
+    decimal: field("Decimal mark", detected({ ".": "Point: 1.5", ",": "Comma: 1,5" })),
+    date_order: field("Date order", detected({ dmy: "Day first", mdy: "Month first" })),
+    encoding: field("Encoding", input({ placeholder: "Detect" })),
+    format: field("Format", select([["", "Detect"], ...FORMATS.map((name) => [name, name])])),
+    skip_bad: field(
+      "On a bad row",
+      select([
+        ["", "Stop"],
+        ["true", "Skip and count"],
+      ]),
+    ),
+  };
   const sample = h("div.sample", {
     tabindex: 0,
     role: "group",
     "aria-label": "First rows",
     hidden: true,
   });
-  const error = errorLine();
-  const element = h(
-    "fieldset",
-    sample,
-    error,
-    h("div.grid", field("Key column", pickers.key), field("Amount column", pickers.delta), time),
-    h(
-      "details",
-      { onchange: preview },
-      h("summary", "Reading options"),
-      h(
-        "div.grid",
-        field("First row", reading.header),
-        field("Delimiter", reading.delimiter),
-        field("Decimal mark", reading.decimal),
-        field("Encoding", reading.encoding),
-        field("Format", reading.format),
-        field("On a bad row", reading.skip_bad),
-      ),
-    ),
+  const pickers = h(
+    "fieldset.grid",
+    Object.values(roles).map(({ element }) => element),
   );
-  pickers.key.required = pickers.time.required = true;
+  const lines = h(
+    "p.note",
+    { hidden: true },
+    "Each line is a key, and counts 1. If this is a table, set its format below.",
+  );
+  const error = errorLine();
+  const more = h(
+    "details",
+    { onchange: preview },
+    h("summary", "Reading options"),
+    h("div.grid", Object.values(reading)),
+  );
   let asking;
 
   async function preview() {
     asking?.abort();
     const { signal } = (asking = new AbortController());
-    const call = {
-      method: "POST",
-      path: "v1/preview",
-      query: values(reading),
-      body: file.slice(0, HEAD_BYTES),
-    };
     try {
+      const call = {
+        method: "POST",
+        path: "v1/preview",
+        query: values(reading),
+        body: await excerpt(file),
+      };
       show(await request(call, { signal }));
       say(error, null);
     } catch (problem) {
@@ -90,7 +78,7 @@ export function columnPicker(file, onchange) {
     onchange();
   }
 
-  function show({ columns, rows }) {
+  function show({ format, columns, rows }) {
     const cells = (tag, row) =>
       h(
         "tr",
@@ -98,28 +86,56 @@ export function columnPicker(file, onchange) {
       );
     const body = rows.slice(0, SAMPLE_ROWS).map((row) => cells("td", row));
     sample.replaceChildren(h("table", h("thead", cells("th", columns)), h("tbody", body)));
-    sample.hidden = !columns.length;
-    for (const [role, picker] of Object.entries(pickers)) {
-      const usual = columns.find((name) => USUAL[role].includes(name.toLowerCase()));
-      const only = role === "key" && columns.length === 1 ? columns[0] : undefined;
-      const chosen = columns.includes(picker.value) ? picker.value : (usual ?? only ?? "");
-      const blank = ["", role === "delta" ? "None: 1 per row" : "Choose…"];
-      picker.replaceChildren(...options([blank, ...columns.map((name) => [name, name])]));
-      picker.value = chosen;
-    }
+    sample.hidden = !rows.length;
+    lines.hidden = format !== "lines";
+    pickers.hidden = pickers.disabled = format === "lines";
+    for (const role of Object.values(roles)) role.offer(columns);
   }
 
   preview();
   return {
-    element,
-    query: () => values({ ...pickers, ...reading }),
+    element: h("fieldset", sample, error, lines, pickers, more),
+    query: () =>
+      values({
+        key: roles.key.element,
+        delta: roles.delta.element,
+        time: roles.time.element,
+        ...reading,
+      }),
     askForTime(needed) {
-      time.hidden = pickers.time.disabled = !needed;
+      roles.time.element.hidden = roles.time.element.disabled = !needed;
     },
   };
 }
 
-function values(controls) {
-  const set = Object.entries(controls).filter(([, control]) => control.value && !control.disabled);
-  return Object.fromEntries(set.map(([name, control]) => [name, control.value]));
+/** A list of the columns or, where they are not known, a box to type one in. */
+function chooser(label, usualNames, without) {
+  const list = h("select", { required: !without });
+  const element = h("fieldset", field(label, list));
+  function offer(columns) {
+    const typed = () => input({ placeholder: without ?? "Its name or number" });
+    element.replaceChildren(field(label, columns.length ? list : typed()));
+    // The service takes a column with a usual name unasked, so doing without is then no choice.
+    const usual = columns.find((name) => usualNames.includes(name.toLowerCase()));
+    const blank = usual ? [] : [["", without ?? "Choose…"]];
+    const chosen = columns.includes(list.value) ? list.value : (usual ?? "");
+    list.replaceChildren(...options([...blank, ...columns.map((name) => [name, name])]));
+    list.value = chosen;
+  }
+  return { element, offer };
+}
+
+/** The part of a file that names its columns: the start and, in Parquet, the index at the end. */
+async function excerpt(file) {
+  const head = file.slice(0, HEAD_BYTES);
+  if ((await head.slice(0, 4).text()) !== "PAR1") return head;
+  return new Blob([head, file.slice(Math.max(HEAD_BYTES, file.size - PARQUET_TAIL_BYTES))]);
+}
+
+/** By name, the value of each field that is in use and filled in. */
+function values(fields) {
+  const value = (element) => element.querySelector(":is(input, select):enabled")?.value || null;
+  return Object.fromEntries(
+    Object.entries(fields).map(([name, element]) => [name, value(element)]),
+  );
 }

@@ -8,7 +8,12 @@ import { size } from "../lib/format.js";
 const TYPING_MS = 200;
 
 export function settingsFields(suggestedName = "") {
-  const name = input({ required: true, value: suggestedName });
+  const name = input({
+    required: true,
+    value: suggestedName,
+    pattern: "\\w[\\w.\\-]*",
+    title: "Letters, digits, _ . and -, starting with neither of the last two",
+  });
   const keyType = select([
     ["text", "Text"],
     ["integer", "Integer"],
@@ -31,9 +36,11 @@ export function settingsFields(suggestedName = "") {
   const element = h(
     "fieldset",
     { oninput },
-    h("div.grid", field("Name", name), field("Key type", keyType), field("Heavy keys (k)", k)),
     h(
       "div.grid",
+      field("Name", name),
+      field("Key type", keyType),
+      field("Heavy keys (k)", k),
       field("Decimal places", decimals),
       field("Memory", memory),
       field("Time window", clock),

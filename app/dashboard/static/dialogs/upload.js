@@ -4,7 +4,7 @@ import { request, sketchPath } from "../lib/api.js";
 import { field, modal, select } from "../lib/controls.js";
 import { curlBox } from "../lib/curl.js";
 import { h } from "../lib/dom.js";
-import { count, receipt, size } from "../lib/format.js";
+import { amount, count, receipt, size } from "../lib/format.js";
 import { columnPicker } from "./columns.js";
 import { settingsFields } from "./settings.js";
 
@@ -36,19 +36,32 @@ export function openUpload(file, sketches, selected, onfinished) {
   }
 
   async function action() {
-    const [into, call] = [name(), stream()];
-    if (!target.value) await request(settings.call());
+    const [into, call, isNew] = [name(), stream(), !target.value];
+    if (isNew) await create(into);
     progress.hidden = false;
     try {
       const onprogress = (part) => (progress.value = part);
       const answer = await request(call, { signal: closed.signal, onprogress });
       onfinished(into, `${file.name}: ${receipt(answer)}`);
     } catch (problem) {
-      if (!closed.signal.aborted) throw new Error(`${problem.message}\n${outcome(problem)}`);
-      onfinished(into, `${file.name} was stopped part-way. What had been committed stays counted.`);
+      if (closed.signal.aborted) {
+        return onfinished(into, `${file.name} was stopped. What had been committed stays counted.`);
+      }
+      // The mend is often another setting, which the empty sketch would stand in the way of.
+      if (isNew && nothingCommitted(problem))
+        await request({ method: "DELETE", path: sketchPath(into) });
+      throw new Error(`${problem.message}\n${outcome(problem)}`);
     } finally {
       progress.hidden = true;
     }
+  }
+
+  async function create(wanted) {
+    const now = await request({ path: "v1/sketches" });
+    if (now.sketches.some((sketch) => sketch.name === wanted)) {
+      throw new Error(`There already is a sketch named ${wanted}; choose another name.`);
+    }
+    await request(settings.call());
   }
 
   const dialog = modal(
@@ -67,12 +80,18 @@ export function openUpload(file, sketches, selected, onfinished) {
 }
 
 /** A stream is committed as it arrives, so a failure may leave the start of the file counted. */
-function outcome({ accepted, status }) {
-  if (accepted) {
-    return `${count(accepted, "update")} had been committed by then; sending the file again would count them twice.`;
+function outcome(problem) {
+  const { accepted, uncertain } = problem;
+  if (nothingCommitted(problem)) return "0 updates were committed.";
+  if (accepted === undefined) {
+    return "Part of the file may have been committed: check the sketch’s count of updates.";
   }
-  if (accepted === 0 || (status >= 400 && status < 500)) return "0 updates were committed.";
-  return "Part of the file may have been committed: check the sketch’s update count before sending it again.";
+  const perhaps = uncertain ? `, and perhaps the next ${amount(uncertain)}` : "";
+  return `${count(accepted, "update")} had been committed by then${perhaps}. Sending the file again would count them twice.`;
+}
+
+function nothingCommitted({ accepted, uncertain, status }) {
+  return accepted === undefined ? status >= 400 && status < 500 : !accepted && !uncertain;
 }
 
 function unusedName(fileName, sketches) {

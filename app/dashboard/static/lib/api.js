@@ -9,6 +9,7 @@ export class Problem extends Error {
     super(document?.detail ?? fallback);
     this.status = status;
     this.accepted = document?.accepted;
+    this.uncertain = document?.uncertain;
   }
 }
 

@@ -25,8 +25,8 @@ export function size(bytes) {
 }
 
 export function milliseconds(text) {
-  const [, number, unit] = /^([\d.]+)(\w+)$/.exec(text) ?? [];
-  return number * UNITS[unit];
+  const parts = [...text.matchAll(/(\d+)([a-z]+)/g)];
+  return parts.reduce((sum, [, number, unit]) => sum + number * UNITS[unit], 0);
 }
 
 export function duration(ms) {

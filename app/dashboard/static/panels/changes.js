@@ -7,7 +7,7 @@ import { identity, keyLink } from "../lib/keys.js";
 
 export function changesPanel({ decimals }) {
   const against = h("p.note");
-  const warning = h("p.notice.warning", { role: "status", hidden: true });
+  const warning = h("p.note", { hidden: true });
   const error = errorLine();
   const sides = [side("Risers", decimals), side("Fallers", decimals)];
   const lists = h(
@@ -31,7 +31,7 @@ export function changesPanel({ decimals }) {
     against.title = `${span(range)}, against ${span(previous)}`;
   }
 
-  return { element: panel("Risers and fallers", against, error, warning, lists), show };
+  return { element: panel("Risers and fallers", against, error, lists, warning), show };
 }
 
 function side(title, decimals) {

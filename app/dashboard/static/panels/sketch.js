@@ -52,19 +52,24 @@ export function sketchPage({ name, settings, plan }, actions) {
       movers("positive"),
       movers("negative"),
     ]);
-    const selected = view.key ?? heaviest.answer?.items.find((item) => item.key !== null)?.key;
-    const about =
+    const items = heaviest.answer?.items ?? [];
+    const selected = view.key ?? items.find((item) => item.key !== null)?.key;
+    // Asked for again, a listed key could come back with a newer total than its own row shows.
+    const listed = items.find((item) => item.key === selected);
+    const [estimate, history] =
       selected === undefined
         ? []
         : await Promise.all([
-            ask("estimate", { ...during, key: selected }),
+            listed
+              ? { answer: { ...heaviest.answer, items: [listed] } }
+              : ask("estimate", { ...during, key: selected }),
             window && ask("history", { key: selected }),
           ]);
 
     signal.throwIfAborted();
     setText(updates, amount(description.updates));
     top.show(heaviest, view, selected);
-    key.show(...about);
+    key.show(estimate, history);
     changes?.show(risers, fallers);
     range?.show(view, heaviest.answer?.range);
     send.suggestTime(heaviest.answer?.range);

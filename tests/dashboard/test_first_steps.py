@@ -1,0 +1,182 @@
+"""From an empty service to a top list."""
+
+import gzip
+import random
+import shutil
+from collections import Counter
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from playwright.sync_api import Page, expect
+
+from sketch import Sketch
+from tests.dashboard.driving import drop, expect_top, fill, panel, press, run_shown_curl, stored
+from tests.support.service import Service
+
+needs_curl = pytest.mark.skipif(not shutil.which("curl"), reason="curl is not installed")
+
+
+def test_dropped_file_gives_its_top_and_a_deletion_moves_it(page: Page) -> None:
+    rng = random.Random(1)
+    rows = [(f"item {rng.randrange(8)}", rng.randint(-20, 90)) for _ in range(400)]
+    exact: Counter[str] = Counter()
+    for product, units in rows:
+        exact[product] += units
+    lines = [f"{number};{product};{units}" for number, (product, units) in enumerate(rows)]
+
+    page.goto("/")
+    expect(page.get_by_text("This service has none yet")).to_be_visible()
+    dialog = drop(page, "May orders.csv", "\r\n".join(["Order;Product;Units", *lines]).encode())
+    dialog.get_by_label("Key column").select_option("Product")
+    dialog.get_by_label("Amount column").select_option("Units")
+    press(dialog, "Send file")
+
+    expect(page.get_by_text("400 updates committed")).to_be_visible()
+    expect(page.get_by_role("heading", level=1)).to_have_text("May-orders")
+    expect_top(page, dict(exact.most_common()))
+
+    winner, total = exact.most_common(1)[0]
+    send = panel(page, "Send an update")
+    send.get_by_label("Key").fill(winner)
+    send.get_by_label("Amount").fill(str(total + 7))
+    press(send, "Subtract")
+    exact[winner] = -7
+    expect_top(page, dict(exact.most_common()))
+
+
+@pytest.mark.usefixtures("refusals")
+def test_bad_row_is_reported_with_what_was_committed(
+    page: Page, service: Service, tmp_path: Path
+) -> None:
+    fill(service, "orders", {})
+    # Megabytes on either side: some are committed, and the refusal comes during the upload.
+    good = b"teapot-with-a-long-name,1\n" * 400_000
+    (tmp_path / "orders.csv").write_bytes(b"key,delta\n" + good + b"cup,many\n" + good)
+    page.goto("/")
+    with page.expect_file_chooser() as chooser:
+        press(page, "Add a file")
+    chooser.value.set_files(tmp_path / "orders.csv")
+    dialog = page.get_by_role("dialog")
+    expect(dialog.get_by_label("Key column")).to_have_value("key")
+    press(dialog, "Send file")
+
+    expect(dialog.get_by_role("alert")).to_contain_text("line 400002")
+    committed = stored(service, "orders")["teapot-with-a-long-name"]
+    expect(dialog.get_by_role("alert")).to_contain_text(f"{committed:,} updates had been committed")
+
+
+@pytest.mark.usefixtures("refusals")
+def test_refused_file_can_be_sent_again_with_other_settings(page: Page) -> None:
+    page.goto("/")
+    dialog = drop(page, "prices.csv", b"key,delta\ntea,2.25\n")
+    expect(dialog.get_by_label("Amount column")).to_have_value("delta")
+    press(dialog, "Send file")
+    expect(dialog.get_by_role("alert")).to_contain_text("decimals")
+    expect(dialog.get_by_role("alert")).to_contain_text("0 updates were committed")
+    dialog.get_by_label("Decimal places").fill("2")
+    press(dialog, "Send file")
+    expect(panel(page, "Top keys").locator("tbody .total")).to_have_text("2.25")
+
+
+def test_plain_lines_need_no_columns(page: Page) -> None:
+    page.goto("/")
+    dialog = drop(page, "visits.log", b"/a\n/b\n/a\n")
+    expect(dialog.get_by_text("Each line is a key")).to_be_visible()
+    press(dialog, "Send file")
+    expect_top(page, {"/a": 2, "/b": 1})
+
+
+def test_file_is_replayed_into_panes_by_its_time_column(page: Page) -> None:
+    rows = b"day\turl\n2020-03-01\t/old\n2020-03-09\t/a\n2020-03-10\t/a\n2020-03-10\t/b\n"
+    page.goto("/")
+    dialog = drop(page, "hits.tsv.gz", gzip.compress(rows))
+    dialog.get_by_label("Key column").select_option("url")
+    dialog.get_by_label("Time window").select_option("event")
+    dialog.get_by_label("Time column").select_option("day")
+    dialog.get_by_label("Pane length").fill("1d")
+    dialog.get_by_label("Panes kept").fill("4")
+    press(dialog, "Send file")
+    expect(page.get_by_text("3 updates committed; 1 left out")).to_be_visible()
+    expect_top(page, {"/a": 2, "/b": 1})
+
+
+def test_parquet_file_longer_than_a_preview_offers_its_columns(page: Page, tmp_path: Path) -> None:
+    padding = [random.Random(row).randbytes(50_000).hex() for row in range(3)]
+    table = pa.table({"note": padding, "product": ["tea", "cup", "tea"], "units": [9, 5, -6]})
+    pq.write_table(table, tmp_path / "sales.parquet")
+    page.goto("/")
+    with page.expect_file_chooser() as chooser:
+        press(page, "Choose a file")
+    chooser.value.set_files(tmp_path / "sales.parquet")
+    page.get_by_label("Key column").select_option("product")
+    page.get_by_label("Amount column").select_option("units")
+    press(page, "Send file")
+    expect_top(page, {"cup": 5, "tea": 3})
+
+
+@pytest.mark.usefixtures("refusals")
+def test_cost_is_shown_before_a_sketch_is_created(page: Page, service: Service) -> None:
+    page.goto("/")
+    press(page, "Create a sketch")
+    dialog = page.get_by_role("dialog", name="New sketch")
+    dialog.get_by_label("Heavy keys").fill("1000000000")
+    expect(dialog.get_by_role("status")).to_contain_text("cannot be used")
+    dialog.get_by_label("Heavy keys").fill("30")
+    mebibytes = round(Sketch(k=30, key_type="text").nbytes / 2**20, 1)
+    expect(dialog.get_by_role("status")).to_contain_text(f"{mebibytes:g} MiB of counters")
+    assert service.http.get("/v1/sketches").json() == {"sketches": []}
+
+    dialog.get_by_label("Name").fill("clicks")
+    press(dialog, "Create")
+    expect(page.get_by_text("No key stands out from zero")).to_be_visible()
+    assert service.http.get("/v1/sketches/clicks").json()["settings"]["k"] == 30
+
+
+def test_example_stream_has_risers_fallers_and_negative_totals(page: Page) -> None:
+    page.goto("/")
+    press(page, "Start the example stream")
+    for side in ("Risers", "Fallers"):
+        expect(page.get_by_role("list", name=side).get_by_role("link").first).to_be_visible()
+    expect(panel(page, "Top keys").locator(".total.negative").first).to_contain_text("−")
+    updates = page.locator(".facts dd").first
+    expect(updates).not_to_have_text(updates.inner_text())
+    press(page, "Stop")
+    expect(page.get_by_text("This tab is sending")).to_be_hidden()
+
+
+def test_sketch_is_deleted_only_after_confirmation(page: Page, service: Service) -> None:
+    fill(service, "orders", {"tea": 1})
+    page.goto("/")
+    press(page, "Delete")
+    page.keyboard.press("Enter")
+    expect(page.get_by_role("dialog")).to_be_hidden()
+    assert stored(service, "orders") == {"tea": 1}
+    press(page, "Delete")
+    press(page, "Delete sketch")
+    expect(page.get_by_text("This service has none yet")).to_be_visible()
+    assert service.http.get("/v1/sketches/orders").status_code == 404
+
+
+@needs_curl
+def test_curl_calls_on_show_do_what_the_page_does(
+    page: Page, service: Service, tmp_path: Path
+) -> None:
+    page.goto("/")
+    expect(page.locator(".curl")).to_contain_text("votes")
+    run_shown_curl(page.get_by_role("main"), tmp_path)
+    expect_top(page, {"coffee": 5, "tea": 3})
+    assert '"coffee"' in run_shown_curl(panel(page, "Top keys"), tmp_path)
+
+    awkward = 'it\'s $(echo a) `echo b` \\ "{c,d}" !'
+    panel(page, "Send an update").get_by_label("Key").fill(awkward)
+    run_shown_curl(panel(page, "Send an update"), tmp_path)
+
+    rows = b"it's $HOME,n\ncocoa,2\n"
+    (tmp_path / f"{awkward}.csv").write_bytes(rows)
+    dialog = drop(page, f"{awkward}.csv", rows)
+    dialog.get_by_label("Key column").select_option("it's $HOME")
+    dialog.get_by_label("Amount column").select_option("n")
+    run_shown_curl(dialog, tmp_path)
+    assert stored(service, "votes") == {"coffee": 5, "tea": 3, "cocoa": 2, awkward: 1}

@@ -1,0 +1,104 @@
+"""A windowed sketch: ranges, changes and history."""
+
+import pytest
+from playwright.sync_api import Page, Route, expect
+
+from tests.dashboard.driving import add, expect_top, fill, panel, press, stored
+from tests.support.service import Service
+
+SALES = {
+    "2020-03-08": {"tea": 100, "cocoa": 7},
+    "2020-03-09": {"tea": 40, "coffee": 10},
+    "2020-03-10": {"tea": -15, "coffee": 60},
+}
+EVERY_DAY = {"tea": 125, "coffee": 70, "cocoa": 7}
+LAST_DAY = {"coffee": 60, "tea": -15}
+
+
+@pytest.fixture(autouse=True)
+def sales(page: Page, service: Service) -> None:
+    fill(service, "sales", {}, window={"pane": "1d", "keep": 20, "clock": "event"})
+    for day, totals in SALES.items():
+        add(service, "sales", [{"key": k, "delta": d, "time": day} for k, d in totals.items()])
+    page.goto("/")
+    expect_top(page, EVERY_DAY)
+
+
+def test_range_picks_the_top_and_the_changes_and_lives_in_the_url(page: Page) -> None:
+    press(page, "1d")
+    expect_top(page, LAST_DAY)
+    page.reload()
+    expect_top(page, LAST_DAY)
+    expect(page.get_by_text("2020-03-10 to 2020-03-11 UTC").first).to_be_visible()
+    expect(page.get_by_role("list", name="Risers")).to_have_text("coffee" + "+50" + "10 → 60")
+    expect(page.get_by_role("list", name="Fallers")).to_have_text("tea" + "−55" + "40 → −15")
+
+    press(page, "Custom")
+    page.get_by_label("From (UTC)").fill("2020-03-08T00:00")
+    page.get_by_label("To (UTC").fill("2020-03-10T00:00")
+    press(page, "Apply")
+    expect_top(page, {"tea": 140, "coffee": 10, "cocoa": 7})
+    page.go_back()
+    expect_top(page, LAST_DAY)
+
+
+def test_history_is_read_pane_by_pane_with_the_keyboard_alone(page: Page) -> None:
+    def tab_to(role: str, name: str) -> None:
+        target = page.get_by_role(role, name=name, exact=True).first
+        for _ in range(40):
+            page.keyboard.press("Tab")
+            if target.evaluate("element => element === document.activeElement"):
+                return
+        pytest.fail(f"Tab does not reach {name}")
+
+    tab_to("link", "coffee")
+    page.keyboard.press("Enter")
+    history = panel(page, "Key history")
+    expect(history.locator(".total")).to_have_text("70")
+    tab_to("slider", "Pane")
+    for reading in (
+        "10 to 2020-03-11 UTC: 60",
+        "09 to 2020-03-10 UTC: 10",
+        "08 to 2020-03-09 UTC: 0",
+    ):
+        expect(page.get_by_role("slider")).to_have_attribute(
+            "aria-valuetext", f"2020-03-{reading} (exact)"
+        )
+        page.keyboard.press("ArrowLeft")
+
+
+def test_update_by_hand_does_not_expire_replayed_history(page: Page, service: Service) -> None:
+    send = panel(page, "Send an update")
+    send.get_by_label("Key").fill("cocoa")
+    press(send, "Add")
+    expect(send.get_by_role("status")).to_have_text("1 update committed.")
+    assert stored(service, "sales") == EVERY_DAY | {"cocoa": 8}
+
+
+def test_slow_answer_does_not_overwrite_a_newer_one(page: Page) -> None:
+    held: list[Route] = []
+    page.route("**/top?last=1d", lambda route: held.append(route))
+    with page.expect_request("**/top?last=1d"):
+        press(page, "1d")
+    page.get_by_label("Sign").select_option("negative")
+    expect_top(page, {"tea": -15})
+    page.evaluate("""() => {
+        window.listed = new Set();
+        const rows = document.querySelector("tbody");
+        const note = () => rows.querySelectorAll(".name").forEach((n) => listed.add(n.textContent));
+        new MutationObserver(note).observe(rows, { childList: true });
+    }""")
+    held[0].continue_()
+    with page.expect_response("**/history?key=tea"):
+        pass
+    assert "coffee" not in page.evaluate("[...listed]")
+
+
+@pytest.mark.usefixtures("refusals")
+def test_bad_address_is_explained(page: Page) -> None:
+    page.goto("/?sketch=sales&last=soon")
+    expect(panel(page, "Top keys").get_by_role("alert")).to_contain_text("not a duration")
+    press(page, "All")
+    expect_top(page, EVERY_DAY)
+    page.goto("/?sketch=other")
+    expect(page.get_by_text("There is no sketch named “other”")).to_be_visible()
