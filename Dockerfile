@@ -22,7 +22,7 @@ USER 10001:10001
 WORKDIR /var/lib/topsketch
 
 # Machine code is kept by CPU model. The cache is the user's, so another CPU can add its own.
-RUN python -m sketch.warm
+RUN python -m sketch.warm && python -m app.readers.warm
 
 VOLUME /var/lib/topsketch
 EXPOSE 8000

@@ -16,6 +16,7 @@ test: warm
 # Compiled once here, or every test process would compile the same kernels side by side.
 warm: $(VENV)/.installed-test
 	$(BIN)/python -m sketch.warm
+	$(BIN)/python -m app.readers.warm
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
