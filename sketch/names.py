@@ -10,7 +10,8 @@ Every decision reads the counters afresh, so no threshold outlives a deletion.
 """
 
 import copy
-from typing import Self
+from collections.abc import Callable
+from typing import Self, cast
 
 import numpy as np
 import pyarrow as pa
@@ -22,11 +23,12 @@ from sketch.kernels.entries import OVERHEAD, Entries, Fingerprints, Named
 from sketch.kernels.fingerprint import buffers, fingerprints
 from sketch.kernels.locate import locate
 from sketch.kernels.weigh import Weights, weigh
+from sketch.matrices import DeVore
 from sketch.settings import Settings
 
 # From this many updates on, it pays to weigh newcomers before copying their names.
 SCREEN_FROM = 2048
-_SLICE = 1 << 16
+_SLICE = 1 << 13
 _SAMPLED_NAMES = 1024
 _SAMPLED_ROWS = 255
 _MAX_BLOCKS = 31
@@ -75,11 +77,13 @@ class NameTable:
     ) -> None:
         """Note updates, where `keys[i]` is the fingerprint of `texts[places[i]]` or `texts[i]`."""
         offsets, text = buffers(texts)
-        starts, ends = offsets[:-1], offsets[1:]
-        if places is not None:
-            starts, ends = starts[places], ends[places]
-        bounds = starts.astype(np.int64, copy=False), ends.astype(np.int64, copy=False)
-        self._consider(Named(keys, deltas, *bounds, text), counters)
+
+        def named(which: Ints | slice) -> Named:
+            at = which if places is None else places[which]
+            starts, ends = offsets[:-1][at].astype(np.int64), offsets[1:][at].astype(np.int64)
+            return Named(keys[which], deltas[which], starts, ends, text)
+
+        self._consider(keys, deltas, named, counters)
 
     def offer(self, texts: pa.Array, counters: Counters, tallies: Ints | None = None) -> None:
         """Take in names, such as those that `kept` gave."""
@@ -91,7 +95,7 @@ class NameTable:
         """Take in the names of a sketch that was added `weight` times."""
         held = other._entries.held()
         tallies = held.deltas * np.uint64(weight % 2**64).view(np.int64)
-        self._consider(held._replace(deltas=tallies), counters)
+        self._consider(held.keys, tallies, held._replace(deltas=tallies).take, counters)
 
     def kept(self, counters: Counters) -> tuple[pa.LargeStringArray, Ints]:
         """The names and tallies that a snapshot holds, in the order of their fingerprints."""
@@ -102,68 +106,93 @@ class NameTable:
         names = pa.LargeStringArray.from_buffers(entries.count, *parts)
         return names.take(chosen), entries.tallies[chosen]
 
-    def _consider(self, updates: Named, counters: Counters) -> None:
-        for start in range(0, len(updates.keys), _SLICE):
-            waiting = updates.take(slice(start, start + _SLICE))
-            if self._crowded and len(waiting.keys) >= SCREEN_FROM:
-                waiting = self._screen(waiting, counters)
-            while (done := self._add(waiting)) < len(waiting.keys):
-                waiting = waiting.take(slice(done, None))
-                self._make_room(waiting, counters)
+    def _consider(
+        self,
+        keys: Fingerprints,
+        deltas: Ints,
+        named: Callable[[Ints | slice], Named],
+        counters: Counters,
+    ) -> None:
+        """Tally updates. `named` finds the names of some, which only the wanted ones need."""
+        screened = self._crowded and len(keys) >= SCREEN_FROM
+        waiting = named(self._screen(keys, deltas, counters) if screened else slice(None))
+        while (done := self._add(waiting)) < len(waiting.keys):
+            waiting = waiting.take(slice(done, None))
+            self._make_room(waiting, counters)
+            if self._crowded and not screened and len(waiting.keys) >= SCREEN_FROM:
+                waiting = waiting.take(self._screen(waiting.keys, waiting.deltas, counters))
+                screened = True
 
     def _add(self, updates: Named) -> int:
         return self._entries.add(updates, self._longest, 2 * self._budget)
 
-    def _screen(self, updates: Named, counters: Counters) -> Named:
-        """Drop the newcomers that fall outside the assured half in both rankings."""
+    def _screen(self, keys: Fingerprints, deltas: Ints, counters: Counters) -> Ints:
+        """The updates of held names, and of new ones within the assured half of a ranking."""
         sample = self._entries.held().take(slice(None, None, len(self) // _SAMPLED_NAMES + 1))
-        half = self._budget / 2 * len(sample.keys) / len(self)
-        wanted = self._entries.find(updates.keys) >= 0
-        for held, new in zip(_weigh(sample, counters), _weigh(updates, counters), strict=True):
-            order = np.argsort(-held)
+        half = self._budget / 2 * len(sample.keys) / max(len(self), 1)
+        wanted = self._entries.find(keys) >= 0
+        scales = _Scales(counters)
+        weights = scales.weigh(sample.keys, sample.deltas), scales.weigh(keys, deltas)
+        for held, new in zip(*weights, strict=True):
+            order = _heaviest_first(held)
             outside = order[np.cumsum(sample.charges[order]) > half]
             wanted |= new > held[outside].max(initial=0)
-        return updates.take(np.flatnonzero(wanted))
+        return np.flatnonzero(wanted)
 
     def _make_room(self, waiting: Named, counters: Counters) -> None:
-        """Prune if the first waiting name would pass the limit, and grow to hold it and more."""
-        held, limit = self._entries.held(), 2 * self._budget
-        if held.charges.sum() + waiting.charges[0] > limit:
+        """Prune if the first waiting name would pass the limit, and make room for all that fit."""
+        held, limit, charges = self._entries.held(), 2 * self._budget, waiting.charges
+        if held.charges.sum() + charges[0] > limit:
             chosen, self._crowded = self._choose(counters)
             held = held.take(chosen)
-        # Room for twice as much and for all that waits, in the same mix, scaled to the limit.
-        names = 2 * len(held.keys) + len(waiting.keys)
-        charges = 2 * held.charges.sum() + np.minimum(waiting.charges, self._budget).sum()
-        scale = min(1, 1.25 * limit / charges)
-        needed = held.charges.sum() + waiting.charges[0] - (len(held.keys) + 1) * OVERHEAD
-        self._entries = Entries(
-            max(int(names * scale), len(held.keys) + 1),
-            max(int((charges - names * OVERHEAD) * scale), int(needed)),
-        )
+        totals = held.charges.sum() + np.cumsum(charges)
+        totals = totals[totals <= limit]
+        names, charged = len(held.keys) + len(totals), int(totals[-1])
+        # At least a quarter to spare, so that entries move a constant number of times on average.
+        spare = min(2.5, 1.25 * limit / charged)
+        self._entries = Entries(int(names * spare), int((charged - names * OVERHEAD) * spare))
         self._add(held)
 
     def _choose(self, counters: Counters) -> tuple[Ints, bool]:
         """The entries to keep within the budget, and whether any live one is left out."""
         held = self._entries.held()
-        weights = _weigh(held, counters)
+        weights = _Scales(counters).weigh(held.keys, held.deltas)
         live = np.flatnonzero((weights[0] > 0) | (held.deltas != 0))
         charges = held.charges[live]
         if charges.sum() <= self._budget:
             return live, False
-        # The two rankings take turns to pick, and a name counts where it is first picked.
+        # The two rankings take turns to pick, and a name is charged when it is first picked.
         turns = np.empty((2, len(live)), np.int64)
         for side in range(2):
-            turns[side, np.argsort(-weights[side, live])] = np.arange(side, 2 * len(live), 2)
-        order = np.argsort(turns.min(axis=0))
-        return np.sort(live[order[np.cumsum(charges[order]) <= self._budget]]), True
+            turns[side][_heaviest_first(weights[side][live])] = np.arange(side, 2 * len(live), 2)
+        picked = turns.min(axis=0)
+        spent = np.bincount(picked, charges).cumsum()
+        return live[picked < np.searchsorted(spent, self._budget, side="right")], True
 
 
-def _weigh(named: Named, counters: Counters) -> Weights:
-    # Text keys have a 64-bit universe, which every scheme that can take it estimates with DeVore.
-    matrix = counters.matrices.estimation
-    powers = matrix.powers[: (min(len(matrix.powers), _MAX_BLOCKS) - 1) | 1]  # An odd number.
-    table = counters.estimation.reshape(-1, matrix.prime)
-    sample = np.sort(table[: len(powers), :_SAMPLED_ROWS])
-    centres = sample[:, sample.shape[1] // 2]
-    rows = locate(named.keys[:, None], powers, matrix.prime)
-    return weigh(rows, frozen(table), frozen(centres), frozen(named.deltas))
+def _heaviest_first(weights: Weights) -> Ints:
+    """The order of the weights, the later of equals first: it has had less time to gain."""
+    # Floats that are not negative sort as their bits do, and a sort is far faster than an argsort.
+    packed = weights.view(np.int32).astype(np.int64) << 32 | np.arange(len(weights))
+    return np.sort(packed)[::-1] & 2**32 - 1
+
+
+class _Scales:
+    """Weighs keys on an odd number of the estimation blocks, each centred on its median."""
+
+    def __init__(self, counters: Counters) -> None:
+        # Text has 2^64 columns, and every scheme that takes so many estimates with DeVore blocks.
+        matrix = cast(DeVore, counters.matrices.estimation)
+        blocks = min(len(matrix.powers), _MAX_BLOCKS) - 1 | 1
+        self._powers, self._prime = matrix.powers[:blocks], matrix.prime
+        self._counters = frozen(counters.estimation.reshape(-1, matrix.prime))
+        sample = np.sort(self._counters[:blocks, :_SAMPLED_ROWS])
+        self._centres = frozen(sample[:, sample.shape[1] // 2])
+
+    def weigh(self, keys: Fingerprints, tallies: Ints) -> Weights:
+        weights = np.empty((2, len(keys)), np.float32)
+        for start in range(0, len(keys), _SLICE):
+            part = slice(start, start + _SLICE)
+            rows = locate(keys[part, None], self._powers, self._prime)
+            weights[:, part] = weigh(rows, self._counters, self._centres, frozen(tallies[part]))
+        return weights

@@ -6,7 +6,7 @@ a miss sends the old key on. No input can make it slow, only useless.
 
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
@@ -98,7 +98,7 @@ def _absorb(
     start: int,
     out_keys: Keys,
     out_deltas: Ints,
-    out_places: Ints,
+    out_places: Any,
     end: int,
 ) -> tuple[int, int]:
     """Pass updates through the table. Returns the new end of the output, and the hits."""
@@ -132,7 +132,7 @@ def _absorb(
 @helper
 def _hash(source: Words, i: int, words: int) -> uint64:
     high = source[uint64(2 * i + 1)] * _SPREAD if words == 2 else uint64(0)
-    return (source[uint64(i * words)] + high) * _SPREAD
+    return uint64((source[uint64(i * words)] + high) * _SPREAD)
 
 
 @kernel
@@ -143,7 +143,7 @@ def _drain(
     at: int,
     out_keys: Keys,
     out_deltas: Ints,
-    out_places: Ints,
+    out_places: Any,
     end: int,
 ) -> tuple[int, int]:
     """Empty the slots from `at` on, as far as there is room. Returns the new `end` and `at`."""

@@ -10,12 +10,14 @@ from numpy.typing import NDArray
 
 from sketch.arrays import Bytes, Ints
 from sketch.kernels.compiler import frozen, helper, kernel
+from sketch.kernels.lanes import prefetch
 
 Fingerprints = NDArray[np.uint64]
-Index = NDArray[np.int32]
+Index = NDArray[np.uint32]
 
 # What an entry is charged beside its name: a fingerprint, a tally and an offset.
 OVERHEAD = 24
+_AHEAD = 32
 
 
 class Named(NamedTuple):
@@ -45,8 +47,9 @@ class Entries:
         self.tallies = np.empty(names, int64)
         self.offsets = np.zeros(names + 1, int64)
         self.text = np.empty(text_bytes, np.uint8)
-        # A slot holds an entry's number plus one, or 0. A power of two, under half of them in use.
-        self._index = np.zeros(2 << names.bit_length(), np.int32)
+        # 2^b slots, under half in use. One in use holds its entry's number plus one in the low b
+        # bits, and the rest of its key's hash above, which settles most probes without the key.
+        self._index = np.zeros(2 << names.bit_length(), np.uint32)
         # The seed may be public. A secret multiplier keeps chosen names from crowding the index.
         self._salt = uint64(secrets.randbits(64) | 1)
 
@@ -80,17 +83,19 @@ class Entries:
         number of updates before it.
         """
         columns = self.keys, self.tallies, self.offsets, self.text
-        done, self.count = _add(
-            self._index, self._salt, *columns, self.count, longest, limit, *map(frozen, updates)
-        )
+        keys, deltas, starts, ends, text = updates
+        new = frozen(keys), frozen(deltas), frozen(starts), frozen(ends), frozen(text)
+        done, self.count = _add(self._index, self._salt, *columns, self.count, longest, limit, *new)
         return done
 
 
 @kernel
 def _find(index: Index, salt: uint64, keys: Fingerprints, wanted: Fingerprints) -> Ints:
     found = np.empty(len(wanted), int64)
+    mask = uint64(len(index) - 1)
     for i in range(len(wanted)):
-        found[i] = index[_slot(index, salt, keys, wanted[i])] - 1
+        prefetch(index, _hash(wanted[min(i + _AHEAD, len(wanted) - 1)], salt) & mask)
+        _, found[i] = _seek(index, keys, wanted[i], _hash(wanted[i], salt))
     return found
 
 
@@ -111,11 +116,16 @@ def _add(
     ends: Ints,
     new_text: Bytes,
 ) -> tuple[int, int]:
+    mask = uint64(len(index) - 1)
     for i in range(len(new_keys)):
-        slot = _slot(index, salt, keys, new_keys[i])
+        ahead = min(i + _AHEAD, len(new_keys) - 1)
+        prefetch(index, _hash(new_keys[ahead], salt) & mask)
+        prefetch(new_text, starts[ahead])
+        hashed = _hash(new_keys[i], salt)
+        slot, entry = _seek(index, keys, new_keys[i], hashed)
         source, target, length = starts[i], offsets[count], ends[i] - starts[i]
-        if index[slot]:
-            tallies[index[slot] - 1] += deltas[i]
+        if entry >= 0:
+            tallies[entry] += deltas[i]
         elif length <= longest:
             end = target + length
             if count == len(keys) or end > len(text) or end + (count + 1) * OVERHEAD > limit:
@@ -124,14 +134,23 @@ def _add(
                 text[uint64(target + byte)] = new_text[uint64(source + byte)]
             keys[count], tallies[count] = new_keys[i], deltas[i]
             count += 1
-            offsets[count], index[slot] = end, count
+            offsets[count], index[slot] = end, hashed & ~mask | uint64(count)
     return len(new_keys), count
 
 
 @helper
-def _slot(index: Index, salt: uint64, keys: Fingerprints, key: uint64) -> uint64:
-    """The slot that holds `key`, or the free one where it belongs."""
-    slot = (key * salt >> uint64(32)) * uint64(len(index)) >> uint64(32)
-    while index[slot] and keys[uint64(index[slot] - 1)] != key:
-        slot = (slot + uint64(1)) & uint64(len(index) - 1)
-    return slot
+def _hash(key: uint64, salt: uint64) -> uint64:
+    return key * salt >> uint64(32)
+
+
+@helper
+def _seek(index: Index, keys: Fingerprints, key: uint64, hashed: uint64) -> tuple[uint64, int]:
+    """The slot and the entry of `key`, or the free slot where it belongs and −1."""
+    mask = uint64(len(index) - 1)
+    slot = hashed & mask
+    while index[slot]:
+        entry = (index[slot] & mask) - uint64(1)
+        if (index[slot] ^ hashed) <= mask and keys[entry] == key:
+            return slot, int(int64(entry))
+        slot = (slot + uint64(1)) & mask
+    return slot, -1

@@ -21,6 +21,7 @@ State = tuple[uint64, uint64, uint64, uint64]
 
 # Offsets are widened this many at a time, so that both string types share one kernel.
 _SLICE = 1 << 16
+_OFFSET_TYPES = {pa.string().id: np.dtype(np.int32), pa.large_string().id: np.dtype(np.int64)}
 
 
 def fingerprints(texts: pa.Array, seed: int) -> Keys:
@@ -28,7 +29,7 @@ def fingerprints(texts: pa.Array, seed: int) -> Keys:
     offsets, data = buffers(texts)
     keys = np.empty((len(texts), 1), uint64)
     for start in range(0, len(texts), _SLICE):
-        bounds = offsets[start : start + _SLICE + 1].astype(np.int64)
+        bounds = frozen(offsets[start : start + _SLICE + 1].astype(np.int64, copy=False))
         _hash_all(data, bounds, uint64(seed), keys[start : start + _SLICE])
     return keys
 
@@ -36,7 +37,7 @@ def fingerprints(texts: pa.Array, seed: int) -> Keys:
 def buffers(texts: pa.Array) -> tuple[NDArray[np.signedinteger], Bytes]:
     """Read-only views such that text `i` is `data[offsets[i] : offsets[i + 1]]`."""
     _, offsets, data = texts.buffers()
-    width = np.dtype({pa.string(): np.int32, pa.large_string(): np.int64}[texts.type])
+    width = _OFFSET_TYPES[texts.type.id]
     content = frozen(np.frombuffer(data or b"", np.uint8))
     if not len(texts):
         return np.zeros(1, width), content

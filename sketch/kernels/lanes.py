@@ -1,5 +1,8 @@
 """Vectors of 32 numbers for kernels, which LLVM splits into whatever registers the host has.
 
+Numba does not vectorise a loop that scatters or whose length is known only at run time; with these
+a kernel says what it wants. They are plain LLVM vector operations, with nothing of any one CPU.
+
 Positions count elements from the start of a C-contiguous array of any shape, and are not checked.
 """
 
@@ -51,15 +54,14 @@ def store(_: Any, array: Any, at: Any, value: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, array: Any, at: Any) -> Any:
-    """Start fetching the cache line of a position that is about to be written."""
+    """Start fetching the cache line of a position that is about to be used."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        write, keep, data = map(ir.IntType(32), (1, 3, 1))
-        hint = _address(context, builder, array, *args), write, keep, data
+        address = builder.bitcast(_address(context, builder, array, *args), cgutils.voidptr_t)
+        hint = address, *map(ir.IntType(32), (0, 3, 1))  # For reading, kept in all levels, data.
         shape = ir.FunctionType(ir.VoidType(), [part.type for part in hint])
-        builder.call(
-            cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0"), hint
-        )
+        function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+        builder.call(function, hint)
 
     return types.none(array, types.intp), emit
 

@@ -19,8 +19,9 @@ _TILE = 17 * LANES  # Not a power of two, which would put every rank in the same
 def weigh(rows: Rows, counters: Ints, centres: Ints, tallies: Ints) -> Weights:
     """Weigh keys by their readings: their counter in each block, less that block's centre.
 
-    The estimate is the median reading. The tally is believed as far as some reading bears it out,
-    that is, clipped to their range. `counters` has shape (blocks, P).
+    The estimate is the median reading. A tally outside the range of the readings has missed too
+    much, such as the insertions that its deletions cancel, and weighs nothing.
+    `counters` has shape (blocks, P).
     """
     middle = len(rows) // 2
     weights = np.empty((2, len(tallies)), float32)
@@ -44,7 +45,8 @@ def weigh(rows: Rows, counters: Ints, centres: Ints, tallies: Ints) -> Weights:
                     store(ranked, rank * _TILE + at, lesser(held, reading))
                     reading = greater(held, reading)
         for i in range(count):
-            tally = min(max(float32(tallies[uint64(start + i)]), ranked[0, i]), ranked[-1, i])
+            tally = float32(tallies[uint64(start + i)])
+            credible = (ranked[0, i] <= tally) & (tally <= ranked[-1, i])
             weights[0, uint64(start + i)] = abs(ranked[middle, i])
-            weights[1, uint64(start + i)] = abs(tally)
+            weights[1, uint64(start + i)] = abs(tally) * credible
     return weights
