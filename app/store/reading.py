@@ -12,7 +12,7 @@ from app.store.shard import KIB, Head, Shard
 T = TypeVar("T")
 
 _PAGE_KIB = 1024  # Of one XRANGE.
-_RUN_BYTES = 8 * 2**20  # Of the entries applied at once: the longer, the more keys combine.
+RUN_BYTES = 8 * 2**20  # Of the entries applied at once: the longer, the more keys combine.
 _ATTEMPTS = 20
 
 
@@ -39,7 +39,7 @@ async def read_log(shard: Shard, start: Mark, end: Mark) -> AsyncIterator[list[E
         for entry_id, fields in page:
             run.append(await _entry(shard, at, entry_id, fields))
             at = run[-1].mark
-        if at.seq < end.seq and (at.offset - run_start.offset) * KIB >= _RUN_BYTES:
+        if at.seq < end.seq and (at.offset - run_start.offset) * KIB >= RUN_BYTES:
             yield run
             run, run_start = [], at
     if at != end:
