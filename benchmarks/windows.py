@@ -74,10 +74,10 @@ def main() -> None:
     quick = parser.parse_args().quick
     panes, repeats = (6, 5) if quick else (PANES, 15)
     pair, last = Pair(panes), f"{panes}m"
-    pair.plain.top()
+    [heaviest] = pair.plain.top(1)
 
     top = partial(pair.windowed.top, last=last)
-    history = partial(pair.windowed.history, int(pair.plain.top(1)[0].key), last=last)
+    history = partial(pair.windowed.history, heaviest.key, last=last)
     first_top, first_history = seconds(top), seconds(history)
     rows = [
         *(pair.row("`top`", top, between, repeats) for between in BETWEEN),

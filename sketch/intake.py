@@ -197,8 +197,8 @@ def _from_arrow(values: Any, what: str) -> Column:
     if isinstance(values, pa.ChunkedArray):
         values = _joined(values, what)
     kind = values.type
-    if not (is_text(values) or pa.types.is_primitive(kind)):
-        _require_sound(values, what)
+    # The content of text is checked below, more quickly, and numbers cannot be unsound.
+    _require_sound(values, what, full=not (is_text(values) or pa.types.is_primitive(kind)))
     if isinstance(values, pa.ExtensionArray) and kind.extension_name == "arrow.uuid":
         return _from_arrow(values.storage, what)
     if pa.types.is_dictionary(kind):
@@ -249,10 +249,10 @@ def _is_ascii(texts: pa.Array) -> bool:
     return bool(ordered and data[offsets[0] : offsets[-1]].max(initial=0) < 0x80)
 
 
-def _require_sound(values: Any, what: str) -> None:
+def _require_sound(values: Any, what: str, full: bool = True) -> None:
     """Kernels trust offsets and indices, and Arrow data read from a file may have any."""
     try:
-        values.validate(full=True)
+        values.validate(full=full)
     except pa.ArrowException as error:
         raise UpdateError(
             f"the Arrow array of {what}s is damaged: {quote(str(error))}; write it again."

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from sketch import addresses, intake, numerals
 from sketch.arrays import Keys, Mask
+from sketch.errors import UpdateError
 from sketch.kernels.fingerprint import fingerprints
 from sketch.kernels.numerals import EXACT, MALFORMED, TOO_LARGE
 from sketch.settings import Settings
@@ -19,6 +20,8 @@ def encode(settings: Settings, values: Any) -> tuple[Keys, pa.Array | None]:
     """The column number of each key and, for text keys, their names."""
     column = intake.column(values, "key")
     match settings.key_type:
+        case "text" if isinstance(getattr(values, "type", None), pa.UuidType):
+            raise UpdateError('the keys are packed UUIDs, not text; use key_type="uuid".')
         case "text":
             names = _names(column)
             return fingerprints(names, settings.seed), names
@@ -90,7 +93,10 @@ def _inexact(values: intake.Column) -> Mask:
     """Floats so large that a neighbouring integer would have been rounded to them."""
     if isinstance(values, list):
         return np.array(
-            [isinstance(v, float | np.floating) and abs(v) >= _gapless(type(v)) for v in values]
+            [
+                isinstance(v, float | np.floating) and abs(float(v)) >= _gapless(type(v))
+                for v in values
+            ]
         )
     if isinstance(values, np.ndarray) and values.dtype.kind == "f":
         return np.asarray(np.abs(values) >= _gapless(values.dtype))

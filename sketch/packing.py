@@ -38,8 +38,9 @@ def pack(keys: Keys, deltas: Ints, names: pa.Array | None, times: Ints | None) -
         offsets, data = intake.buffers(names)
         length_column, text = _unsigned(np.diff(offsets)), data[offsets[0] : offsets[-1]]
     time_column = _ABSENT if times is None else _signed(times)
-    widths, columns = zip(key_column, _signed(deltas), time_column, length_column, strict=True)
-    return b"".join([_HEADER.pack(VERSION, *widths, keys.shape[1], len(keys)), *columns, text.data])
+    columns = [key_column, _signed(deltas), time_column, length_column]
+    header = _HEADER.pack(VERSION, *[width for width, _ in columns], keys.shape[1], len(keys))
+    return b"".join([header, *[values.data for _, values in columns], text.data])
 
 
 def unpack(settings: Settings, data: bytes | memoryview) -> Columns:

@@ -162,15 +162,16 @@ class Pane:
         # Combining whenever the size has doubled costs each update a constant share.
         if self._bytes > 2 * self._combined_bytes + min(self._quiet_bytes, 1 << 14):
             self._updates()
-            if self._bytes > self._quiet_bytes:
-                self._adopt(self.counters(), 0)
+        if self._combined_bytes > self._quiet_bytes:
+            self._adopt(self.counters(), 0)
 
     def _updates(self) -> Batch:
         """A quiet pane's net updates, each key once."""
         if not self._pieces:
             self._pieces = [Batch.encode(self.settings, [])]
         if not self._settled:
-            updates = Batch.concat(self._pieces).combined()
+            # The copy lets go of the room that combining set aside for every duplicate.
+            updates = Batch.concat(self._pieces).combined().copy()
             self._pieces, self._settled = [updates], True
             self._bytes = self._combined_bytes = updates.nbytes
             self.bound = gross(updates)

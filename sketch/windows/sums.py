@@ -125,7 +125,7 @@ class Sums:
 
     def release(self, indices: set[int]) -> None:
         """These panes are about to change in some other way, or to go."""
-        for label in list(self._sums):
+        for label in list(self._sums) if indices else ():
             self._withdraw(label, indices)
 
     @property

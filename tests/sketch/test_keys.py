@@ -189,6 +189,10 @@ def test_what_is_not_text_is_refused(key):
     assert refusal(TEXT, ["a", key]).positions.tolist() == [1]
 
 
+def test_packed_uuids_are_not_taken_for_text():
+    assert 'key_type="uuid"' in str(refusal(TEXT, pa.array([bytes(16)], pa.uuid())))
+
+
 @pytest.mark.parametrize("count", [2, 5000])
 def test_arrow_text_is_not_trusted_to_be_utf8(count):
     halves = pa.array([b"ok"] * count + [b"\xc3", b"\xa9"]).view(pa.string())

@@ -224,6 +224,16 @@ def test_changes_never_compare_with_expired_time(when):
         sketch.changes(**when)
 
 
+def test_changes_name_keys_of_busy_panes():
+    sketch = minutes(**TEXT, name_memory=4096)
+    for second, key, delta in (0, "gone", 90_000), (60, "new", 50_000):
+        sketch.update(CROWD + 100 * second, 1, second)
+        sketch.update(key, delta, second)
+    gone, new = sketch.changes(2, last="1m")
+    assert (gone.key, new.key) == ("gone", "new")
+    assert (gone.before, gone.after) == pytest.approx((90_000, 0), abs=50)
+
+
 def test_half_life_halves_each_older_pane():
     sketch = minutes()
     sketch.update([1, 2, 2, 3], [80, 8, 20, -12], [0, 120, 180, 240])
@@ -295,6 +305,14 @@ def test_memory_stays_bounded_under_a_trickle_and_many_ranges():
     for seconds in range(30, 60):
         sketch.top(refine=False, half_life=f"{seconds}s")
     assert sketch.footprint <= (KEEP + 2 * 8) * sketch.plan.nbytes
+
+
+def test_a_pane_that_is_queried_as_it_grows_still_stops_growing():
+    sketch = minutes()
+    for start in range(0, 20_000, 200):
+        sketch.update(range(start, start + 200), 1, 0)
+        sketch.peak()
+    assert sketch.footprint == sketch.plan.nbytes
 
 
 def test_callers_arrays_may_be_reused():
