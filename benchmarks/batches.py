@@ -1,0 +1,79 @@
+"""Ingest against the size of a batch: `python -m benchmarks.batches [--quick]`."""
+
+import sys
+from functools import partial
+from typing import Any
+
+import matplotlib.pyplot as plt
+
+from benchmarks import streams
+from benchmarks.library import frequent_items, words
+from benchmarks.report import DOCS, Timing, hardware, publish, race, table
+from sketch import Sketch
+from sketch.warm import warm_common
+
+SIZES = [step * 10**power for power in range(6) for step in (1, 2, 5)] + [10**6]
+MOST_BATCHES = 1000
+
+
+def send(sketch: Sketch, batches: list[Any]) -> None:
+    for batch in batches:
+        sketch.update(batch)
+
+
+def measure(keys: Any, key_type: str, size: int, repeats: int) -> Timing:
+    """The seconds for each update. A repeat goes on with the same sketch and the same stream."""
+    sketch = Sketch(**streams.SETTINGS, key_type=key_type)
+    count = min(size * MOST_BATCHES, len(keys) // repeats) // size * size
+    batches = [keys[start : start + size] for start in range(0, count * repeats, size)]
+    shares = (batches[repeat::repeats] for repeat in range(repeats))
+    timing = race({"": lambda: send(sketch, next(shares))}, repeats)[""]
+    return Timing([seconds / count for seconds in timing.seconds])
+
+
+def plot(curves: dict[str, dict[int, Timing]], peer: float) -> None:
+    figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
+    for name, curve in curves.items():
+        axes.loglog(list(curve), [1 / timing.median for timing in curve.values()], ".-", label=name)
+    axes.axhline(1 / peer, color="grey", linestyle="--", label="DataSketches, Zipf 1.1")
+    axes.set(xlabel="Updates in a batch", ylabel="Updates a second")
+    axes.grid(alpha=0.3)
+    axes.legend()
+    figure.savefig(DOCS / "img" / "batches.svg", metadata={"Date": None})
+
+
+def main(quick: bool) -> None:
+    sizes, repeats = (SIZES[:15:3], 3) if quick else (SIZES, 5)
+    count = repeats * sizes[-1]
+    warm_common()
+    zipf = streams.zipf(updates=count)
+    runs = {
+        "Zipf 1.1": partial(measure, zipf, "integer"),
+        "All keys distinct": partial(measure, streams.random_keys(count), "integer"),
+        "Text, Zipf 1.1": partial(measure, words(count), "text"),
+    }
+    curves = {name: {size: run(size, repeats) for size in sizes} for name, run in runs.items()}
+    (peer,) = race(frequent_items(zipf), repeats).values()
+
+    def cells(size: int) -> list[str]:
+        timings = (curve[size] for curve in curves.values())
+        return [f"{size:,}", *(f"{t.median * 1e9:,.0f} {t.spread}" for t in timings)]
+
+    text = "\n\n".join(
+        [
+            "![Updates a second against the size of a batch](img/batches.svg)",
+            table(["Batch", *curves], (cells(size) for size in sizes if str(size)[0] == "1")),
+            f"Nanoseconds for each update, medians of {repeats} runs ± half their range. "
+            f"DataSketches takes {peer.median / count * 1e9:.0f} and has no batches. "
+            f"`python -m benchmarks.batches` on {hardware()}.",
+        ]
+    )
+    if quick:
+        print(text)
+    else:
+        plot(curves, peer.median / count)
+        publish("performance.md", "batches", text)
+
+
+if __name__ == "__main__":
+    main("--quick" in sys.argv)

@@ -1,0 +1,134 @@
+"""An exact group-by beside the sketch as keys multiply: `python -m benchmarks.exact [--quick]`.
+
+Each contender runs in a process of its own and reads the stream in chunks as it is made, so the
+memory measured is its own and not the input's.
+"""
+
+import resource
+import sys
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from benchmarks import streams
+from benchmarks.report import DOCS, hardware, publish, table
+
+CHUNK = 500_000
+TOP = 100
+SCHEMA = pa.schema({"key": pa.uint64(), "delta": pa.int64()})
+
+Totals = dict[int, int]
+Contender = Callable[[Iterator[pa.RecordBatch]], Totals]
+
+
+class Result(NamedTuple):
+    seconds: float
+    mebibytes: float
+    top: Totals
+
+
+def chunks(updates: int, distinct: int) -> Iterator[pa.RecordBatch]:
+    """Keys in rotation with a delta of 1, and in each chunk a large delta for the first `TOP`."""
+    for start in range(0, updates, CHUNK):
+        ranks = np.arange(start, start + CHUNK, dtype=np.uint64) % np.uint64(distinct)
+        deltas = np.ones(CHUNK, np.int64)
+        ranks[:TOP], deltas[:TOP] = np.arange(TOP), CHUNK // 10 // np.arange(1, TOP + 1)
+        keys = ranks * np.uint64(0xD6E8FEB86659FD93)
+        yield pa.record_batch([keys ^ keys >> np.uint64(32), deltas], SCHEMA)
+
+
+def topsketch() -> Contender:
+    from sketch import Sketch
+
+    def count(stream: Iterator[pa.RecordBatch]) -> Totals:
+        sketch = Sketch(**streams.SETTINGS)
+        for chunk in stream:
+            sketch.update(chunk["key"], chunk["delta"])
+        return {item.key: item.estimate for item in sketch.top(TOP)}
+
+    return count
+
+
+def duckdb() -> Contender:
+    from duckdb import connect
+
+    def count(stream: Iterator[pa.RecordBatch]) -> Totals:
+        database = connect(config={"memory_limit": "14GB", "temp_directory": ""})
+        database.execute("SET enable_progress_bar = false")
+        database.register("updates", pa.RecordBatchReader.from_batches(SCHEMA, stream))
+        query = "SELECT key, sum(delta) AS total FROM updates GROUP BY key ORDER BY total DESC"
+        return dict(database.execute(f"{query} LIMIT {TOP}").fetchall())
+
+    return count
+
+
+def run(load: Callable[[], Contender], updates: int, distinct: int) -> Result:
+    count = load()
+    count(chunks(CHUNK, CHUNK))
+    start = time.perf_counter()
+    top = count(chunks(updates, distinct))
+    seconds = time.perf_counter() - start
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return Result(seconds, peak / (2**20 if sys.platform == "darwin" else 2**10), top)
+
+
+def in_new_process(load: Callable[[], Contender], updates: int, distinct: int) -> Result:
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(run, load, updates, distinct).result()
+
+
+def row(distinct: int, ours: Result, exact: Result) -> list[str]:
+    found = ours.top.keys() & exact.top.keys()
+    errors = [abs(ours.top[key] / exact.top[key] - 1) for key in found]
+    return [
+        f"{distinct:,}",
+        *(f"{result.seconds:.1f} s, {result.mebibytes:,.0f} MiB" for result in (ours, exact)),
+        f"{len(found)} of {len(exact.top)}",
+        f"{np.mean(errors):.3%}",
+    ]
+
+
+def plot(results: dict[int, tuple[Result, Result]]) -> None:
+    import matplotlib.pyplot as plt
+
+    figure, panels = plt.subplots(1, 2, figsize=(8, 3.4), layout="constrained")
+    for field, (axes, label) in enumerate(zip(panels, ["Seconds", "Peak MiB"], strict=True)):
+        for side, name in enumerate(["topsketch", "DuckDB, exact"]):
+            values = [pair[side][field] for pair in results.values()]
+            axes.loglog(list(results), values, ".-", label=name)
+        axes.set(xlabel="Distinct keys", ylabel=label)
+        axes.grid(alpha=0.3)
+    panels[0].legend()
+    figure.savefig(DOCS / "img" / "exact.svg", metadata={"Date": None})
+
+
+def main(quick: bool) -> None:
+    sizes = [10**power for power in range(5, 7 if quick else 9)]
+    updates = sizes[-1]
+    results = {
+        size: (in_new_process(topsketch, updates, size), in_new_process(duckdb, updates, size))
+        for size in sizes
+    }
+    header = ["Distinct keys", "topsketch, one thread", "DuckDB, every core", "Top keys found"]
+    text = "\n\n".join(
+        [
+            "![Time and peak memory against the number of distinct keys](img/exact.svg)",
+            table([*header, "Mean error"], (row(size, *pair) for size, pair in results.items())),
+            f"The top {TOP} of {updates:,} updates, one run each. Times include making the stream; "
+            f"memory is the whole process's peak. `python -m benchmarks.exact` on {hardware()}.",
+        ]
+    )
+    if quick:
+        print(text)
+    else:
+        plot(results)
+        publish("performance.md", "exact", text)
+
+
+if __name__ == "__main__":
+    main("--quick" in sys.argv)

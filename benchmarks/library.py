@@ -1,0 +1,158 @@
+"""Library ingest beside the sketches that cannot delete: `python -m benchmarks.library [--quick]`.
+
+Each timing makes a sketch and feeds it the whole stream. Peers get a ready Python list.
+"""
+
+import sys
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from datasketches import frequent_items_sketch, frequent_strings_sketch
+from heavykeeper import HeavyKeeper
+
+from benchmarks import streams
+from benchmarks.report import Timing, hardware, publish, race, table
+from sketch import Sketch
+from sketch.warm import warm
+
+Run = Callable[[], object]
+
+
+class Case(NamedTuple):
+    work: str
+    updates: int
+    ours: Run
+    peers: dict[str, Run]
+    target: float | None = None
+
+
+def feed(update: Callable[..., object], *columns: list[Any]) -> None:
+    """One call for each update, with the loop itself in C."""
+    deque(map(update, *columns), maxlen=0)
+
+
+def ingest(keys: Any, deltas: Any = 1, **settings: Any) -> Sketch:
+    sketch = Sketch(**settings)
+    sketch.update(keys, deltas)
+    return sketch
+
+
+def ours(keys: Any, deltas: Any = 1, **settings: Any) -> Run:
+    return partial(ingest, keys, deltas, **streams.SETTINGS | settings)
+
+
+def frequent_items(*columns: Any) -> dict[str, Run]:
+    lists = [column.tolist() for column in columns]
+    return {"`frequent_items_sketch(12)`": lambda: feed(frequent_items_sketch(12).update, *lists)}
+
+
+def text_peers(words: list[str]) -> dict[str, Run]:
+    return {
+        "`frequent_strings_sketch(12)`": lambda: feed(frequent_strings_sketch(12).update, words),
+        "`HeavyKeeper(100, 2048, 4, 0.9)`": lambda: HeavyKeeper(100, 2048, 4, 0.9).add_bulk(words),
+    }
+
+
+def on_two_threads(keys: Any) -> Sketch:
+    """Half of the stream into each of two sketches, and then their sum."""
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(partial(ingest, **streams.SETTINGS), np.array_split(keys, 2))
+    first += second
+    return first
+
+
+def targets(count: int) -> Iterator[Case]:
+    zipf = streams.zipf(updates=count)
+    peer = frequent_items(zipf)
+    yield Case("Zipf 1.1", count, ours(zipf), peer, 10)
+    yield Case("Sized by Theorem 5", count, ours(zipf, memory=None), peer, 3)
+    yield Case("Sized by Theorem 5, k=10", count, ours(zipf, k=10, memory=None), peer, 3)
+
+    keys = streams.random_keys(count)
+    yield Case("All keys distinct", count, ours(keys), frequent_items(keys), 3)
+    alone = {"itself on one thread": ours(keys)}
+    yield Case("Two threads, all keys distinct", count, partial(on_two_threads, keys), alone, 1.6)
+
+    texts = words(count)
+    peers = text_peers(texts.to_pylist())
+    yield Case("Text from Arrow, names kept", count, ours(texts, key_type="text"), peers, 3)
+
+
+def others(count: int) -> Iterator[Case]:
+    zipf, ranks = streams.zipf(updates=count), streams.zipf_ranks(updates=count)
+    peer = frequent_items(zipf)
+    yield Case("A Python list of integers", count, ours(zipf.tolist()), peer)
+    texts = words(count).to_pylist()
+    yield Case("A Python list of strings", count, ours(texts, key_type="text"), text_peers(texts))
+
+    few = zipf[: count // 50]
+    singly = partial(feed, Sketch(**streams.SETTINGS).update, few.tolist())
+    yield Case("One update a call", len(few), singly, frequent_items(few))
+
+    keys = streams.random_keys(count)
+    for digits in 5, 12:
+        deltas = np.random.default_rng(0).integers(1, 10**digits, count)
+        work = f"All distinct, deltas up to 10^{digits}"
+        yield Case(work, count, ours(keys, deltas), frequent_items(keys, deltas))
+
+    yield Case("IPv4 as integers", count, ours(zipf.astype(np.uint32), key_type="ipv4"), peer)
+    packed = streams.random_keys(2 * streams.KEYS).reshape(-1, 2)[ranks]
+    uuids = pa.Array.from_buffers(pa.binary(16), count, [None, pa.py_buffer(packed)])
+    yield Case("UUIDs as 16 bytes", count, ours(uuids, key_type="uuid"), peer)
+
+    yield Case("`hybrid`", count, ours(zipf, scheme="hybrid", memory=None), peer)
+    scan = ours(ranks, scheme="scan", universe=2**20, memory=None)
+    yield Case("`scan`, N=2^20", count, scan, frequent_items(ranks))
+    deterministic = ours(zipf, scheme="deterministic", k=10, memory=None)
+    yield Case("`deterministic`, k=10", count, deterministic, peer)
+
+
+def words(count: int) -> pa.Array:
+    """The Zipf stream as names of about 17 bytes."""
+    numbers = pa.array(streams.random_keys(streams.KEYS) >> np.uint64(24)).cast(pa.string())
+    return pc.binary_join_element_wise("user-", numbers, "").take(streams.zipf_ranks(updates=count))
+
+
+def measure(case: Case, repeats: int) -> list[str]:
+    def rate(timing: Timing) -> str:
+        return f"{case.updates / timing.median / 1e6:.3g} {timing.spread}"
+
+    peers = race({"": case.ours, **case.peers}, repeats)
+    timing = peers.pop("")
+    ratio = min(peer.median for peer in peers.values()) / timing.median
+    row = [case.work, rate(timing), "<br>".join(peers), "<br>".join(map(rate, peers.values()))]
+    row.append(f"{ratio:.3g}×" if ratio >= 1 else f"{ratio:.2g}× (the peer wins)")
+    if case.target:
+        row.append(f"≥ {case.target}×" + ("" if ratio >= case.target else " (missed)"))
+    return row
+
+
+def main(quick: bool) -> None:
+    count, repeats = (streams.UPDATES // 20, 3) if quick else (streams.UPDATES, 7)
+    warm()
+    header = ["Work", "M updates/s", "Beside", "M updates/s", "Ratio"]
+    text = "\n\n".join(
+        [
+            table([*header, "Target"], (measure(case, repeats) for case in targets(count))),
+            f'Unless a row says otherwise: one thread, k=100, `memory="4MiB"`, {count:,} updates '
+            f"in one NumPy array, Zipf 1.1 over {streams.KEYS:,} random 64-bit keys. "
+            f"Other inputs and schemes, on {count // 10:,} updates:",
+            table(header, (measure(case, repeats) for case in others(count // 10))),
+            f"Medians of {repeats} runs ± half their range; a ratio is to the faster peer. "
+            f"`python -m benchmarks.library` on {hardware()}.",
+        ]
+    )
+    if quick:
+        print(text)
+    else:
+        publish("performance.md", "library", text)
+
+
+if __name__ == "__main__":
+    main("--quick" in sys.argv)
