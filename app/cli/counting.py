@@ -45,12 +45,12 @@ def settings_of(sketch: AnySketch) -> dict[str, object]:
 
 def count(sources: Sequence[Source], sketch: AnySketch, args: Namespace) -> None:
     """Add the updates in data files to `sketch`."""
-    needs_time = isinstance(sketch, WindowedSketch) and sketch.window.clock == "event"
+    window = sketch.window.as_dict() if isinstance(sketch, WindowedSketch) else None
     late = 0
     with showing_progress(sources) as progress:
         for source in sources:
             with source.blamed():
-                for chunk in chunks(source, sketch.settings, args, needs_time=needs_time):
+                for chunk in chunks(source, sketch.settings, window, args):
                     if isinstance(sketch, WindowedSketch):
                         late += sketch.apply(sketch.window.admit(chunk.batch, now()))
                     else:

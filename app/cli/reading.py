@@ -3,11 +3,12 @@
 import queue
 import threading
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import fields
 from typing import TypeVar
 
 from app.cli.arguments import flag, given
+from app.cli.settings import needs_time
 from app.cli.sources import Source
 from app.cli.terminal import counted, say
 from app.readers import Chunk, ReadError, ReadOptions, read
@@ -17,11 +18,11 @@ T = TypeVar("T")
 
 
 def chunks(
-    source: Source, settings: Settings, args: Namespace, *, needs_time: bool
+    source: Source, settings: Settings, window: Mapping[str, object] | None, args: Namespace
 ) -> Iterator[Chunk]:
     """The file's updates. Skipped rows are reported when it ends."""
     flags = given(args, (field.name for field in fields(ReadOptions)))
-    options = ReadOptions(**flags, needs_time=needs_time)
+    options = ReadOptions(**flags, needs_time=needs_time(args, window))
     skipped, first = 0, None
     try:
         for chunk in _ahead(_read(source, settings, options)):

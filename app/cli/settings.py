@@ -29,17 +29,33 @@ def new_settings(args: Namespace) -> Settings:
 
 def new_window(args: Namespace) -> dict[str, object] | None:
     flags = given(args, WINDOW)
-    return {"clock": "arrival" if args.time is None else "event", **flags} if flags else None
+    window = {"clock": "arrival" if args.time is None else "event", **flags} if flags else None
+    needs_time(args, window)
+    return window
 
 
-def require_agreement(args: Namespace, settled: Mapping[str, object], owner: str) -> None:
+def needs_time(args: Namespace, window: Mapping[str, object] | None) -> bool:
+    """Whether the window has an event clock. Without one, `--time` is refused, not ignored."""
+    timed = window is not None and window["clock"] == "event"
+    if args.time is not None and not timed:
+        raise ValueError(
+            "--time needs a window with an event clock; drop it, "
+            "or give `topsketch build` or `send` a --pane and --keep for a new sketch."
+        )
+    return timed
+
+
+def require_agreement(
+    args: Namespace, settled: Mapping[str, object], owner: str, mend: str = ""
+) -> None:
     """Refuse a flag that contradicts `settled`, the settings of `owner`."""
     for name, wanted in given(args, [*SETTINGS, *WINDOW, "shards"]).items():
         actual = settled.get(name)
         if actual is None or _meaning(name, wanted) != _meaning(name, actual):
             has = f"no {name}" if actual is None else f"{name} {actual}"
             raise ValueError(
-                f"{flag(name)} {wanted} contradicts {owner}, which has {has}; leave the flag out."
+                f"{flag(name)} {wanted} contradicts {owner}, which has {has}; "
+                f"leave the flag out{mend}."
             )
 
 

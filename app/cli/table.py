@@ -32,7 +32,7 @@ def print_table(items: Sequence[Item]) -> None:
     if any(item.lower != item.upper for item in items):
         figures["lower"] = [figure(item.lower) for item in items]
         figures["upper"] = [figure(item.upper) for item in items]
-    keys = [_key(item) for item in items]
+    keys = [_key(item, console.encoding) for item in items]
 
     taken = sum(_GAP + max(map(len, [title, *cells])) for title, cells in figures.items())
     room = console.width - taken
@@ -47,8 +47,9 @@ def print_table(items: Sequence[Item]) -> None:
     for title in figures:
         table.add_column(title, justify="right", style="" if title == "estimate" else "dim")
     if bars:
-        table.add_column(width=min(room - key_width - _GAP, _WIDEST_BAR))
-        columns.append(_bars([item.estimate for item in items]))
+        bar_width = min(room - key_width - _GAP, _WIDEST_BAR)
+        table.add_column(width=bar_width)
+        columns.append(_bars([item.estimate for item in items], bar_width))
     for row in zip(*columns, strict=True):
         table.add_row(*row)
     with console.capture() as capture:  # Rich would answer a closed pipe with an exit of its own.
@@ -57,24 +58,24 @@ def print_table(items: Sequence[Item]) -> None:
         print(line.rstrip(" "))
 
 
-def _key(item: Item) -> Text:
+def _key(item: Item, encoding: str) -> Text:
     if item.key is None:
         return Text(unnamed(item), style="italic dim")
     key = str(item.key)
-    shown = printable(key)
+    shown = printable(key).encode(encoding, "backslashreplace").decode(encoding)
     # Quotes reveal emptiness and outer spaces, and set a key apart from one that it imitates.
     if not key or key != key.strip() or key.startswith(('"', "<unnamed ")):
         shown = f'"{shown}"'
     return Text(shown)
 
 
-def _bars(totals: Sequence[float]) -> list[Bar]:
-    """Bars from a shared zero: leftwards and red if negative."""
-    low, high = min(0, *totals), max(0, *totals)
-    return [
-        Bar(high - low, min(n, 0) - low, max(n, 0) - low, color="red" if n < 0 else "cyan")
-        for n in totals
-    ]
+def _bars(totals: Sequence[float], width: int) -> list[Bar]:
+    """Bars from a shared zero on the edge of a cell: leftwards and red if negative."""
+    below, above = -min(0, *totals), max(0, *totals)
+    zero = min(max(round(width * below / (below + above)), below > 0), width - (above > 0))
+    unit = max(below / max(zero, 1), above / max(width - zero, 1))
+    ends = [round(8 * (zero + total / unit)) / 8 for total in totals]
+    return [Bar(width, *sorted((zero, end)), color="red" if end < zero else "cyan") for end in ends]
 
 
 def _places(number: float) -> int:

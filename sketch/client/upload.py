@@ -44,8 +44,10 @@ class Upload:
             try:
                 return (yield from self._post(part, whole))
             except RefusedError as error:
+                # A position blames one update, which would be too large in any part.
+                too_many = error.status == _TOO_LARGE and "position" not in error.problem
                 # Halves have keys of their own: they could count a doubtful attempt again.
-                if error.status != _TOO_LARGE or len(part) < 2 or error.in_doubt:
+                if not too_many or len(part) < 2 or error.in_doubt:
                     raise
         if whole:  # A bad update in the last part must not come to light after the first is in.
             values = {f"{name}s": part[name] for name in part.column_names}
@@ -59,9 +61,11 @@ class Upload:
         key = self._key
         if key is not None and not whole:
             key += f":{start}+{len(part)}"
-        path = route(self._name, "updates")
+        path, body = route(self._name, "updates"), columns.serialize(part)
+        # Named, the column is refused by a sketch with no event clock instead of passed over.
+        time = "time" if "time" in part.column_names else None
         try:
-            reply = yield from self._session.write(path, columns.serialize(part), _ARROW, key)
+            reply = yield from self._session.write(path, body, _ARROW, key, time=time)
         except ClientError as error:
             error.receipt, error.uncertain = self._receipt, len(part) if error.in_doubt else 0
             if start:

@@ -137,6 +137,8 @@ def test_data_follows_the_settings_of_a_snapshot_on_standard_input(topsketch):
         ("diff plain seeded", "differ in seed"),
         ("merge plain data -o out", "data is not a snapshot"),
         ("top plain --last 1m", "--last needs a windowed snapshot"),
+        ("build data --time at -o out", "--time needs a window"),
+        ("diff data plain --time at", "--time needs a window"),
         ("top cut", "cut: "),
         ("top missing", "missing: No such file or directory"),
         ("top .", ".: Is a directory"),

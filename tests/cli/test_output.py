@@ -94,6 +94,11 @@ def test_bars_leave_zero_in_opposite_directions(table):
     assert up.count("█") == down.count("█") == 2 * half.count("█")
 
 
+@pytest.mark.parametrize("totals", [{"a": -5}, {"a": -(10**9), "b": 1}, {"a": 10**9, "b": -1}])
+def test_largest_bar_fills_its_side(table, totals):
+    assert table(totals)[1].count("█") >= 39
+
+
 @pytest.mark.parametrize("width", [24, 40, 80])
 def test_table_fits_and_loses_nothing(table, width):
     lines = table({"東京都" * 20: -1_234_567, "x" * 100: 5}, width=width)

@@ -154,6 +154,25 @@ def test_window_verbs_answer_as_the_library_does(client, name):
     assert client.history(name, 1, last="3h") == local.history(1, last="3h")
 
 
+def test_times_are_refused_by_a_sketch_that_would_ignore_them(client, name):
+    client.create(name)
+
+    with pytest.raises(RefusedError):
+        client.update(name, [1], times=NOON)
+
+    assert client.top(name) == []
+
+
+def test_overlong_key_refuses_the_whole_update(client, name):
+    client.create(name, key_type="text")
+
+    with pytest.raises(RefusedError) as refused:
+        client.update(name, ["tea", "jam", "x" * 500_000])
+
+    assert refused.value.problem["position"] == 2
+    assert client.top(name) == []
+
+
 def test_nameless_key_keeps_its_fingerprint(client, name):
     local = Sketch(key_type="text", name_memory=0)
     local.update("tea")

@@ -16,6 +16,7 @@ from app.cli.settings import WINDOW, new_settings, new_window, require_agreement
 from app.cli.sources import Source, open_sources
 from app.cli.terminal import counted, say
 from sketch.client import Client, ClientError, ConflictError, Description, NotFoundError, Receipt
+from sketch.errors import SketchError
 
 # A mistyped URL should fail within a second or two; a restart in mid-stream should be outlasted.
 _FIRST_RETRIES, _RETRIES = 4, 12
@@ -65,11 +66,10 @@ class Delivery:
             self._send_files(client, target or self._target(None), files)
 
     def _send_files(self, client: Client, target: Description, files: Sequence[Source]) -> None:
-        needs_time = target.window is not None and target.window["clock"] == "event"
         with showing_progress(files) as progress:
             for source in files:
                 with source.blamed():
-                    for chunk in chunks(source, target.settings, self._args, needs_time=needs_time):
+                    for chunk in chunks(source, target.settings, target.window, self._args):
                         if len(chunk.table):
                             with uninterrupted():
                                 self._update(client, chunk.table)
@@ -83,6 +83,9 @@ class Delivery:
         except ClientError as error:
             self.receipt += error.receipt
             self._in_doubt = f"the next {error.uncertain:,}" if error.uncertain else None
+            raise
+        except SketchError:  # Refused before it was sent.
+            self._in_doubt = None
             raise
         self._in_doubt = None
 
@@ -110,7 +113,7 @@ class Delivery:
                     say(f'created "{args.name}" for {settled["key_type"]} keys, k={settled["k"]}.')
                 target = client.describe(args.name)
         actual = target.settings.as_dict() | (target.window or {}) | {"shards": target.shards}
-        require_agreement(args, actual, f'the sketch "{args.name}"')
+        require_agreement(args, actual, f'the sketch "{args.name}"', ", or use another --name")
         return target
 
     def _connect(self, retries: int) -> Client:
