@@ -49,7 +49,8 @@ class Peeling:
             keys, rows = self._verified(pure_rows(self.residual.identification))
             if len(keys) == 0:
                 return
-            self._subtract(keys, self.residual.identification[rows, 0])
+            first, _ = distinct(keys)
+            self._subtract(keys[first], self.residual.identification[rows[first], 0])
 
     def _peel_noisy_rows(self) -> None:
         """A key that dominates a row is known roughly, and taking it out uncovers lighter ones."""
@@ -61,9 +62,10 @@ class Peeling:
             sample = np.sort(planes[:: max(len(planes) // _BACKGROUND_SAMPLE, 1)].T)
             background = sample[:, sample.shape[1] // 2].copy()
             keys, rows = self._verified(np.flatnonzero(planes[:, 0] != background[0]), background)
-            totals = self._centred(keys).totals
-            # The other matrix must see at least half of what the row does.
-            agreed = totals / (planes[rows, 0] - background[0]) >= 0.5
+            first, numbers = distinct(keys)
+            keys, totals, _ = self._centred(keys[first])
+            # The other matrix must see at least half of what one of the key's rows does.
+            agreed = np.unique(numbers[totals[numbers] / (planes[rows, 0] - background[0]) >= 0.5])
             self._subtract(keys[agreed], totals[agreed])
             known, rough = len(rough), np.concatenate([rough, keys[agreed]])
             rough = rough[distinct(rough)[0]]
@@ -90,14 +92,12 @@ class Peeling:
             self._subtract(changed.keys, changed.totals)
 
     def _verified(self, rows: Ints, background: Ints | None = None) -> tuple[Keys, Ints]:
-        """The keys spelled by `rows` that do fall in the row they were read from, once each."""
+        """The keys spelled by `rows` that do fall in the row they were read from, and those rows."""
         matrix = self.residual.matrices.identification
         assert matrix is not None
         keys = recovery.read(self.residual, rows, background)
         genuine = recovery.in_universe(self.residual, keys) & matrix.holds(keys, rows)
-        keys, rows = keys[genuine], rows[genuine]
-        first, _ = distinct(keys)
-        return keys[first], rows[first]
+        return keys[genuine], rows[genuine]
 
     def _centred(self, keys: Keys, centre: int | None = None) -> Estimates:
         if centre is None:

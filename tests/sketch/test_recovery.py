@@ -103,6 +103,14 @@ def test_intervals_hold_when_a_run_of_keys_fills_every_row_alike():
     assert sketch.top().warning
 
 
+def test_a_key_is_found_though_one_block_puts_the_whole_stream_in_its_row():
+    settings = {"k": 10, "scheme": "deterministic", "universe": 2**32}
+    ((sketch, keys, totals),) = trials("multiples of P", settings, 1, size=20_000)
+    for item, key, total in zip(sketch.top(5), keys[:5], totals[:5], strict=True):
+        assert item.key == key
+        assert item.lower <= total <= item.upper
+
+
 def test_what_changed_is_exact_under_a_large_common_background():
     rng = np.random.default_rng(0)
     old = Sketch()
