@@ -43,10 +43,12 @@ class Ring:
         if self.newest is not None and newest <= self.newest:
             return
         self.newest = newest
-        expired = {index for index in self.panes if index <= newest - self.window.keep}
-        self._sums.release(expired)
-        for index in expired:
-            del self.panes[index]
+        self.drop({index for index in self.panes if index <= newest - self.window.keep})
+
+    def drop(self, indices: set[int]) -> None:
+        self._sums.release(indices)
+        for index in indices:
+            self.panes.pop(index, None)
 
     def apply(self, batch: Batch) -> int:
         """Apply timed updates, all or none, and count those that are late."""

@@ -201,6 +201,11 @@ class WindowedSketch:
         with self._now() as ring:
             ring.put(index, stored.restore_pane(ring, data))
 
+    def drop_pane(self, index: int) -> None:
+        """Empty a pane, as if it had never had updates."""
+        with self._lock:
+            self._ring.drop({index})
+
     def __iadd__(self, other: "WindowedSketch") -> Self:
         return self.add(other)
 

@@ -58,6 +58,14 @@ def test_panes_can_be_saved_one_by_one():
     assert twin.range() == sketch.range()
 
 
+def test_dropped_pane_leaves_every_range():
+    sketch = example()
+    sketch.top()
+    for index in 0, sketch.pane_indices()[0]:
+        sketch.drop_pane(index)
+    assert [(item.key, item.estimate) for item in sketch.top()] == [("tea", 2), ("", 1)]
+
+
 def test_cut_or_altered_bytes_are_refused():
     data = GOLDEN.read_bytes()
     for at in range(0, len(data), 13):
