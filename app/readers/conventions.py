@@ -10,6 +10,8 @@ from sketch.arrays import Mask
 
 # How many rows past a value in doubt another may come that settles it.
 LOOKAHEAD = 100_000
+_MOST_HELD_BYTES = 2**27
+_BYTES_AROUND_ROWS = 1024
 
 
 class Convention(ABC):
@@ -66,13 +68,18 @@ def settled(source: Iterable[Rows], conventions: Sequence[Convention]) -> Iterat
                     convention.rewrite(rows)
             yield rows
 
+    size = 0
     try:
         for rows in source:
             held.append(rows)
             for convention in conventions:
                 convention.observe(rows)
-            if not any(convention.is_waiting for convention in conventions):
-                yield from release()
+            if any(convention.is_waiting for convention in conventions):
+                size += _BYTES_AROUND_ROWS + sum(column.nbytes for column in rows.columns.values())
+                if size <= _MOST_HELD_BYTES:
+                    continue
+            size = 0
+            yield from release()
     except ReadError:
         yield from release()
         raise

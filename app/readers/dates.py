@@ -1,5 +1,9 @@
 """Dates as spreadsheets write them: 31/01/2024 14:05, 1/31/2024 2:05 PM, 31.01.2024, 2024/1/31."""
 
+from collections.abc import Iterable, Iterator
+from functools import partial
+from itertools import islice
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -84,3 +88,25 @@ def _iso(parts: dict[str, pa.Array], day_first: bool) -> pa.Array:
     hours, minutes = _two_digits(pa.array(hour).cast(pa.string())), _two_digits(parts["minute"])
     seconds = pc.if_else(pc.equal(parts["second"], ""), ":00", parts["second"])
     return pc.binary_join_element_wise(date, "T", hours, ":", minutes, seconds, parts["zone"], "")
+
+
+def refusing_serials(source: Iterable[Rows]) -> Iterator[Rows]:
+    """Stop at a table whose first time is a spreadsheet's count of days, from 1996 to 2064.
+
+    As Unix seconds, every such time would fall on 1 January 1970.
+    """
+    source = iter(source)
+    for rows in islice(source, 1):
+        times = rows.columns["time"][:1]
+        serial = np.zeros(len(rows), np.bool_)
+        serial[:1] = matches(times, r" *(?:3[5-9]|[45]\d)\d{3}(?:[.,]\d+)? *")
+        rows.flag(serial, partial(_serial, times), fatal=True)
+        yield rows
+    yield from source
+
+
+def _serial(times: pa.Array, row: int) -> ReadError:
+    return ReadError(
+        f"time {quote(times[row].as_py())} could be a spreadsheet's count of days or Unix seconds",
+        "format the column as dates, like 2024-05-17",
+    )

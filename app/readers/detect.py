@@ -71,7 +71,8 @@ class Hint:
         media = _MEDIA_TYPE.fullmatch(hint)
         extension = _EXTENSION.search(hint)
         named = _EXTENSIONS.get(extension[1]) if extension else None
-        if media is None:
+        # A relative path such as text/words.txt has the shape of a media type.
+        if media is None or (extension and not body and media[1] not in _MEDIA_TYPES):
             return cls(named, wary=body and not extension)
         if media[1] == "multipart/form-data":
             raise ReadError(

@@ -12,6 +12,7 @@ from app.readers.json_records import UNPARSABLE, add_values, invalid
 from app.readers.options import ReadOptions
 from app.readers.rows import Rows
 from sketch.arrays import INT64_MAX
+from sketch.settings import Settings
 
 ROLES = {"keys": "key", "deltas": "delta", "times": "time"}
 
@@ -23,7 +24,7 @@ _BYTE = re.compile(r"(.*) \(byte (\d+)\)")
 _SCANNED_AT_ONCE = 2**16
 
 
-def cut_columns(document: bytes, options: ReadOptions) -> Rows:
+def cut_columns(document: bytes, settings: Settings, options: ReadOptions) -> Rows:
     """The rows of one whole document."""
     try:
         fields = {name: bytes(raw) for name, raw in _FIELDS.decode(document).items()}
@@ -32,7 +33,7 @@ def cut_columns(document: bytes, options: ReadOptions) -> Rows:
     _check_fields(document, fields, options)
     rows = Rows({}, start=0)
     for name, text in fields.items():
-        _add_column(rows, name, text)
+        _add_column(rows, name, text, settings)
     for role, column in rows.columns.items():
         if len(column) != len(rows):
             raise ReadError(
@@ -66,7 +67,7 @@ def _quotes(text: bytes) -> int:
     return int(np.count_nonzero(np.frombuffer(text, np.uint8) == scanners.QUOTE))
 
 
-def _add_column(rows: Rows, name: str, text: bytes) -> None:
+def _add_column(rows: Rows, name: str, text: bytes, settings: Settings) -> None:
     role = ROLES[name]
     if (integers := _integers(text)) is not None:
         rows.columns[role] = integers
@@ -76,7 +77,7 @@ def _add_column(rows: Rows, name: str, text: bytes) -> None:
             rows.columns[role] = pa.array(_TEXTS.decode(text), pa.large_string())
         except msgspec.ValidationError:
             _refuse_nesting(role, text)
-            add_values(rows, role, _VALUES.decode(text))
+            add_values(rows, role, _VALUES.decode(text), settings)
     except ReadError:
         raise
     except UNPARSABLE as error:
@@ -114,7 +115,7 @@ def _refuse_nesting(role: str, text: bytes) -> None:
 
 
 def _syntax_error(document: bytes, error: Exception) -> ReadError:
-    if isinstance(error, UnicodeDecodeError):
+    if isinstance(error, UnicodeDecodeError) or "UTF-8" in str(error):
         return ReadError("the JSON is not UTF-8", "name its encoding with {encoding}")
     if isinstance(error, RecursionError):
         return ReadError("the columns hold deeply nested values", "give numbers or strings")

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Sequence
+from ipaddress import IPv4Address
 from itertools import repeat
 from typing import Any
 
@@ -14,8 +15,9 @@ from app.readers import columns
 from app.readers.errors import ReadError, TooLargeError, listing, printable, quote, too_long
 from app.readers.options import ReadLimits, ReadOptions
 from app.readers.rows import Rows, undecodable
-from app.readers.scanners import DEPTH, END, START, UNBALANCED
+from app.readers.scanners import BY_ELEMENT, BY_LINE, DEPTH, END, START, UNBALANCED
 from sketch.arrays import Ints, Mask
+from sketch.settings import Settings
 
 Record = dict[str, Any]
 
@@ -45,13 +47,19 @@ class RecordReader:
     """Turns the records that the scanner found into rows.
 
     `strict` refuses fields that are not used. Without it they are allowed, as in a log, unless one
-    looks like a misspelt delta. A `listed` record has siblings that its bad syntax puts in doubt.
+    looks like a misspelt delta. Bad syntax can be skipped only where lines part the records.
     """
 
     def __init__(
-        self, options: ReadOptions, limits: ReadLimits, *, strict: bool, listed: bool
+        self,
+        settings: Settings,
+        options: ReadOptions,
+        limits: ReadLimits,
+        mode: int,
+        *,
+        strict: bool,
     ) -> None:
-        self._limits, self._listed = limits, listed
+        self._settings, self._limits, self._mode = settings, limits, mode
         self._wanted = columns.wanted(options)
         self._fields = {role: column or role for role, column in self._wanted.items()}
         self._known = {"time", *self._fields.values(), *(["index"] if options.key is None else [])}
@@ -71,7 +79,7 @@ class RecordReader:
         for role in self._wanted:
             values = self._values(rows, role, records, names)
             if values is not None:
-                add_values(rows, role, values)
+                add_values(rows, role, values, self._settings)
         return rows
 
     def _flag_sizes(self, rows: Rows, found: Ints) -> Mask:
@@ -90,7 +98,9 @@ class RecordReader:
         span = text[found[0, START] : found[-1, END]]
         try:
             records = (
-                _RECORDS.decode(b"[%b]" % span) if self._listed else _RECORD.decode_lines(span)
+                _RECORDS.decode(b"[%b]" % span)
+                if self._mode == BY_ELEMENT
+                else _RECORD.decode_lines(span)
             )
         except UNPARSABLE:
             return None
@@ -123,7 +133,7 @@ class RecordReader:
                 used = [name for name, _ in pairs if name in self._known]
                 if twice := [name for name in sorted(set(used)) if used.count(name) > 1]:
                     refused[row], causes[row] = True, f"field {quote(twice[0])} is given twice"
-        rows.flag(broken, lambda row: invalid(causes[row]), fatal=self._listed)
+        rows.flag(broken, lambda row: invalid(causes[row]), fatal=self._mode != BY_LINE)
         rows.flag(refused, lambda row: ReadError(causes[row]))
         return records
 
@@ -172,7 +182,7 @@ def _having(records: list[Record], names: set[str]) -> Mask:
     return ~np.fromiter(map(names.isdisjoint, records), np.bool_, len(records))
 
 
-def add_values(rows: Rows, role: str, values: Sequence[Any]) -> None:
+def add_values(rows: Rows, role: str, values: Sequence[Any], settings: Settings) -> None:
     """Add parsed JSON values as a column: integers if all fit one type, and otherwise text."""
     kinds = set(map(type, values))
     if kinds == {int}:
@@ -188,13 +198,18 @@ def add_values(rows: Rows, role: str, values: Sequence[Any]) -> None:
         rows.flag(~usable, lambda row: _wrong_kind(role, values[row]))
         texts = [value if good else "" for value, good in zip(values, usable, strict=True)]
     if kinds != {str}:
-        texts = list(map(str, texts))
+        texts = list(map(_dotted if (role, settings.key_type) == ("key", "ipv4") else str, texts))
     try:
         rows.columns[role] = pa.array(texts, pa.large_string())
     except UnicodeEncodeError:
         broken = np.array([bool(_SURROGATE.search(text)) for text in texts])
         rows.flag(broken, lambda row: _not_unicode(role, texts[row]))
         rows.columns[role] = pa.array([_SURROGATE.sub("", t) for t in texts], pa.large_string())
+
+
+def _dotted(key: int | str) -> str:
+    """An IPv4 address given as a number means the same among strings as it does alone."""
+    return str(IPv4Address(key) if isinstance(key, int) and 0 <= key < 2**32 else key)
 
 
 def _wrong_kind(role: str, value: object) -> ReadError:

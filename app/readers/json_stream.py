@@ -4,64 +4,86 @@ import codecs
 import re
 from collections.abc import Generator, Iterator
 
+import msgspec
 import numpy as np
 
 from app.readers import scanners
 from app.readers.errors import ReadError, TooLargeError, too_long
 from app.readers.json_columns import cut_columns
-from app.readers.json_records import RecordReader, invalid
+from app.readers.json_records import UNPARSABLE, RecordReader, invalid
 from app.readers.options import ReadLimits, ReadOptions
 from app.readers.rows import Rows
 from app.readers.scanners import BY_ELEMENT, BY_LINE, BY_VALUE, DEPTH, LINE
-from app.readers.stream import Stream
+from app.readers.stream import BLOCK_BYTES, Stream
 from app.readers.text import whole_lines
 from sketch.arrays import Ints
+from sketch.settings import Settings
 from sketch.sizes import format_size
 
 _OPENING_BYTES = 4096
 _RECORDS_AT_ONCE = 2**14
+_SPACE = re.compile(rb"\s*")
 _ENVELOPE = re.compile(rb'\{\s*"updates"\s*:\s*\[')
-COLUMNS = re.compile(rb'\s*\{\s*"(?:keys|deltas|times)"\s*:\s*\[')
+_COLUMNS = re.compile(rb'\{\s*"(?:keys|deltas|times)"\s*:\s*\[')
 _SPREAD_OVER_LINES = re.compile(rb"[^\n]*\n\s*[^\s{]")
 
 
 class JsonCutter:
     """Cuts JSON into rows, a bounded number of records at a time.
 
-    With `by_line` the input is known to be NDJSON. With `lone` it is known to be one value.
+    With `by_line` the input is known to be NDJSON. A body that is one object is held to an
+    update's fields, as a line of a log is not.
     """
 
     def __init__(
-        self, text: Stream, options: ReadOptions, limits: ReadLimits, *, by_line: bool, lone: bool
+        self,
+        text: Stream,
+        settings: Settings,
+        options: ReadOptions,
+        limits: ReadLimits,
+        *,
+        by_line: bool,
+        is_body: bool,
     ) -> None:
         self._text, self._options, self._limits = text, options, limits
-        self._by_line, self._lone = by_line, lone
+        self._settings, self._by_line, self._is_body = settings, by_line, is_body
+        self._lone = False
         self._line, self._position = 1, 0
 
     def __iter__(self) -> Iterator[Rows]:
+        if self._skip_space():
+            yield from self._document()
         while self._skip_space():
-            if self._text.starts_with(b"["):
-                yield from self._list(1)
-                continue
-            opening = self._text.peek(_OPENING_BYTES, until=b"}")
-            if envelope := _ENVELOPE.match(opening):
-                yield from self._list(envelope.end())
-                self._close_envelope()
-            elif COLUMNS.match(opening) and self._options.key in (None, "key", "keys"):
-                yield cut_columns(self._rest(), self._options)
-            else:
-                spread = self._lone or (_SPREAD_OVER_LINES.match(opening) and not self._by_line)
-                yield from self._objects(BY_VALUE if spread else BY_LINE)
+            if self._is_body:
+                raise invalid("more follows the list of updates", line=self._line)
+            yield from self._document()
+
+    def _document(self) -> Iterator[Rows]:
+        """The next list, or else all the rest of the input."""
+        if self._text.starts_with(b"[{" if self._by_line else b"["):
+            yield from self._list(1)
+            return
+        opening = self._text.peek(_OPENING_BYTES, until=b"}")
+        if envelope := _ENVELOPE.match(opening):
+            yield from self._list(envelope.end())
+            self._close_envelope()
+        elif _COLUMNS.match(opening) and self._options.key in (None, "key", "keys"):
+            yield cut_columns(self._rest(), self._settings, self._options)
+        elif self._by_line:
+            yield from self._objects(BY_LINE)
+        else:
+            self._lone = self._is_body and _is_one_value(self._text.peek(self._limits.line_bytes))
+            spread = self._lone or _SPREAD_OVER_LINES.match(opening)
+            yield from self._objects(BY_VALUE if spread else BY_LINE)
 
     def _skip_space(self) -> bool:
         """Move to the next value, if there is one."""
-        for block in self._text:
-            rest = block.lstrip().removeprefix(codecs.BOM_UTF8)
-            self._line += block.count(b"\n", 0, len(block) - len(rest))
-            if rest:
-                self._text.unread(rest)
-                return True
-        return False
+        while True:
+            if self._text.starts_with(codecs.BOM_UTF8):
+                self._text.read(len(codecs.BOM_UTF8))
+            if not (following := self._text.peek(1)).isspace():
+                return bool(following)
+            self._line += self._text.skip(_SPACE).count(b"\n")
 
     def _rest(self) -> bytes:
         document = self._text.read(self._limits.block_bytes + 1)
@@ -77,7 +99,7 @@ class JsonCutter:
         if self._skip_space() and self._text.starts_with(b"]"):
             self._text.read(1)
             return
-        reader = RecordReader(self._options, self._limits, strict=True, listed=True)
+        reader = RecordReader(self._settings, self._options, self._limits, BY_ELEMENT, strict=True)
         if not (yield from self._records(iter(self._text), BY_ELEMENT, reader)):
             raise ReadError(
                 "the JSON ends before its list is closed",
@@ -96,7 +118,7 @@ class JsonCutter:
             raise invalid("expecting } after the list of updates", line=self._line)
 
     def _objects(self, mode: int) -> Iterator[Rows]:
-        reader = RecordReader(self._options, self._limits, strict=self._lone, listed=False)
+        reader = RecordReader(self._settings, self._options, self._limits, mode, strict=self._lone)
         yield from self._records(whole_lines(self._text, self._limits.line_bytes), mode, reader)
 
     def _records(
@@ -113,13 +135,16 @@ class JsonCutter:
                 count, used, lines, closed = scanners.split_json(data, mode, found)
                 if count:
                     yield self._placed(reader.rows(text, found[:count]), found[:count, LINE], mode)
+                self._position += count
                 self._line += lines
                 text = text[used:]
                 if closed:
                     self._text.unread(text)
                     return True
-            if len(text.lstrip()) > self._limits.line_bytes or len(text) > self._limits.block_bytes:
-                raise too_long(self._limits.line_bytes, line=self._line_of(text))
+            limit = self._limits.line_bytes
+            if len(text.lstrip()) > limit or len(text) > 2 * BLOCK_BYTES + limit:
+                place = self._placed(Rows({}), np.array([self._line_of(text) - self._line]), mode)
+                raise place.locate(too_long(limit), 0)
         self._line = self._line_of(text)
         if mode != BY_ELEMENT and text.strip():
             raise invalid("an object or a string opens here and never closes", line=self._line)
@@ -132,5 +157,15 @@ class JsonCutter:
         rows.lines = self._line + lines
         if mode == BY_ELEMENT or self._lone:
             rows.start = self._position
-        self._position += len(rows)
         return rows
+
+
+def _is_one_value(text: bytes) -> bool:
+    """Whether `text` is one object, valid or not, rather than several lines of them."""
+    if not re.search(rb"\}[ \t\r]*\n|\n\{", text.strip()):
+        return True
+    try:
+        msgspec.json.decode(text, type=msgspec.Raw)
+    except UNPARSABLE:
+        return False
+    return True

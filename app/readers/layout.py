@@ -126,6 +126,8 @@ def find_layout(
         above.append(readings[0])
         if _seen_enough(above, named, options):
             break
+    if not above and next(head.lines(Head.LINES - 1), None) is not None:
+        raise ReadError(f"the table's first {Head.LINES} lines are blank", "remove them")
     if not above:
         return None
     model = likeliest_header(above)
@@ -155,7 +157,9 @@ def _is_header(record: Record, above: list[Record], named: list[str], options: R
         return False
     if options.key is None and not record.has(*columns.KEY_NAMES):
         return False
-    return all(one.is_title_above(record) for one in above)
+    # A row with no number in it cannot be data where there is a delta: it names groups of columns.
+    has_delta = options.delta is not None or record.has("delta")
+    return all(one.is_title_above(record) or (has_delta and not one.has_values) for one in above)
 
 
 def _seen_enough(top: list[Record], named: list[str], options: ReadOptions) -> bool:
@@ -163,11 +167,17 @@ def _seen_enough(top: list[Record], named: list[str], options: ReadOptions) -> b
     last = top[-1]
     if last.text.startswith("#") or "".join(last.filled[:1]).endswith(":"):
         return False
+    alike = [one for one in top if len(one.cells) == len(last.cells)]
     if len(last.filled) > 1:
-        run = [one for one in top if one.has_values and len(one.cells) == len(last.cells)]
+        if options.header is False or (options.header and not named and len(alike) > 1):
+            return True
         could_be_prose = last.is_padded and last.delimiter == ","
-        return options.header is False or len(run) >= (3 if named else 1 + could_be_prose)
-    return not named and len(last.cells) == 1 and _is_lone_key(last, options) and len(top) == 1
+        return sum(one.has_values for one in alike) >= (3 if named else 1 + could_be_prose)
+    if named or len(last.cells) > 1:
+        return False
+    if len(top) == 1:
+        return _is_lone_key(last, options)
+    return len(alike) == len(top) and not any(" " in one.text.strip() for one in top)
 
 
 def _is_lone_key(record: Record, options: ReadOptions) -> bool:
@@ -242,16 +252,18 @@ def _by_number(model: Record, options: ReadOptions) -> dict[str, int]:
     return chosen
 
 
-def is_table(head: Head, *, wary: bool, patient: bool) -> bool:
+def is_table(head: Head, *, wary: bool, patient: bool, text_keys: bool = True) -> bool:
     """Whether text that came with no options and no hint is a table rather than plain lines.
 
     It is if a header names its key column. Below a title it must name the delta as well, and
-    only a `patient` caller looks there.
+    only a `patient` caller looks there. A lone "key" is a key where it can be, unless `wary`.
     """
     above: list[Record] = []
     for readings in islice(records(head, None), _TITLE_ROWS if patient else 1):
         record = readings[0]
         if record.start and _EXCEL_DELIMITER.fullmatch(next(head.lines())):
+            return True
+        if (wary or not text_keys) and not above and _is_header(record, [], [], ReadOptions()):
             return True
         wide = [one for one in readings if len(one.filled) > 1 and (not above or one.has("delta"))]
         if any(_is_header(one, above, [], ReadOptions()) and one.could_be_header for one in wide):

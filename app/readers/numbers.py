@@ -28,23 +28,30 @@ def _only(cells: pa.Array, characters: bytes) -> bool:
     return data is None or not data.to_pybytes().translate(None, b"0123456789-" + characters)
 
 
+def _tidy(cells: pa.Array) -> pa.Array:
+    """`cells` trimmed, with an accountant's (5) as -5."""
+    cells = pc.utf8_trim_whitespace(cells)
+    if b"(" in bytes(cells.buffers()[2] or b""):
+        return pc.replace_substring_regex(cells, r"^\((\d[^()]*)\)$", r"-\1")
+    return cells
+
+
 class Numbers(Convention):
     """The decimal mark of a table's column.
 
-    1.234 and 1,234 fit both marks. The first is how programs write a decimal, and is doubted only
-    where the table gives cause. The second is doubted unless commas separate the cells and the
-    number has to be `whole`.
+    1.234 and 1,234 fit both marks. Where commas separate the cells, the first is taken for a
+    decimal, and the second for thousands if the number has to be `whole`. All else is doubted.
     """
 
     def __init__(self, role: str, mark: str | None, delimiter: str, *, whole: bool) -> None:
         super().__init__(role, mark)
-        self._trusts_point = delimiter == "," or (delimiter != ";" and not whole)
+        self._trusts_point = delimiter == ","
         self._trusts_comma = delimiter == "," and whole
 
     def evidence(self, rows: Rows) -> tuple[Mask, dict[str, Mask]] | None:
         if _only(rows.columns[self.role], b""):
             return None
-        cells = pc.utf8_trim_whitespace(rows.columns[self.role])
+        cells = _tidy(rows.columns[self.role])
         digits = matches(cells, r".*\d.*")
         point, comma = (matches(cells, _pattern(mark)) & digits for mark in ".,")
         has_point, has_comma = (point & comma & matches(cells, f".*[{mark}].*") for mark in ".,")
@@ -55,7 +62,7 @@ class Numbers(Convention):
     def rewrite(self, rows: Rows) -> None:
         if _only(rows.columns[self.role], b"." if self.reading == "." else b""):
             return
-        cells = pc.utf8_trim_whitespace(rows.columns[self.role])
+        cells = _tidy(rows.columns[self.role])
         if self.reading is None and (found := self.evidence(rows)):
             rows.flag(found[0], lambda row: self._doubted(cells[row].as_py()), fatal=True)
         mark = self.reading or "."

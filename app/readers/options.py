@@ -45,7 +45,8 @@ class ReadLimits:
     """Past any of these a reader raises `TooLargeError`.
 
     `decompressed_bytes` bounds the whole input (`None`: endless). `block_bytes` bounds what cannot
-    be read piecemeal: one Arrow message, one columnar JSON document.
+    be read piecemeal: one Arrow message, one columnar JSON document. `spool_bytes` bounds the
+    temporary copy of a Parquet or Arrow file that cannot seek, and `updates` one whole body.
     """
 
     decompressed_bytes: int | None = None
@@ -53,6 +54,8 @@ class ReadLimits:
     key_bytes: int = 2**16
     nesting: int = 32
     block_bytes: int = 2**28
+    spool_bytes: int | None = None
+    updates: int | None = None
 
 
 def _require_one_of(option: str, value: str | None, choices: tuple[str, ...]) -> None:

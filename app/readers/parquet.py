@@ -1,10 +1,15 @@
-"""Parquet, a bounded number of rows at a time."""
+"""Parquet, a bounded number of rows at a time.
+
+`RowGroupMetaData.column` is never called here: on a damaged index it aborts the whole process.
+"""
 
 from collections.abc import Iterator
 from typing import Any
 
+import pyarrow as pa
+
 from app.readers import columns
-from app.readers.errors import ReadError
+from app.readers.errors import ReadError, quote
 from app.readers.options import ReadLimits, ReadOptions
 from app.readers.rows import Rows
 from app.readers.stream import BLOCK_BYTES, Allowance, Source
@@ -14,21 +19,21 @@ _SEAM = b"\0PAR1PAR1\x15"  # The top byte of an index's size, a closing mark and
 
 
 def cut_parquet(source: Source, options: ReadOptions, limits: ReadLimits) -> Iterator[Rows]:
-    """The rows of a file that can seek. Only the chosen columns are read."""
+    """The rows of a file that can seek. Only the chosen columns are decoded."""
     with refusing_damage("Parquet"):
+        _require_one_file(source)
         file = open_parquet(source)
-        _require_one_file(file.metadata, source)
         names = file.schema_arrow.names
         chosen = {role: names[index] for role, index in columns.choose(names, options).items()}
         used = sorted(set(chosen.values()))
         for name in used:
-            columns.choose(names, ReadOptions(key=name, delta=name))  # Refuses a repeated name.
-        _require_small(file.metadata, used, limits)
-        # Text stays in its dictionary, to be spelt out a bounded slice at a time.
-        flat = [name for name in used if not file.schema_arrow.field(name).type.num_fields]
-        file = open_parquet(source, metadata=file.metadata, read_dictionary=flat)
+            if names.count(name) > 1:
+                raise ReadError(f"two columns are called {quote(name)}", "rename one")
+        groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
+        declared = sum(max(group.total_byte_size, group.num_rows, 0) for group in groups)
+        Allowance(limits.decompressed_bytes).spend(declared)
         cutter = BatchCutter(limits)
-        for batch in file.iter_batches(ROWS_AT_ONCE, columns=used, use_threads=False):
+        for batch in _batches(source, file, used):
             yield from cutter.cut({role: batch.column(name) for role, name in chosen.items()})
 
 
@@ -44,22 +49,30 @@ def open_parquet(source: Source, **options: Any) -> Any:
     )
 
 
-def _require_one_file(metadata: Any, source: Source) -> None:
-    """Of files joined end to end only the last index is read, which leaves the seam unclaimed."""
-    last = metadata.row_group(metadata.num_row_groups - 1) if metadata.num_row_groups else None
-    source.seek(max(last.column(last.num_columns - 1).data_page_offset, 0) if last else 0)
+def _batches(source: Source, file: Any, used: list[str]) -> Iterator[pa.RecordBatch]:
+    """Text stays in its dictionary where it can, to be spelt out a bounded slice at a time."""
+    flat = [name for name in used if not file.schema_arrow.field(name).type.num_fields]
+    coded = open_parquet(source, metadata=file.metadata, read_dictionary=flat)
+    for group in range(file.metadata.num_row_groups):
+        part = {"row_groups": [group], "columns": used, "use_threads": False}
+        given = 0
+        try:
+            for batch in coded.iter_batches(ROWS_AT_ONCE, **part):
+                yield batch
+                given += len(batch)
+        except OSError as error:
+            if "Not yet implemented" not in str(error):  # As for pages that are delta-encoded.
+                raise
+            for batch in file.iter_batches(ROWS_AT_ONCE, **part):
+                yield batch.slice(min(given, len(batch)))
+                given = max(given - len(batch), 0)
+
+
+def _require_one_file(source: Source) -> None:
+    """Of files joined end to end, only as much would be read as the last one's index describes."""
+    source.seek(0)
     seen = b""
     while block := source.read(BLOCK_BYTES):
         seen = seen[-len(_SEAM) :] + block
         if _SEAM in seen:
             raise ReadError("the input is several Parquet files joined", "read them one by one")
-
-
-def _require_small(metadata: Any, used: list[str], limits: ReadLimits) -> None:
-    """Refuse at once a file whose own account of the `used` columns passes the limit."""
-    allowance = Allowance(limits.decompressed_bytes)
-    if limits.decompressed_bytes is not None:
-        for group in map(metadata.row_group, range(metadata.num_row_groups)):
-            chunks = map(group.column, range(group.num_columns))
-            sizes = [one.total_uncompressed_size for one in chunks if one.path_in_schema in used]
-            allowance.spend(max(sum(sizes), group.num_rows, 0))

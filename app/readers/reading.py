@@ -1,26 +1,22 @@
 """From bytes to chunks: which stages an input goes through."""
 
-import re
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
-
-import msgspec
 
 from app.readers.arrow import cut_arrow_file, cut_arrow_stream
 from app.readers.chunks import Chunk, encode
 from app.readers.conventions import Convention, settled
-from app.readers.dates import Dates
+from app.readers.dates import Dates, refusing_serials
 from app.readers.detect import ARROW_FILE, PARQUET, Hint, binary_format, text_format
-from app.readers.errors import ReadError
-from app.readers.json_records import UNPARSABLE
-from app.readers.json_stream import COLUMNS, JsonCutter
+from app.readers.errors import ReadError, TooLargeError
+from app.readers.json_stream import JsonCutter
 from app.readers.layout import find_layout, is_table
 from app.readers.lines import cut_lines, refusing_header
 from app.readers.numbers import Numbers
 from app.readers.options import ReadLimits, ReadOptions
 from app.readers.parquet import cut_parquet
 from app.readers.rows import Rows
-from app.readers.stream import BLOCK_BYTES, Source, Stream, arrivals, decompressed
+from app.readers.stream import BLOCK_BYTES, Allowance, Source, Stream, arrivals, decompressed
 from app.readers.table import cut_table
 from app.readers.text import Head, as_utf8, whole_lines
 from app.readers.totals import Totals
@@ -30,7 +26,6 @@ from sketch.settings import Settings
 
 _DEFAULT_LIMITS = ReadLimits()
 _DEFAULT_OPTIONS = ReadOptions()
-_ONE_VALUE = msgspec.json.Decoder(msgspec.Raw)
 
 
 def read(
@@ -65,9 +60,20 @@ def read_whole(
     hint: str | None = None,
 ) -> Chunk:
     """All the updates of one HTTP body, or none."""
+    source: Iterable[Chunk]
     if (batch := read_usual(body, settings, options, limits, hint)) is not None:
-        return Chunk(settings, batch)
-    chunks = list(_Reading(settings, options, limits, Hint.of(hint, body=True)).of_body(body))
+        source = [Chunk(settings, batch)]
+    else:
+        source = _Reading(settings, options, limits, Hint.of(hint, body=True)).of_body(body)
+    chunks, count = [], 0
+    for chunk in source:
+        chunks.append(chunk)
+        count += len(chunk.batch)
+        if limits.updates is not None and count > limits.updates:
+            raise TooLargeError(
+                f"the body holds more updates than the limit of {limits.updates}",
+                "send it in smaller parts",
+            )
     if len(chunks) == 1:
         return chunks[0]
     batches = [chunk.batch for chunk in chunks]
@@ -126,21 +132,31 @@ class _Reading:
         text = as_utf8(stream, options.encoding or self._hint.encoding)
         found = text_format(text, options, self._hint)
         if found in ("json", "ndjson"):
-            lone = is_body and found == "json" and _is_one_object(text, limits)
             return self._chunks(
-                JsonCutter(text, options, limits, by_line=found == "ndjson", lone=lone)
+                JsonCutter(
+                    text,
+                    self._settings,
+                    options,
+                    limits,
+                    by_line=found == "ndjson",
+                    is_body=is_body,
+                )
             )
         head = Head(whole_lines(text, limits.line_bytes), limits.line_bytes)
         if found is None:
-            found = "csv" if is_table(head, wary=self._hint.wary, patient=at_rest) else "lines"
+            wary, text_keys = self._hint.wary, self._settings.key_type == "text"
+            table = is_table(head, wary=wary, patient=at_rest, text_keys=text_keys)
+            found = "csv" if table else "lines"
         return self._of_lines(head) if found == "lines" else self._of_table(head, found)
 
     def _through_copy(
         self, stream: Stream, cut: Callable[[Source, ReadOptions, ReadLimits], Iterator[Rows]]
     ) -> Iterator[Rows]:
         """A format whose index comes last is read from a copy that can seek."""
+        room = Allowance(self._limits.spool_bytes)
         with tempfile.SpooledTemporaryFile(4 * BLOCK_BYTES) as copy:
             for block in stream:
+                room.spend(len(block))
                 copy.write(block)
             yield from cut(copy, self._options, self._limits)
 
@@ -167,6 +183,8 @@ class _Reading:
         if settings.key_type == "integer":
             numbers.append(Numbers("key", options.decimal, delimiter, whole=True))
         rows = cut_table(head.blocks(layout.start), layout, self._limits)
+        if "time" in layout.chosen:
+            rows = refusing_serials(rows)
         return self._chunks(rows, numbers, Totals() if "delta" in layout.chosen else None)
 
     def _chunks(
@@ -176,19 +194,3 @@ class _Reading:
         return encode(
             settled(rows, conventions), self._settings, self._options, self._limits, totals
         )
-
-
-def _is_one_object(text: Stream, limits: ReadLimits) -> bool:
-    """Whether a body is a single update, which is held to its fields as a log's line is not."""
-    head = text.peek(limits.line_bytes)
-    if COLUMNS.match(head) or not re.match(rb'\s*\{(?!\s*"updates"\s*:\s*\[)', head):
-        return False
-    return not re.search(rb"\}\s*\n\s*\S|\n\{", head.strip()) or _is_valid(head)
-
-
-def _is_valid(document: bytes) -> bool:
-    try:
-        _ONE_VALUE.decode(document)
-    except UNPARSABLE:
-        return False
-    return True

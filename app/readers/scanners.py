@@ -81,9 +81,13 @@ def join_lines(
             if data[end - 1] != CR and not (trim and data[end - 1] in (SPACE, TAB)):
                 break
             end -= 1
-        size += end - start
-        offsets[np.uint64(count + 1)], lines[np.uint64(count)] = size, line
-        count += end > start
+        visible = start
+        while visible < end and data[np.uint64(visible)] in (SPACE, TAB):
+            visible += 1
+        if visible < end:
+            size += end - start
+            offsets[np.uint64(count + 1)], lines[np.uint64(count)] = size, line
+            count += 1
         at, line = at + 1, line + 1
     return count, at, line
 
@@ -137,14 +141,17 @@ def split_table(
                     (data[end - 1] == CR and data[at] == LF) or (padded and data[end - 1] == SPACE)
                 ):
                     end -= 1
+            visible = start
+            while visible < end and not quoted and data[visible] in (SPACE, TAB):
+                visible += 1
+            if visible == end:
+                start = end
             for slot in range(len(chosen)):
                 if chosen[slot] == column:
                     cells[slot, count, START] = start
                     cells[slot, count, END] = end
                     cells[slot, count, QUOTED] = quoted
             column += 1
-            while start < end and not quoted and data[start] in (SPACE, TAB):
-                start += 1
             if start < end:
                 filled = column
             at += 1

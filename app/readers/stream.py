@@ -1,5 +1,6 @@
 """Bytes as they arrive, decompressed, in blocks of bounded size."""
 
+import re
 import select
 import sys
 import time
@@ -63,6 +64,11 @@ class Stream:
             parts.append(part)
             size -= len(part)
         return b"".join(parts)
+
+    def skip(self, pattern: re.Pattern[bytes]) -> bytes:
+        """Read as much of what has already arrived as `pattern` matches."""
+        found = pattern.match(self._head, self._at)
+        return self.read(found.end() - self._at) if found else b""
 
     def unread(self, data: bytes) -> None:
         """Put `data` back in front."""

@@ -37,7 +37,9 @@ def cut_table(blocks: Iterable[bytes], layout: Layout, limits: ReadLimits) -> It
                 *scanners.with_words(text), delimiter, padded, chosen, found, cells
             )
             if count:
-                yield _Block(text, found[:count], cells[:, :count], layout, limits).rows(line)
+                rows = _Block(text, found[:count], cells[:, :count], layout, limits).rows(line)
+                if len(rows):
+                    yield rows
             line, text = line + lines, text[used:]
         if len(text) > limits.line_bytes:
             raise too_long(limits.line_bytes, line=line)

@@ -53,6 +53,9 @@ WRITERS = {
         pl.from_arrow(TABLE).cast({"Key": pl.Categorical}).write_ipc_stream(None).getvalue()
     ),
     "parquet": lambda: parquet(TABLE, row_group_size=2),
+    "delta-encoded parquet": lambda: parquet(
+        TABLE, use_dictionary=False, column_encoding={"Key": "DELTA_BYTE_ARRAY"}
+    ),
     "gzipped parquet": lambda: gzip.compress(parquet(TABLE, use_dictionary=False)),
 }
 
@@ -116,6 +119,20 @@ def test_a_file_cut_anywhere_is_refused(name):
 def test_joined_files_are_refused_rather_than_half_read():
     assert "joined" in refusal(ipc(TABLE, file=True) * 2)
     assert "joined" in refusal(parquet(TABLE) * 2)
+
+
+def test_damage_anywhere_in_a_parquet_index_leaves_the_process_alive():
+    data = parquet(pa.table({"key": ["a"]}), store_schema=False)
+    for at in range(len(data)):
+        for byte in 0x16, 0x00:
+            found, _, error = outcome(data[:at] + bytes([byte]) + data[at + 1 :], format="parquet")
+            assert error is not None or len(found) <= 1
+
+
+def test_the_copy_of_a_piped_file_is_bounded():
+    data, limits = WRITERS["parquet"](), ReadLimits(spool_bytes=100)
+    assert isinstance(outcome(pieces(data, 50), limits=limits)[2], TooLargeError)
+    assert updates(data, limits=limits) == UPDATES
 
 
 BOMBS = {

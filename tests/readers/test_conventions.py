@@ -15,7 +15,7 @@ def table(delimiter, *cells):
     ("delimiter", "cells", "expected"),
     [
         (",", ["1.234"], ["1.234"]),
-        ("\t", ["1.234"], ["1.234"]),
+        ("\t", ["1.234", "(2.5)"], ["1.234", "-2.5"]),
         (",", ["1,234", "2.5"], ["1234", "2.5"]),
         (",", ["1,234", "2,5"], ["1.234", "2.5"]),
         (";", ["1.234", "7", "2,5"], ["1234", "7", "2.5"]),
@@ -33,7 +33,7 @@ def test_a_column_settles_its_own_decimal_mark(delimiter, cells, expected):
 
 @pytest.mark.parametrize(
     ("delimiter", "cell", "settings"),
-    [(";", "1.000", TEXT), (";", "1,000", TEXT), ("\t", "1.000", TEXT), (",", "1,000", MILLS)],
+    [(";", "1.000", TEXT), (";", "1,000", TEXT), ("\t", "1.000", MILLS), (",", "1,000", MILLS)],
 )
 def test_a_number_in_doubt_is_never_guessed_or_skipped(delimiter, cell, settings):
     text = table(delimiter, 5, cell, 6)
@@ -88,6 +88,11 @@ def test_day_and_month_are_settled_by_the_column_or_the_option():
     mixed = "key,time\na,13/02/2024\na,02/13/2024\n"
     assert refusal(mixed, needs_time=True).startswith("line 3: ")
     assert refusal("key,time\na,31/02/2024\n", needs_time=True).startswith("line 2: ")
+
+
+def test_a_spreadsheets_day_numbers_are_not_taken_for_unix_seconds():
+    assert "count of days" in refusal("key,time\na,45293.35\n", needs_time=True, skip_bad=True)
+    assert times(0, 45293) == ["1970-01-01 00:00:00", "1970-01-01 12:34:53"]
 
 
 def test_a_time_column_is_left_alone_unless_it_is_needed():

@@ -25,7 +25,7 @@ FORMS = [
     '{"deltas": [-2.0, "1"], "keys": ["7", 8]}',
     '{"key": 7, "delta": -2}\n\n{"key": 8}',
     '{\n  "key": 7,\n  "delta": -2\n}\n{\n  "key": 8\n}\n',
-    '\n [\n {"key": 7,\n "delta": -2e0}\n]\n[{"key": 8}]\n[]',
+    '\n [\n {"key": 7,\n "delta": -2e0}\n,\n{"key": 8}]\n',
     '{"k\\u0065y": 7, "delta": -2}\r\n{"key": 8}\r\n',
 ]
 
@@ -137,6 +137,7 @@ def test_one_bad_update_refuses_the_body_with_its_position(update, cause):
         ('{"updates": [{"key": 1}]', None, "not valid"),
         ('[{"key": 1},]', 1, "not valid"),
         ('[{"key": 1}, {"key": 2}', 1, "closed"),
+        ('[{"key": 1}] []', None, "more follows"),
         ("[1, 2]", 0, "must be an object"),
         ("{key: 7}", 0, "not valid"),
     ],
@@ -144,6 +145,11 @@ def test_one_bad_update_refuses_the_body_with_its_position(update, cause):
 def test_bad_documents_are_refused(text, position, cause):
     error = body_error(text)
     assert (error.position, cause in str(error)) == (position, True), error
+
+
+def test_an_address_may_be_a_number_among_strings():
+    found = body('[{"key": 1}, {"key": "0.0.0.2"}]', Settings(key_type="ipv4"))
+    assert found == [("0.0.0.1", 1), ("0.0.0.2", 1)]
 
 
 def test_times_are_read_only_for_an_event_clock():
@@ -175,6 +181,15 @@ def test_bad_lines_are_skipped_one_by_one():
     log = '{"key": 1}\n{"key": 2\n{"key": "3\nnoise\n\n{"key": 4}{"key": 5}\n7\n{"key": 6}'
     assert outcome(log, INTEGER, skip_bad=True) == ([(1, 1), (6, 1)], 5, None)
     assert refusal(log, INTEGER).startswith("line 2: the JSON is not valid")
+
+
+def test_joined_lists_are_read_from_a_file():
+    assert updates('[{"key": 1}]\n[]\ufeff{"updates": [{"key": 2}]}', INTEGER) == [(1, 1), (2, 1)]
+
+
+def test_a_log_may_open_with_a_banner():
+    log = '[INFO] started\n{"key": 1}\n'
+    assert outcome(log, INTEGER, "a.jsonl", skip_bad=True) == ([(1, 1)], 1, None)
 
 
 def test_a_long_list_is_read_as_it_arrives_and_places_stay_right():

@@ -48,7 +48,7 @@ COMPRESSORS = {"gzip": gzip.compress, "zstd": lambda data: pa.compress(data, "zs
     ],
 )
 def test_plain_lines_are_whole_keys(first):
-    data = f"{first}\r\n\nb,2\n007".encode()
+    data = f"{first}\r\n\nb,2\n \t\n007".encode()
     for source in data, pieces(data, 1):
         assert updates(source) == [(first, 1), ("b,2", 1), ("007", 1)]
 
@@ -72,6 +72,17 @@ def test_a_service_does_not_count_lookalikes_as_lines_unless_told(text):
     for hint in None, "application/x-www-form-urlencoded":
         body_error(text, TEXT, hint)
     assert body(text, TEXT, format="lines")[0] == (text.split("\n")[0], 1)
+
+
+def test_a_lone_header_is_one_wherever_it_could_not_be_meant_as_a_key():
+    assert updates("key\n1\n", INTEGER) == body("key\n1\n") == [(1, 1)]
+    assert body("key\na\n", TEXT) == [("a", 1)]
+
+
+def test_a_body_holds_a_bounded_number_of_updates():
+    for text in "1\n2\n3\n", '[{"key": 1}, {"key": 2}, {"key": 3}]':
+        assert len(body(text, limits=ReadLimits(updates=3))) == 3
+        assert isinstance(body_error(text, limits=ReadLimits(updates=2)), TooLargeError)
 
 
 def test_foreign_files_are_named():
@@ -145,6 +156,8 @@ def test_a_bomb_is_refused_in_bounded_memory(kind, filler):
         (b"", b"a,1\n", {"format": "csv"}),
         (b"", b"x a 1\n", {"key": 2, "delimiter": " "}),
         (b"key\n", b"a\n", {"format": "csv"}),
+        (b"url\n", b"a\n", {"header": True}),
+        (b"url,who\n", b"a,b\n", {"header": True, "key": 1}),
         (b"key,delta\n", b"a,1\n", {}),
         (b"Title\nurl;n\n", b"a;1\n", {"key": "url"}),
         (b"[", b'{"key": "a"},\n', {}),

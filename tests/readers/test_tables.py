@@ -25,6 +25,7 @@ SAVED = {
     "blank rows": "\n\nkey,delta\n\nZoë,5\n,\n  \nb,-2\nZoë,1200\n,\n\n",
     "title": "Sales, by item, 2024\nExported:,2024-01-01\n,\nkey,delta\nZoë,5\nb,-2\nZoë,1200",
     "header case": "Delta , KEY \n5,Zoë\n-2,b\n1200,Zoë\n",
+    "group names": "Details,Values\nkey,delta\nZoë,5\nb,(2)\nZoë,1200\n",
     "index": "index,delta\nZoë,5\nb,-2\nZoë,1200\n",
     "no header": "Zoë,5\nb,-2\nZoë,1200\n",
     "sep line": "sep=;\nkey;delta\nZoë;5\nb;-2\nZoë;1200\n",
@@ -107,6 +108,10 @@ def test_a_first_row_is_neither_lost_nor_counted_on_a_guess():
     assert refusal("a,1\nitem,n\nb,2\n", key="item", delta="n").startswith("line 1: ")
 
 
+def test_a_table_below_very_many_blank_lines_is_not_read_as_empty():
+    assert "blank" in refusal("\n" * 500 + "key,delta\na,1\n", hint="a.csv")
+
+
 def test_doubtful_headers_are_refused():
     assert '"detla"' in refusal("key,detla\na,5\n")
     assert "columns 2 and 3" in refusal("key,delta,delta\na,5,6\n")
@@ -117,6 +122,7 @@ def test_doubtful_headers_are_refused():
     ("row", "cause"),
     [
         (",,1", "key is empty"),
+        ("  ,,1", "key is empty"),
         ("c,,", "delta is empty"),
         ('c,,""', "delta is empty"),
         ("c,,many", "many"),
