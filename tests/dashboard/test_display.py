@@ -11,7 +11,7 @@ MARKUP = "<img src=x onerror=document.title='ran'>"
 
 def test_markup_is_shown_as_text_everywhere(page: Page, service: Service) -> None:
     fill(service, "pages", {MARKUP: 3}, window={"pane": "1d", "keep": 4})
-    page.goto("/?last=1d&sketch=pages")
+    page.goto("/?last=2d&sketch=pages")
     expect_top(page, {MARKUP: 3})
     expect(panel(page, "Key history")).to_contain_text(MARKUP)
     expect(panel(page, "Risers and fallers")).to_contain_text(MARKUP)

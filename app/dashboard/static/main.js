@@ -85,9 +85,7 @@ function report(problem) {
     return false;
   }
   setStatus("Offline");
-  const cause = problem.status
-    ? `The service cannot answer: ${problem.message}`
-    : "The service is unreachable.";
+  const cause = problem.status ? `The service cannot answer: ${problem.message}` : problem.message;
   trouble.show(
     `${cause} Figures on this page may be out of date; still trying.`,
     "Retry now",

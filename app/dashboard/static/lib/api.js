@@ -5,8 +5,10 @@ const PATIENCE_MS = 15_000;
 /** A refusal, with the service's own words. Status 0 means that no answer came. */
 export class Problem extends Error {
   constructor(status, document) {
-    const fallback = status ? `The service answered with status ${status}.` : "No answer came.";
-    super(document?.detail ?? fallback);
+    super(
+      document?.detail ??
+        (status ? `Unexpected answer, status ${status}.` : "The service is unreachable."),
+    );
     this.status = status;
     this.accepted = document?.accepted;
     this.uncertain = document?.uncertain;
@@ -49,7 +51,8 @@ export function request(call, { signal, onprogress } = {}) {
     if (onprogress) http.upload.onprogress = ({ loaded, total }) => onprogress(loaded / total);
     signal?.addEventListener("abort", () => http.abort());
     http.onabort = () => reject(signal?.reason ?? new Problem(0));
-    http.onerror = http.ontimeout = () => reject(new Problem(0));
+    http.onerror = () => reject(new Problem(0));
+    http.ontimeout = () => reject(new Problem(0, { detail: "The service is slow to answer." }));
     http.onload = () => {
       const answer = parse(http.responseText);
       if (http.status === 204 || (http.status < 300 && answer)) return resolve(answer);

@@ -37,7 +37,12 @@ export function sendPanel(name, { window }, onsent) {
     sign = submitter.value;
     showCall();
     done.textContent = "";
-    done.textContent = receipt(await request(call()));
+    try {
+      done.textContent = receipt(await request(call()));
+    } catch (problem) {
+      if (problem.status === 0) problem.message += " Check the total before sending this again.";
+      throw problem;
+    }
     onsent();
   }
 
