@@ -8,11 +8,10 @@ import time
 from app.store import scripts
 from app.store.config import MIB, StoreConfig
 from app.store.errors import StoreError
-from app.store.formats import Blob, Manifest, token
+from app.store.formats import token
 from app.store.reading import steadily
 from app.store.replica import Replica
 from app.store.shard import LEASE_SECONDS, Head, Shard
-from app.store.state import State
 from app.store.tasks import Tasks
 from app.store.values import Spec
 from sketch import sizing
@@ -75,6 +74,7 @@ class Folder:
             log.debug("No checkpoint was written: %s", error)  # Requests and upkeep report these.
         except Exception:
             log.exception("Writing a checkpoint failed.")
+            await asyncio.sleep(2 * LEASE_SECONDS)  # Let another worker try.
         finally:
             self._folding = None
         self._resting_until = time.monotonic() + _REST_SECONDS
@@ -87,18 +87,8 @@ class Folder:
 
     async def _fold(self, head: Head) -> None:
         old = await steadily(self._shard, head, lambda _: self._shard.manifest())
-
-        async def draft(
-            state: State, _: list[Head]
-        ) -> tuple[Manifest, dict[int, Blob | bytes], list[Blob]]:
-            [cursor] = state.cursors
-            panes = await self._tasks.in_thread(state.draft, old)
-            return Manifest(token(), cursor.mark, {}, state.newest), panes, list(cursor.blobs)
-
-        new, panes, folded = await self.replica.use(draft)
-        for pane, content in panes.items():
-            if isinstance(content, bytes):
-                content = await self._shard.stage(content, scripts.STAGE_CHECKPOINT)
-            new.panes[pane] = content
-        await self._shard.publish(new, old, folded, expires=self._window is not None)
+        draft = await self.replica.use(lambda state, _: self._tasks.in_thread(state.draft, old))
+        for blob, data in draft.uploads.items():
+            await self._shard.stage(blob, data, scripts.STAGE_CHECKPOINT)
+        await self._shard.publish(draft.manifest, old, draft.folded, expires=bool(self._window))
         await self._shard.tidy()

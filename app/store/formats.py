@@ -4,7 +4,7 @@ import secrets
 import struct
 import zlib
 from enum import IntEnum
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, Self, TypeVar
 
 import msgspec
 
@@ -58,6 +58,10 @@ class Blob(msgspec.Struct, frozen=True):
     id: str
     size: int
     crc: int
+
+    @classmethod
+    def of(cls, data: bytes) -> Self:
+        return cls(token(), len(data), zlib.crc32(data))
 
     @property
     def fields(self) -> list[str]:

@@ -12,7 +12,7 @@ from collections.abc import AsyncIterator, Sequence
 from typing import Any
 
 from redis import exceptions
-from redis.crc import key_slot
+from redis.crc import REDIS_CLUSTER_HASH_SLOTS, key_slot
 
 from app.store.config import StoreConfig
 from app.store.errors import DamagedError, UnavailableError
@@ -43,6 +43,7 @@ class Link:
         self._replicas = config.wait_replicas
         self._nodes: dict[Address, Node] = {None: Node(self._options)}
         self._owners: list[Address] = []  # By slot; empty unless Redis is a cluster.
+        self._members: set[Address] = {None}  # Replicas too: any node knows the map.
         self._suspect: Address = None
         self._mapped = False
         self._mapping = asyncio.Lock()
@@ -136,7 +137,8 @@ class Link:
             if self._mapped:
                 return
             *others, last = sorted(
-                self._nodes, key=lambda node: (node == self._suspect, node is None, random.random())
+                self._members,
+                key=lambda node: (node == self._suspect, node is None, random.random()),
             )
             for address in others:
                 with contextlib.suppress(*_BROKEN):
@@ -151,13 +153,13 @@ class Link:
             if self._owners or ranges.status_code not in ("ERR", "NOPERM"):
                 raise ranges
         else:
-            owners: list[Address] = [None] * 16384
+            owners: list[Address] = [None] * REDIS_CLUSTER_HASH_SLOTS
+            members: set[Address] = {None}
             for first, last, *servers in ranges:
                 addresses = [self._address((s[0] or b"").decode(), s[1]) for s in servers]
                 owners[first : last + 1] = [addresses[0]] * (last + 1 - first)
-                for known in addresses:  # Replicas too: they know the map when a primary is gone.
-                    self._node(known)
-            self._owners = owners
+                members.update(addresses)
+            self._owners, self._members = owners, members
         self._mapped = True
 
     def _address(self, host: str, port: int) -> Address:

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from typing import Any
 from urllib.parse import urlsplit
 
+from hiredis import pack_command
 from redis import exceptions
 from redis.asyncio.connection import AbstractConnection, Connection, parse_url
 
-Command = Sequence[bytes | str | int]
+Command = tuple[bytes | str | int, ...]
 
 _MAX_CONNECTIONS = 64
 # The caller sets one deadline for a whole exchange, and alone decides what is safe to repeat.
@@ -56,9 +57,7 @@ class Node:
         async with self._permits:
             connection = await self._borrow()
             try:
-                packed = [
-                    part for command in commands for part in connection.pack_command(*command)
-                ]
+                packed = [pack_command(command) for command in commands]
                 await connection.send_packed_command(packed, check_health=False)
                 replies = [await _reply(connection) for _ in commands]
             except BaseException:

@@ -1,17 +1,15 @@
 """A worker's copy of a sketch. It is only a cache: Redis vouches for it before every use."""
 
 import asyncio
-import contextlib
 import sys
 import time
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
-from app.store.formats import Blob, UnreadableError
-from app.store.reading import read_log, steadily
+from app.store.loader import Loader
 from app.store.shard import Head, Shard
-from app.store.state import AnySketch, Cursor, State
+from app.store.state import AnySketch, State
 from app.store.tasks import Tasks, each
 from app.store.values import Spec
 
@@ -127,58 +125,10 @@ class Replica:
         heads = await each([shard.look() for shard in self._shards])
         # Taken out meanwhile, so that a failure halfway leaves nothing behind to be trusted.
         state, self._state = self._state, None
-        state = await self._extend(state, heads) if state else None
-        state = state or await self._rebuild(heads)
-        for cursor, head in zip(state.cursors, heads, strict=True):
-            cursor.forget(head.base_seq)
-        await self._advance(state, heads)
+        loader = Loader(self._spec, self._shards, heads, self._floor(), self._tasks)
+        state = await loader.update(state)
         self._heads, self._looked_at = heads, looked_at
         return state
-
-    async def _extend(self, state: State, heads: list[Head]) -> State | None:
-        """Apply the logs' tails, unless one was trimmed or does not follow from the state."""
-        places = list(zip(self._shards, state.cursors, heads, strict=True))
-        if all(cursor.mark.seq >= head.base_seq for _, cursor, head in places):
-            await self._advance(state, heads)
-            with contextlib.suppress(UnreadableError):
-                for shard, cursor, head in places:
-                    await self._follow(state, shard, cursor, head)
-                return state
-        return None
-
-    async def _rebuild(self, heads: list[Head]) -> State:
-        total = await self._load(self._shards[0], heads[0])
-        for shard, head in zip(self._shards[1:], heads[1:], strict=True):
-            await self._tasks.in_thread(total.absorb, await self._load(shard, head))
-        return total
-
-    async def _load(self, shard: Shard, head: Head) -> State:
-        fetched: dict[Blob, bytes] = {}  # Panes that a newer checkpoint keeps are not read again.
-
-        async def read(target: Head) -> State:
-            manifest = await shard.manifest()
-            for blob in manifest.panes.values():
-                if blob not in fetched:
-                    fetched[blob] = await shard.fetch(blob)
-            panes = {pane: fetched[blob] for pane, blob in manifest.panes.items()}
-            state = await self._tasks.in_thread(State.restore, self._spec, manifest, panes)
-            if manifest.mark.seq < target.seq:
-                await self._advance(state, [target])
-                await self._follow(state, shard, state.cursors[0], target)
-            return state
-
-        return await steadily(shard, head, read)
-
-    async def _follow(self, state: State, shard: Shard, cursor: Cursor, head: Head) -> None:
-        async for entries in read_log(shard, cursor.mark, head.mark):
-            await self._tasks.in_thread(state.apply, cursor, entries)
-
-    async def _advance(self, state: State, heads: list[Head]) -> None:
-        """Expire panes first: the writes to come were only checked against those that remain."""
-        panes = [self._floor(), *(head.newest for head in heads)]
-        newest = max((pane for pane in panes if pane is not None), default=None)
-        if newest is not None and (state.newest is None or newest > state.newest):
-            await self._tasks.in_thread(state.advance, newest)
 
     def _version(self, links: list[str]) -> Hashable:
         return self._floor(), *links

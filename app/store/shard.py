@@ -96,14 +96,11 @@ class Shard:
     async def append(self, request: dict[str, Any], body: bytes) -> Reply:
         return await self._step(scripts.APPEND, request, body, durable=True)
 
-    async def stage(self, data: bytes, script: Script) -> Blob:
+    async def stage(self, blob: Blob, data: bytes, script: Script) -> None:
         """Upload a blob, to be named by a log entry or a manifest soon."""
-        name, crc = token(), 0
-        for start, field in enumerate(Blob(name, len(data), crc).fields):
-            piece = data[start * PIECE_BYTES : (start + 1) * PIECE_BYTES]
-            crc = zlib.crc32(piece, crc)
+        for index, field in enumerate(blob.fields):
+            piece = data[index * PIECE_BYTES : (index + 1) * PIECE_BYTES]
             await self._step(script, {"field": field, "ttl_ms": _LOOSE_MS}, piece)
-        return Blob(name, len(data), crc)
 
     async def discard(self, blob: Blob) -> None:
         await self._step(scripts.DISCARD, {"pieces": blob.fields})

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from app.store.formats import Blob, Kind, Manifest, Mark
+from app.store.formats import Blob, Kind, Manifest, Mark, token
 from app.store.reading import Entry
+from app.store.shard import Head
 from app.store.values import Spec
 from sketch.batch import Batch
 from sketch.core import Sketch
@@ -18,18 +19,28 @@ AnySketch = Sketch | WindowedSketch
 
 @dataclass
 class Cursor:
-    """How far one shard's log is applied, and what its next checkpoint must rewrite and release."""
+    """How far one shard's log is applied, and how the result differs from its checkpoints."""
 
     mark: Mark
-    changed: dict[int, int] = field(
-        default_factory=dict
-    )  # By pane: an entry no older than its last.
-    blobs: dict[Blob, int] = field(default_factory=dict)  # The entry that names each.
+    # By pane, the blob that holds just what this shard has added to it; None once that has changed.
+    stored: dict[int, Blob | None]
+    # By pane, the number of an entry that is no older than its last change.
+    changed: dict[int, int] = field(default_factory=dict)
+    # The blobs that entries name, with the number of each entry.
+    blobs: dict[Blob, int] = field(default_factory=dict)
 
-    def forget(self, base_seq: int) -> None:
-        """Drop what a checkpoint covers."""
-        self.changed = {pane: seq for pane, seq in self.changed.items() if seq > base_seq}
-        self.blobs = {blob: seq for blob, seq in self.blobs.items() if seq > base_seq}
+    def agrees(self, manifest: Manifest, pane: int) -> bool:
+        if pane in self.stored:
+            return pane in manifest.panes and manifest.panes[pane] == self.stored[pane]
+        return pane not in manifest.panes
+
+
+class Draft(NamedTuple):
+    """A checkpoint to publish, the blobs that it adds, and those of the entries that it covers."""
+
+    manifest: Manifest
+    uploads: dict[Blob, bytes]
+    folded: list[Blob]
 
 
 @dataclass
@@ -43,7 +54,7 @@ class State:
     @classmethod
     def restore(cls, spec: Spec, manifest: Manifest, panes: Mapping[int, bytes]) -> Self:
         """One shard, as of its checkpoint."""
-        cursors = [Cursor(manifest.mark)]
+        cursors = [Cursor(manifest.mark, dict(manifest.panes))]
         if spec.window is None:
             plain = Sketch.from_bytes(panes[0]) if panes else Sketch.of(spec.settings)
             return cls(spec, plain, cursors)
@@ -61,6 +72,27 @@ class State:
     def advance(self, pane: int | None) -> None:
         if pane is not None and isinstance(self.sketch, WindowedSketch):
             self.sketch.advance(pane * self.sketch.window.pane_ms)
+
+    def prune(self, heads: Sequence[Head]) -> None:
+        """Forget the entries that are folded and the panes that have expired."""
+        newest, window = self.newest, self.spec.window
+        for cursor, head in zip(self.cursors, heads, strict=True):
+            cursor.changed = {p: seq for p, seq in cursor.changed.items() if seq > head.base_seq}
+            cursor.blobs = {b: seq for b, seq in cursor.blobs.items() if seq > head.base_seq}
+            if window and newest is not None:
+                cursor.stored = {p: b for p, b in cursor.stored.items() if p > newest - window.keep}
+
+    def rewind(self, manifests: Sequence[Manifest]) -> set[int]:
+        """Keep, and return, only the panes that are the same in these checkpoints of its shards."""
+        assert isinstance(self.sketch, WindowedSketch)
+        pairs, kept = list(zip(self.cursors, manifests, strict=True)), set()
+        for pane in self.sketch.pane_indices():
+            if all(cursor.agrees(manifest, pane) for cursor, manifest in pairs):
+                kept.add(pane)
+            else:
+                self.sketch.drop_pane(pane)
+        self.cursors = []
+        return kept
 
     def absorb(self, other: Self) -> None:
         _add(self.sketch, other.sketch, 1)
@@ -87,24 +119,27 @@ class State:
         changed |= self._apply_batches(batches)
         cursor.mark = entries[-1].mark
         cursor.changed |= dict.fromkeys(changed, cursor.mark.seq)
+        cursor.stored |= dict.fromkeys(changed)
 
     def peak_with(self, entry: Entry) -> int:
         """The largest counter if `entry` came next; `CounterOverflowError` if it would not fit."""
         trial = State(self.spec, self.sketch.copy(), [])
-        trial.apply(Cursor(entry.mark), [entry])
+        trial.apply(Cursor(entry.mark, {}), [entry])
         return trial.sketch.peak()
 
-    def draft(self, old: Manifest) -> dict[int, Blob | bytes]:
-        """The panes of one shard's next checkpoint: as `old` has them, or new bytes."""
+    def draft(self, old: Manifest) -> Draft:
+        """The checkpoint of one shard that follows `old`, and shares its unchanged panes."""
         [cursor], sketch = self.cursors, self.sketch
-        if isinstance(sketch, Sketch):
-            return {0: sketch.to_bytes()}
-        return {
-            pane: old.panes[pane]
-            if pane in old.panes and cursor.changed.get(pane, 0) <= old.mark.seq
-            else sketch.dump_pane(pane)
-            for pane in sketch.pane_indices()
-        }
+        panes, uploads = {}, {}
+        for pane in _panes(sketch):
+            if pane in old.panes and cursor.changed.get(pane, 0) <= old.mark.seq:
+                panes[pane] = old.panes[pane]
+            else:
+                data = sketch.to_bytes() if isinstance(sketch, Sketch) else sketch.dump_pane(pane)
+                panes[pane] = Blob.of(data)
+                uploads[panes[pane]] = data
+        cursor.stored = dict(panes)
+        return Draft(Manifest(token(), cursor.mark, panes, self.newest), uploads, [*cursor.blobs])
 
     def _apply_batches(self, batches: list[Batch]) -> set[int]:
         if not any(batches):

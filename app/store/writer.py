@@ -10,7 +10,7 @@ from app.store import scripts
 from app.store.config import StoreConfig
 from app.store.errors import BacklogError, IdempotencyError, UnavailableError
 from app.store.folder import Folder
-from app.store.formats import PIECE_BYTES, Kind, seal, token
+from app.store.formats import PIECE_BYTES, Blob, Kind, seal, token
 from app.store.reading import Entry
 from app.store.shard import KIB, Head, Reply, Shard
 from app.store.state import State
@@ -145,7 +145,8 @@ class Writer:
         }
         if entry.kind == Kind.BATCH and len(entry.data) <= PIECE_BYTES:
             return await self._insist(request, seal(entry.kind, entry.data, link), entry)
-        blob = await self._shard.stage(entry.data, scripts.STAGE_WRITE)
+        blob = await self._tasks.in_thread(Blob.of, entry.data)
+        await self._shard.stage(blob, entry.data, scripts.STAGE_WRITE)
         body = seal(Kind.LARGE_BATCH if entry.kind == Kind.BATCH else entry.kind, blob, link)
         try:
             reply = await self._insist(request | {"pieces": blob.fields}, body, entry)

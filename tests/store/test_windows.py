@@ -112,3 +112,40 @@ async def test_one_shard_s_clock_frees_the_panes_of_another(server, worker):
     await send(store, 1, 1, START + 9 * DAY)
     await worker(**BRISK)
     await until(lambda: sorted(len(pieces(server, shard)) for shard in (0, 1)) == [0, 1])
+
+
+@pytest.mark.parametrize("shards", [1, 2])
+async def test_overtaken_worker_reloads_only_the_panes_that_changed(server, worker, shards):
+    writer, reader = await worker(), await worker()
+    await writer.create("s", Spec(SETTINGS, shards, DAYS))
+    expected = WindowedSketch.of(SETTINGS, DAYS)
+
+    async def write(key, days):
+        batch = [key] * len(days), 1, [START + DAY * day for day in days]
+        expected.update(*batch)
+        await send(writer, *batch)
+
+    for key in 1, 2:
+        await write(key, range(5))
+    await fold(server)
+    await held(reader)
+    await write(3, [4])
+    await fold(server)
+    await write(4, [1, 5])
+    server.client.config_resetstat()
+    assert await held(reader) == expected
+    # Of each shard, the manifest twice and the one pane.
+    assert server.client.info("commandstats")["cmdstat_hget"]["calls"] == 3 * shards
+
+
+async def test_tail_that_only_fits_on_top_of_its_pane_is_applied(server, worker):
+    writer, reader = await worker(), await worker()
+    await writer.create("s", Spec(SETTINGS, window=DAYS))
+    await send(writer, 7, -(2**62), START)
+    await fold(server)
+    await held(reader)
+    await send(writer, 8, 1, START + DAY)
+    await fold(server)
+    for _ in range(2):
+        await send(writer, 7, 2**62, START)
+    assert (await held(reader)).top()[0].estimate == 2**62
