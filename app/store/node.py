@@ -57,7 +57,7 @@ class Node:
         async with self._permits:
             connection = await self._borrow()
             try:
-                packed = [pack_command(command) for command in commands]
+                packed = [pack_command(command) for command in commands]  # type: ignore[arg-type]
                 await connection.send_packed_command(packed, check_health=False)
                 replies = [await _reply(connection) for _ in commands]
             except BaseException:
