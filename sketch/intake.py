@@ -244,7 +244,7 @@ def _widened(values: Any) -> Any:
 
 
 def _is_ascii(texts: pa.Array) -> bool:
-    offsets, data = buffers(texts)
+    offsets, data = fingerprint.buffers(texts)
     ordered = offsets[0] >= 0 and offsets[-1] <= len(data) and (offsets[:-1] <= offsets[1:]).all()
     return bool(ordered and data[offsets[0] : offsets[-1]].max(initial=0) < 0x80)
 

@@ -84,4 +84,4 @@ def _instant(value: Time | None, what: str) -> int | None:
     try:
         return int(times.encode([value])[0])
     except UpdateError as error:
-        raise QueryError(f"the {what} {error.reason.removeprefix('the ')}") from None
+        raise QueryError(f"{what}: {error.reason}") from None
