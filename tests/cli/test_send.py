@@ -125,3 +125,14 @@ def test_lines_are_delivered_as_they_come_until_ctrl_c(client, name):
         assert process.wait() == -signal.SIGINT
         report = process.stderr.read().decode()
     assert report == f'topsketch: interrupted; committed 3 updates to "{name}".\n'
+
+
+def test_ctrl_c_waits_for_the_block_under_way(client, relay, name):
+    with spawn("send", "-", "--name", name, "--url", relay.url) as process:
+        relay.cues = [lambda: process.send_signal(signal.SIGINT)]
+        process.stdin.write(b"tea\n")
+        process.stdin.flush()
+
+        assert process.wait() == -signal.SIGINT
+        assert process.stderr.read().decode().endswith(f'committed 1 update to "{name}".\n')
+    assert totals(client, name) == {"tea": 1}

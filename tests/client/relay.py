@@ -1,7 +1,7 @@
 """An HTTP relay on the loopback address that fails on cue."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from email.message import Message
@@ -16,10 +16,12 @@ DROP = "hang up without passing the request on"
 
 @dataclass
 class Relay:
-    """Each write takes the next cue: one of the above, or a status to answer with."""
+    """Each write takes the next cue: one of the above, a status to answer with, or a function
+    to call before passing the request on.
+    """
 
     url: str = ""
-    cues: list[str | int] = field(default_factory=list)
+    cues: list[str | int | Callable[[], None]] = field(default_factory=list)
     retry_after: str | None = None
     writes: list[Message] = field(default_factory=list)
 
@@ -39,6 +41,9 @@ def relay_to(upstream: httpx.Client) -> Iterator[Relay]:
             if self.command in ("POST", "DELETE"):
                 relay.writes.append(self.headers)
                 cue = relay.cues.pop(0) if relay.cues else PASS
+            if callable(cue):
+                cue()
+                cue = PASS
             if isinstance(cue, int):
                 self.reply(cue, b"<html>not now</html>")
             elif cue != DROP:
