@@ -11,7 +11,6 @@ from app.readers.errors import ReadError, listing, quote
 from app.readers.json_records import UNPARSABLE, add_values, invalid
 from app.readers.options import ReadOptions
 from app.readers.rows import Rows
-from sketch.arrays import INT64_MAX
 from sketch.settings import Settings
 
 ROLES = {"keys": "key", "deltas": "delta", "times": "time"}
@@ -54,8 +53,7 @@ def _check_fields(document: bytes, fields: dict[str, bytes], options: ReadOption
             )
         if not text.startswith(b"["):
             raise ReadError(f'"{name}" is not a list', "give one value for each update")
-    # The parser keeps the last of a repeated field, which leaves quotes unaccounted for.
-    if _quotes(document) != sum(2 + _quotes(text) for text in fields.values()):
+    if _repeats_a_field(document, fields):
         name = max(fields, key=lambda name: document.count(f'"{name}"'.encode()))
         raise ReadError(f'field "{name}" is given twice', "join the lists")
     for name in ("keys", "times") if options.needs_time else ("keys",):
@@ -63,8 +61,12 @@ def _check_fields(document: bytes, fields: dict[str, bytes], options: ReadOption
             raise ReadError(f'there is no field "{name}"', "give one for each update")
 
 
-def _quotes(text: bytes) -> int:
-    return int(np.count_nonzero(np.frombuffer(text, np.uint8) == scanners.QUOTE))
+def _repeats_a_field(document: bytes, fields: dict[str, bytes]) -> bool:
+    """The parser keeps the last of a repeated field, which leaves bytes and quotes unexplained."""
+    spare = len(document) - len(b"{") - sum(len(f'"{n}":,') + len(v) for n, v in fields.items())
+    if spare < len(b'"keys":0,'):
+        return False
+    return document.count(b'"') != sum(2 + text.count(b'"') for text in fields.values())
 
 
 def _add_column(rows: Rows, name: str, text: bytes, settings: Settings) -> None:
@@ -86,16 +88,12 @@ def _add_column(rows: Rows, name: str, text: bytes, settings: Settings) -> None:
 
 def _integers(text: bytes) -> pa.Array | None:
     """A list of nothing but integers, without making a Python object of each."""
-    magnitudes = np.empty(len(text) // 2, np.uint64)
-    negative = np.empty(len(magnitudes), np.bool_)
-    count = scanners.parse_integers(np.frombuffer(text, np.uint8), magnitudes, negative)
+    values = np.empty(len(text) // 2, np.uint64)
+    count, unsigned = scanners.parse_integers(np.frombuffer(text, np.uint8), values)
     if count < 0:
         return None
-    magnitudes, negative = magnitudes[:count].copy(), negative[:count]
-    if magnitudes.max(initial=0) > INT64_MAX:
-        return None if negative.any() else pa.array(magnitudes)
-    signed = magnitudes.view(np.int64)
-    return pa.array(np.where(negative, -signed, signed))
+    kind = pa.uint64() if unsigned else pa.int64()
+    return pa.Array.from_buffers(kind, count, [None, pa.py_buffer(values[:count].tobytes())])
 
 
 def _refuse_nesting(role: str, text: bytes) -> None:

@@ -17,6 +17,7 @@ _TITLE_ROWS = 12
 _EXCEL_DELIMITER = re.compile(r'"?sep=([\t -!#-~])"?[\s,;]*', re.IGNORECASE)
 _VALUE = re.compile(r"[-+−(]?[.,]?\d[\d\s.,:/'’TZeE+-]*\)?")
 _NAME = re.compile(r"(?:# ?)?[^\W\d][\w .,()\[\]%#/€$£°'’&?-]*")
+_STRAY_JSON = re.compile(r"""```|'[{\[]|\s*\[?\s*\{\s*(?:"|$)""")
 _NO_VALUE = {"na", "n/a", "nan", "null", "none", "nil", "inf", "true", "false"}
 
 
@@ -279,6 +280,13 @@ def _refuse_lookalike(top: list[Record]) -> None:
     whole = "or set {format} to lines to count whole lines"
     if re.match(r"(?:keys?|index|deltas?|updates)=", top[0].text):
         raise ReadError("the body is a web form", f"send JSON or CSV, {whole}", line=1)
+    for record in top:
+        if _STRAY_JSON.match(record.text):
+            raise ReadError(
+                "this looks like JSON with quotes, a comment or a code fence around it",
+                f"send the JSON alone, {whole}",
+                line=record.start + 1,
+            )
     even = all(len(one.cells) == len(first.cells) for one in top if one.start > first.start)
     if (
         even

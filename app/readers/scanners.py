@@ -7,7 +7,7 @@ and tell one bad record from its neighbours, in one pass over the bytes.
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from sketch.arrays import Bytes, Ints, Keys, Mask
+from sketch.arrays import INT64_MAX, Bytes, Ints, Keys
 from sketch.kernels.compiler import helper, kernel
 
 LF, CR, TAB, SPACE, QUOTE, COMMA, MINUS, ZERO, BACKSLASH = b'\n\r\t ",-0\\'
@@ -229,26 +229,32 @@ def split_json(data: Bytes, mode: int, records: Ints) -> tuple[int, int, int, bo
 
 
 @kernel
-def parse_integers(data: Bytes, magnitudes: Keys, negative: Mask) -> int:
-    """Parse a valid JSON list. Returns its length, or -1 unless it is all integers below 2^64."""
+def parse_integers(data: Bytes, values: Keys) -> tuple[int, bool]:
+    """Parse a valid JSON list into `values`, negative ones in two's complement.
+
+    Returns its length, or -1 unless one 64-bit type holds it all, and whether that is unsigned.
+    """
     ten, most = np.uint64(10), np.uint64((2**64 - 1) // 10)
     count, at = 0, 1
+    signed = unsigned = False
     while at < len(data) - 1:
         byte = data[at]
         if byte == COMMA or byte <= SPACE:
             at += 1
             continue
-        negative[count] = byte == MINUS
-        at += byte == MINUS
+        negative = byte == MINUS
+        at += negative
         first, value = at, np.uint64(0)
         while data[np.uint64(at)] ^ ZERO < 10:
             digit = np.uint64(data[np.uint64(at)] ^ ZERO)
             if value >= most and (value > most or digit > np.uint64(5)):
-                return -1
+                return -1, False
             value = value * ten + digit
             at += 1
         if at == first:
-            return -1
-        magnitudes[count] = value
+            return -1, False
+        signed |= negative
+        unsigned |= bool(value > np.uint64(INT64_MAX))
+        values[count] = np.uint64(0) - value if negative else value
         count += 1
-    return count
+    return -1 if signed and unsigned else count, unsigned

@@ -130,6 +130,8 @@ def test_one_bad_update_refuses_the_body_with_its_position(update, cause):
         ('{"keys": [1, -2], "deltas": [0.5, 1]}', 0, "fractional"),
         ('{"keys": [1], "detlas": [1]}', None, '"detlas"'),
         ('{"keys": [1], "keys": [2]}', None, "twice"),
+        ('{"keys":[],"keys":[2]}', None, "twice"),
+        ('{"keys": [18446744073709551615, -1]}', 1, "universe"),
         ('{"keys": [1], "deltas": 2}', None, "not a list"),
         ('{"deltas": [1]}', None, '"keys"'),
         ('{"keys": [1]} x', None, "not valid"),

@@ -74,6 +74,13 @@ def test_a_service_does_not_count_lookalikes_as_lines_unless_told(text):
     assert body(text, TEXT, format="lines")[0] == (text.split("\n")[0], 1)
 
 
+@pytest.mark.parametrize(
+    "text", ['// note\n{"key": 7}', "```\n{\n", "'{key: 7}'", '#\n[{"key": 7}]']
+)
+def test_wrapped_json_is_not_counted_as_lines_by_a_service(text):
+    assert "looks like JSON" in str(body_error(text, TEXT))
+
+
 def test_a_lone_header_is_one_wherever_it_could_not_be_meant_as_a_key():
     assert updates("key\n1\n", INTEGER) == body("key\n1\n") == [(1, 1)]
     assert body("key\na\n", TEXT) == [("a", 1)]
