@@ -12,9 +12,9 @@ from sketch.kernels import accumulate, columns
 from sketch.kernels.coalesce import Piece, coalesce
 from sketch.kernels.compiler import frozen
 from sketch.kernels.lanes import LANES
-from sketch.kernels.locate import locate
+from sketch.kernels.locate import Locator
 from sketch.kernels.stage import Stage
-from sketch.matrices import Bernoulli, DeVore, parts
+from sketch.matrices import Bernoulli, DeVore, Matrix, parts
 from sketch.names import NameTable
 
 # Below this many updates, looking for repeats costs more than it can save.
@@ -28,42 +28,45 @@ def apply(counters: Counters, batch: Batch, names: NameTable | None) -> None:
     pieces: Iterable[Piece] = [Piece(batch.keys, batch.deltas, None)]
     if len(batch) >= COALESCE_FROM:
         pieces = coalesce(batch.keys, batch.deltas, placed=batch.names is not None)
-    added = []
-    for piece in pieces:
-        _add(counters, frozen(piece.keys), frozen(piece.deltas))
-        if names is not None and batch.names is not None:
-            added.append(piece)
-    if names is not None:
-        for keys, deltas, places in added:
-            names.record(keys[:, 0], deltas, batch.names, places, counters)
+    if names is None or batch.names is None:
+        _add(counters, pieces)
+        return
+    pieces = list(pieces)
+    _add(counters, pieces)
+    # The last pieces have the keys that repeat most, and so set a high bar for the rest.
+    for keys, deltas, places in reversed(pieces):
+        names.record(keys[:, 0], deltas, batch.names, places, counters)
 
 
-def _add(counters: Counters, keys: Keys, deltas: Ints) -> None:
+def _add(counters: Counters, pieces: Iterable[Piece]) -> None:
     identification, estimation = counters.matrices
     # The vectors of the last bit tests may reach into the estimation counters that follow them.
     if isinstance(estimation, Bernoulli) or estimation.rows < LANES:
-        counters.scatter(keys, deltas)
-    elif isinstance(identification, Bernoulli):
-        for part in parts(identification, len(keys)):
-            ones = identification.columns(keys[part])
-            columns.add_bit_tests(counters.identification, *ones, keys[part], deltas[part])
-        _add_blocks(counters, None, estimation, keys, deltas)
-    else:
-        _add_blocks(counters, identification, estimation, keys, deltas)
+        for piece in pieces:
+            counters.scatter(piece.keys, piece.deltas)
+        return
+    # DeVore matrices of one sketch share their prime, so a key's digits serve all their blocks.
+    locator, powers = Locator(estimation.prime), _powers(identification, estimation)
+    for piece in pieces:
+        keys, deltas = frozen(piece.keys), frozen(piece.deltas)
+        _add_blocks(counters, locator, powers, keys, deltas)
+        if isinstance(identification, Bernoulli):
+            for part in parts(identification, len(keys)):
+                ones = identification.columns(keys[part])
+                columns.add_bit_tests(counters.identification, *ones, keys[part], deltas[part])
 
 
 def _add_blocks(
-    counters: Counters, identification: DeVore | None, estimation: DeVore, keys: Keys, deltas: Ints
+    counters: Counters, locator: Locator, powers: Ints, keys: Keys, deltas: Ints
 ) -> None:
-    """Both matrices have the same prime, so a key's digits serve all their blocks."""
-    prime, bits = estimation.prime, counters.settings.bits
-    powers = _powers(identification, estimation)
-    tested = len(powers) - len(estimation.powers)
+    """The blocks of `powers` are any with bit tests, and then those for estimation."""
+    prime, bits = locator.prime, counters.settings.bits
+    tested = len(powers) - len(counters.estimation) // prime
     stage = Stage.suited_to(deltas, prime) if tested else None
     add_bit_tests = stage.add_bit_tests if stage else accumulate.add_bit_tests
     step = MAX_LOCATED // (len(keys) + 1)
     for first in range(0, len(powers), step):
-        rows = locate(keys, powers[first : first + step], prime)
+        rows = locator.rows(keys, powers[first : first + step])
         split = max(tested - first, 0)
         if split:
             tests = counters.values[first * prime * (1 + bits) :]
@@ -73,5 +76,5 @@ def _add_blocks(
 
 
 @lru_cache(maxsize=32)
-def _powers(*matrices: DeVore | None) -> Ints:
-    return np.concatenate([matrix.powers for matrix in matrices if matrix])
+def _powers(*matrices: Matrix | None) -> Ints:
+    return np.concatenate([matrix.powers for matrix in matrices if isinstance(matrix, DeVore)])

@@ -21,17 +21,20 @@ from sketch.counters import Counters
 from sketch.kernels.compiler import frozen
 from sketch.kernels.entries import OVERHEAD, Entries, Fingerprints, Named
 from sketch.kernels.fingerprint import buffers, fingerprints
-from sketch.kernels.locate import locate
+from sketch.kernels.locate import Locator
 from sketch.kernels.weigh import Weights, weigh
 from sketch.matrices import DeVore
 from sketch.settings import Settings
 
 # From this many updates on, it pays to weigh newcomers before copying their names.
 SCREEN_FROM = 2048
-_SLICE = 1 << 13
 _SAMPLED_NAMES = 1024
+
+# Ranking needs far less precision than an answer: a few blocks do, and a sample of their rows.
+_MAX_BLOCKS = 9
 _SAMPLED_ROWS = 255
-_MAX_BLOCKS = 31
+_SLICE = 1 << 13
+_UNSENT = np.arange(1, 1001, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
 
 
 class NameTable:
@@ -130,14 +133,15 @@ class NameTable:
         """The updates of held names, and of new ones within the assured half of a ranking."""
         sample = self._entries.held().take(slice(None, None, len(self) // _SAMPLED_NAMES + 1))
         half = self._budget / 2 * len(sample.keys) / max(len(self), 1)
-        wanted = self._entries.find(keys) >= 0
         scales = _Scales(counters)
-        weights = scales.weigh(sample.keys, sample.deltas), scales.weigh(keys, deltas)
-        for held, new in zip(*weights, strict=True):
-            order = _heaviest_first(held)
-            outside = order[np.cumsum(sample.charges[order]) > half]
-            wanted |= new > held[outside].max(initial=0)
-        return np.flatnonzero(wanted)
+        bars = []
+        for weights in scales.weigh(sample.keys, sample.deltas):
+            order = _heaviest_first(weights)
+            bars.append(weights[order[np.cumsum(sample.charges[order]) > half]].max(initial=0))
+        estimates, tallies = scales.weigh(keys, deltas)
+        # Without the floor, a flat stream would churn the table with names that noise has lifted.
+        heavy = (estimates > max(bars[0], scales.noise_floor())) | (tallies > bars[1])
+        return np.flatnonzero(heavy | (self._entries.find(keys) >= 0))
 
     def _make_room(self, waiting: Named, counters: Counters) -> None:
         """Prune if the first waiting name would pass the limit, and make room for all that fit."""
@@ -184,7 +188,7 @@ class _Scales:
         # Text has 2^64 columns, and every scheme that takes so many estimates with DeVore blocks.
         matrix = cast(DeVore, counters.matrices.estimation)
         blocks = min(len(matrix.powers), _MAX_BLOCKS) - 1 | 1
-        self._powers, self._prime = matrix.powers[:blocks], matrix.prime
+        self._powers, self._locator = matrix.powers[:blocks], Locator(matrix.prime)
         self._counters = frozen(counters.estimation.reshape(-1, matrix.prime))
         sample = np.sort(self._counters[:blocks, :_SAMPLED_ROWS])
         self._centres = frozen(sample[:, sample.shape[1] // 2])
@@ -193,6 +197,11 @@ class _Scales:
         weights = np.empty((2, len(keys)), np.float32)
         for start in range(0, len(keys), _SLICE):
             part = slice(start, start + _SLICE)
-            rows = locate(keys[part, None], self._powers, self._prime)
+            rows = self._locator.rows(keys[part, None], self._powers)
             weights[:, part] = weigh(rows, self._counters, self._centres, frozen(tallies[part]))
         return weights
+
+    def noise_floor(self) -> float:
+        """The estimate that one in a hundred keys reaches without ever having been sent."""
+        estimates, _ = self.weigh(_UNSENT, np.zeros(len(_UNSENT), np.int64))
+        return float(np.sort(estimates)[-len(_UNSENT) // 100])

@@ -12,8 +12,11 @@ from numpy import uint64
 
 from sketch.arrays import Ints, Keys
 from sketch.kernels.compiler import kernel
-from sketch.kernels.lanes import LANES, load, plus, store, where
+from sketch.kernels.lanes import LANES, load, plus, prefetch, store, where
 from sketch.kernels.locate import Rows
+
+_AHEAD = 4
+_PER_CACHE_LINE = 8
 
 
 @kernel
@@ -32,6 +35,9 @@ def add_bit_tests(
     """Add each delta to the total of one row of each block, and to the tests of its key's bits."""
     for block in range(len(rows)):
         for i in range(len(deltas)):
+            ahead = (block * prime + rows[block, min(i + _AHEAD, len(deltas) - 1)]) * (1 + bits)
+            for bit in range(0, bits + 1, _PER_CACHE_LINE):
+                prefetch(counters, ahead + bit)
             first = (block * prime + rows[block, i]) * (1 + bits)
             counters[uint64(first)] += deltas[i]
             for bit in range(0, bits, LANES):

@@ -108,7 +108,12 @@ def _absorb(
     hits = len(keys)
     for i in range(len(keys)):
         if i + _AHEAD < len(keys):
-            prefetch(slots, 2 * int64(_hash(source, i + _AHEAD, words) >> shift))
+            ahead = int64(_hash(source, i + _AHEAD, words) >> shift)
+            prefetch(slots, 2 * ahead)
+            if highs is not None:
+                prefetch(highs, ahead)
+            if places is not None:
+                prefetch(places, ahead)
         at = _hash(source, i, words) >> shift
         key, total = at * uint64(2), at * uint64(2) + uint64(1)
         hit = slots[key] == source[uint64(i * words)]

@@ -40,6 +40,8 @@ def frozen(array: NDArray[Scalar]) -> NDArray[Scalar]:
 
     Numba compiles once for each mix of layouts and write flags; this leaves one mix.
     """
+    if (flags := array.flags).c_contiguous and not flags.writeable:
+        return array
     view = np.ascontiguousarray(array).view()
     view.setflags(write=False)
     return view

@@ -2,7 +2,7 @@
 
 import copy
 import secrets
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy import int64, uint64
@@ -82,10 +82,9 @@ class Entries:
         Stops at a name that has no room or would take the charges past `limit`, and returns the
         number of updates before it.
         """
-        columns = self.keys, self.tallies, self.offsets, self.text
-        keys, deltas, starts, ends, text = updates
-        new = frozen(keys), frozen(deltas), frozen(starts), frozen(ends), frozen(text)
-        done, self.count = _add(self._index, self._salt, *columns, self.count, longest, limit, *new)
+        table = self._index, self._salt, self.keys, self.tallies, self.offsets, self.text
+        new: list[Any] = [frozen(cast(Any, column)) for column in updates]
+        done, self.count = _add(*table, self.count, longest, limit, *new)
         return done
 
 

@@ -21,7 +21,10 @@ State = tuple[uint64, uint64, uint64, uint64]
 
 # Offsets are widened this many at a time, so that both string types share one kernel.
 _SLICE = 1 << 16
-_OFFSET_TYPES = {pa.string().id: np.dtype(np.int32), pa.large_string().id: np.dtype(np.int64)}
+_OFFSET_TYPES: dict[int, np.dtype[np.signedinteger]] = {
+    pa.string().id: np.dtype(np.int32),
+    pa.large_string().id: np.dtype(np.int64),
+}
 
 
 def fingerprints(texts: pa.Array, seed: int) -> Keys:

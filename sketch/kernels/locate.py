@@ -24,12 +24,23 @@ Rows = NDArray[np.int32]
 _LIMBS, _LIMB_BITS = 3, 22
 
 
-def locate(keys: Keys, powers: Ints, prime: int) -> Rows:
-    """`powers[j, d]` is the j-th block's point to the d, mod P."""
-    # An odd number of vectors: a power-of-two stride would put every block in the same cache set.
-    rows = np.empty((len(powers), (-(-len(keys) // LANES) | 1) * LANES), int32)
-    _locate(frozen(keys), powers, prime, rows)
-    return rows
+class Locator:
+    """Finds rows in one buffer, as fresh memory costs more than filling it. Not for two threads."""
+
+    def __init__(self, prime: int) -> None:
+        self.prime = prime
+        self._buffer = np.empty(0, int32)
+
+    def rows(self, keys: Keys, powers: Ints) -> Rows:
+        """Valid until the next call. `powers[j, d]` is the j-th block's point to the d, mod P."""
+        # An odd number of vectors: a power-of-two stride would put all blocks in one cache set.
+        width = (-(-len(keys) // LANES) | 1) * LANES
+        size = len(powers) * width
+        if size > len(self._buffer):
+            self._buffer = np.empty(size + size // 4, int32)
+        rows = self._buffer[:size].reshape(-1, width)
+        _locate(frozen(keys), powers, self.prime, rows)
+        return rows
 
 
 @kernel

@@ -19,7 +19,7 @@ from sketch.kernels.locate import Rows
 Narrow = NDArray[np.signedinteger]
 
 # A spill costs about one direct update for each row, so a row must expect this many updates.
-FEWEST_PER_ROW = 2
+_FEWEST_PER_ROW = 2
 # A type is too narrow if its rows fill with fewer updates than this.
 _FEWEST_PER_SPILL = 16
 _CACHE_LINE = 64
@@ -39,7 +39,7 @@ class Stage:
     @classmethod
     def suited_to(cls, deltas: Ints, prime: int) -> Self | None:
         """The narrowest stage that most deltas fit. A poor guess costs time, never exactness."""
-        if len(deltas) < FEWEST_PER_ROW * prime:
+        if len(deltas) < _FEWEST_PER_ROW * prime:
             return None
         sample = np.sort(np.abs(deltas[:: len(deltas) // 256 + 1].astype(np.float64)))
         typical = max(sample[: len(sample) - len(sample) // 16].mean(), 1)
@@ -75,7 +75,7 @@ class Stage:
 def _gather(tests: Narrow, sums: Ints, rows: Rows, words: Keys, deltas: Ints, refused: Ints) -> int:
     """Stage the deltas that fit, list the positions of the others, and return how many they are.
 
-    A row's sum is its gross weight × 2^32 plus its total mod 2^32, offset so that it never borrows.
+    A row's entry in `sums` is its gross weight × 2^32 plus its total: one addition keeps both.
     """
     limit = uint64(np.iinfo(tests.dtype).max)
     count = 0

@@ -19,9 +19,8 @@ _TILE = 17 * LANES  # Not a power of two, which would put every rank in the same
 def weigh(rows: Rows, counters: Ints, centres: Ints, tallies: Ints) -> Weights:
     """Weigh keys by their readings: their counter in each block, less that block's centre.
 
-    The estimate is the median reading. A tally outside the range of the readings has missed too
-    much, such as the insertions that its deletions cancel, and weighs nothing.
-    `counters` has shape (blocks, P).
+    The estimate is the median reading. A tally over twice the size of every reading has missed the
+    updates that it cancels, and weighs nothing. `counters` has shape (blocks, P).
     """
     middle = len(rows) // 2
     weights = np.empty((2, len(tallies)), float32)
@@ -45,8 +44,8 @@ def weigh(rows: Rows, counters: Ints, centres: Ints, tallies: Ints) -> Weights:
                     store(ranked, rank * _TILE + at, lesser(held, reading))
                     reading = greater(held, reading)
         for i in range(count):
-            tally = float32(tallies[uint64(start + i)])
-            credible = (ranked[0, i] <= tally) & (tally <= ranked[-1, i])
+            tally = abs(float32(tallies[uint64(start + i)]))
+            credible = tally <= 2 * max(-ranked[0, i], ranked[-1, i])
             weights[0, uint64(start + i)] = abs(ranked[middle, i])
-            weights[1, uint64(start + i)] = abs(tally) * credible
+            weights[1, uint64(start + i)] = tally * credible
     return weights

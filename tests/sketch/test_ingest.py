@@ -15,7 +15,7 @@ from sketch.batch import Batch
 from sketch.counters import Counters
 from sketch.kernels import coalesce, stage
 from sketch.kernels.combine import combine
-from sketch.kernels.locate import locate
+from sketch.kernels.locate import Locator
 from sketch.primes import digit_count, prime_from
 from sketch.settings import Settings
 
@@ -146,7 +146,7 @@ def test_rows_equal_big_integer_arithmetic(near, bits):
     words = [[n % 2**64, n >> 64][: 1 + (bits > 64)] for n in numbers]
     powers = [[prime - 1] * count, *rng.integers(0, prime, (4, count)).tolist()]
     powers = [[1, *row[1:]] for row in powers]
-    rows = locate(np.array(words, np.uint64), np.array(powers), prime)
+    rows = Locator(prime).rows(np.array(words, np.uint64), np.array(powers))
     digits = [[n // prime**d % prime for d in range(count)] for n in numbers]
     expected = [[sum(map(int.__mul__, key, row)) % prime for key in digits] for row in powers]
     assert rows[:, : len(numbers)].tolist() == expected

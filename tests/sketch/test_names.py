@@ -12,7 +12,7 @@ from sketch.batch import Batch
 from sketch.counters import Counters
 from sketch.kernels.compiler import frozen
 from sketch.kernels.fingerprint import fingerprints
-from sketch.kernels.locate import locate
+from sketch.kernels.locate import Locator
 from sketch.kernels.weigh import weigh
 from sketch.names import NameTable
 from sketch.settings import Settings
@@ -77,7 +77,7 @@ def test_default_budget_holds_65536_names_of_40_bytes():
 def test_new_top_is_named_once_the_1000_heaviest_of_a_million_are_deleted(k, memory, batch):
     keys, order = texts("/page/", 10**6), np.random.default_rng(0).permutation(10**6)
     weights = np.ones(10**6, np.int64)
-    weights[:1000], weights[1000:1010] = 10**7, 10**4
+    weights[:1000], weights[1000:1010], weights[1010:3000] = 10**7, 10**5, 20
     sketch = Sketch(k, key_type="text", memory=memory)
     for start in range(0, 10**6, batch):
         part = order[start : start + batch]
@@ -86,6 +86,7 @@ def test_new_top_is_named_once_the_1000_heaviest_of_a_million_are_deleted(k, mem
     sketch.update(texts("/later/", 300_000))
     sketch.update(keys[:1000], -weights[:1000])
     assert listed(sketch, 10) == set(keys[1000:1010].to_pylist())
+    assert None not in sketch._names.lookup(fingerprints(keys[1010:3000], 0)[:, 0])
 
 
 def test_new_top_of_a_zipf_stream_of_unit_updates_is_named():
@@ -169,14 +170,14 @@ def test_snapshot_does_not_depend_on_order_while_all_names_fit():
     assert forward.to_bytes() == backward.to_bytes()
 
 
-@pytest.mark.parametrize("blocks", [1, 3, 13, 31])
+@pytest.mark.parametrize("blocks", [1, 3, 9])
 def test_weights_are_the_median_reading_and_a_credible_tally(blocks):
     rng = np.random.default_rng(blocks)
     counters, centres = rng.integers(-999, 999, (blocks, 101)), rng.integers(-50, 50, blocks)
-    keys, tallies = rng.integers(0, 2**40, (1500, 1), np.uint64), rng.integers(-2000, 2000, 1500)
-    rows = locate(keys, rng.integers(0, 101, (blocks, 7)), 101)
+    keys, tallies = rng.integers(0, 2**40, (1500, 1), np.uint64), rng.integers(-5000, 5000, 1500)
+    rows = Locator(101).rows(keys, rng.integers(0, 101, (blocks, 7)))
     readings = np.take_along_axis(counters, rows[:, :1500], 1) - centres[:, None]
-    credible = (readings.min(0) <= tallies) & (tallies <= readings.max(0))
+    credible = abs(tallies) <= 2 * abs(readings).max(0)
     expected = np.median(readings, 0), tallies * credible
     weights = weigh(rows, frozen(counters), frozen(centres), frozen(tallies))
     assert np.array_equal(weights, np.abs(expected))
