@@ -78,6 +78,8 @@ class Config(BaseSettings):
 
     max_body_bytes: Size = 64 * MIB
     max_decompressed_bytes: Size = 256 * MIB
+    max_batch_updates: Count = 10_000_000
+    max_spool_bytes: Size = 1024 * MIB
     max_buffered_bytes: Size = 512 * MIB
     max_head_bytes: Size = 64 * KIB
     max_line_bytes: Size = MIB

@@ -24,7 +24,7 @@ _PIECE_BYTES = 2**20
 _LINGER_SECONDS = 2
 _IDEMPOTENCY_KEY = re.compile(rb"[ -~]{1,255}")
 _CODINGS = {b"gzip": "gzip", b"x-gzip": "gzip", b"zstd": "zstd", b"identity": None}
-_MAGIC = {"gzip": (b"\x1f\x8b",), "zstd": (b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18")}
+MAGIC = {"gzip": (b"\x1f\x8b",), "zstd": (b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18")}
 
 
 @dataclass(slots=True)
@@ -85,7 +85,7 @@ class Call:
     def check_coding(self, start: bytes) -> None:
         """Refuse a body that does not start as its Content-Encoding says."""
         coding = self.coding
-        if coding and not any(magic.startswith(start[: len(magic)]) for magic in _MAGIC[coding]):
+        if coding and not any(magic.startswith(start[: len(magic)]) for magic in MAGIC[coding]):
             raise Problem(422, f"the body is not {coding}; compress it or drop Content-Encoding.")
 
     async def receive(self) -> bytes:
@@ -121,7 +121,7 @@ class Call:
         """The whole body with its Content-Encoding undone."""
         body, limit = await self.body(), self.service.config.max_decompressed_bytes
         if body and self.coding:
-            body = await self.service.offload(_decompress, body, self.coding, limit)
+            body = await self.service.heavy.run(_decompress, body, self.coding, limit)
             self.hold(len(body))
         return body
 
@@ -137,7 +137,7 @@ class Call:
         if len(body) <= _SMALL_BYTES:
             digest.update(body)
         else:
-            await self.service.offload(digest.update, body)
+            await self.service.light.run(digest.update, body)
         return Idempotency(key.decode(), digest.digest())
 
     def hold(self, size: int) -> None:
@@ -182,7 +182,7 @@ class Call:
     async def _linger(self) -> None:
         """Closing on unread input resets the connection, which can lose the answer just sent."""
         self.release()
-        with suppress(TimeoutError, Problem):
+        with suppress(TimeoutError, Problem, asyncio.CancelledError):
             async with asyncio.timeout(_LINGER_SECONDS):
                 while self.more_body:
                     await self.receive()

@@ -4,6 +4,7 @@ A route is a coroutine of a `Call` and its parsed query. It runs as a bare ASGI 
 FastAPI's router: dependency injection would cost more than a small update does.
 """
 
+import asyncio
 import logging
 import time
 from collections.abc import Awaitable, Callable, Mapping, Sequence
@@ -87,7 +88,7 @@ class Resource:
                 call.release()
                 if operation and operation.role is not Role.PUBLIC and len(reply.body) > 2**16:
                     call.hold(len(reply.body))
-            except Exception as error:
+            except (Exception, asyncio.CancelledError) as error:
                 reply = self._refuse(operation, call, Problem.of(error))
             self._record(operation, call, reply, time.perf_counter() - start)
             await call.answer(reply)

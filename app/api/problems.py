@@ -1,5 +1,6 @@
 """Errors as RFC 9457 problem documents."""
 
+import asyncio
 import json
 import logging
 from http import HTTPStatus
@@ -41,10 +42,12 @@ class Problem(Exception):
         self.headers = {"retry-after": "1"} if status in (429, 503) else headers or {}
 
     @classmethod
-    def of(cls, error: Exception) -> "Problem":
+    def of(cls, error: BaseException) -> "Problem":
         """What to tell the client. An error that nobody foresaw is logged instead of shown."""
         if isinstance(error, Problem):
             return error
+        if isinstance(error, asyncio.CancelledError):  # only when the time to drain is up
+            return cls(503, "the service stopped first; retry, a write with its Idempotency-Key.")
         status = next((status for kind, status in _STATUSES if isinstance(error, kind)), None)
         if status is None:
             log.error("unexpected error", exc_info=error)

@@ -7,6 +7,7 @@ import logging
 import math
 import signal
 import socket
+import threading
 from collections.abc import Callable
 from functools import partial
 from typing import cast
@@ -19,8 +20,10 @@ from app.api.metrics import Metrics
 from app.api.protocol import Protocol
 from app.api.service import Service
 from app.config import Config
+from app.readers.warm import warm as warm_readers
 from app.store import Store
 from app.store.errors import UnavailableError
+from sketch.warm import warm_common
 
 # Longer than the idle time of common proxies and clients, so that they close first.
 _KEEP_ALIVE_SECONDS = 75
@@ -69,13 +72,19 @@ def run(config: Config, slot: int, listener: socket.socket, on_ready: Callable[[
             signal.signal(signal.SIGTERM, server.handle_exit)
             # Spare every later collection the objects of numba, pyarrow and the rest.
             gc.freeze()
-            service.warm_up()
+            threading.Thread(target=_warm_up, name="warm-up", daemon=True).start()
             advice = asyncio.create_task(_log_warnings(store)) if slot == 0 else None
             await server.serve([listener])
             if advice:
                 advice.cancel()
 
     uvloop.run(serve())
+
+
+def _warm_up() -> None:
+    """Load or compile the common kernels, so that the first request need not."""
+    warm_common()
+    warm_readers()
 
 
 async def _log_warnings(store: Store) -> None:

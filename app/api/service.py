@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -13,15 +12,24 @@ from app.api.access import Access
 from app.api.metrics import Metrics
 from app.api.problems import Problem
 from app.config import Config, variable
-from app.readers import ReadLimits, ReadOptions, read_body
+from app.readers import ReadLimits
 from app.store import Store
-from sketch import Sketch
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# Also bounds memory: each thread may hold one decompressed body.
-_THREADS = 4
+
+class Lane:
+    """A few threads for work that must stay off the event loop."""
+
+    def __init__(self, name: str, threads: int) -> None:
+        self._threads = ThreadPoolExecutor(threads, name)
+
+    def run(self, work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> asyncio.Future[T]:
+        return asyncio.wrap_future(self._threads.submit(work, *args, **kwargs))
+
+    def close(self) -> None:
+        self._threads.shutdown(wait=False)
 
 
 class Quota:
@@ -58,32 +66,18 @@ class Service:
             key_bytes=config.max_key_bytes,
             nesting=config.max_nesting,
             block_bytes=config.max_decompressed_bytes,
+            spool_bytes=config.max_spool_bytes,
+            updates=config.max_batch_updates,
         )
         self.stream_limits = replace(
             self.read_limits, decompressed_bytes=None, block_bytes=config.max_body_bytes
         )
-        # Until the kernels are loaded, even the smallest body could stall the event loop.
-        self.warm = False
+        self.kinds_read: set[tuple[str, bytes]] = set()
         self.streams_end = math.inf
-        self._threads = ThreadPoolExecutor(_THREADS, "request")
-
-    def offload(self, work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> asyncio.Future[T]:
-        """Run `work` off the event loop."""
-        return asyncio.wrap_future(self._threads.submit(work, *args, **kwargs))
-
-    def warm_up(self) -> None:
-        """Load or compile the common kernels in the background."""
-        threading.Thread(target=self._exercise, name="warm-up", daemon=True).start()
+        # Short work never queues behind long work, whose few threads also bound its memory.
+        self.light = Lane("light", 4)
+        self.heavy = Lane("heavy", 2)
 
     def begin_drain(self) -> None:
         """Give open streams half of the time to end; the rest is for their last commits."""
         self.streams_end = time.monotonic() + self.config.drain_seconds / 2
-
-    def _exercise(self) -> None:
-        for key_type in ("integer", "text"):
-            sketch = Sketch(key_type=key_type)
-            body = b'{"keys": ["1", "2", "1"]}'
-            batch = read_body(body, sketch.settings, ReadOptions(), self.read_limits, None)
-            sketch.apply(batch.combined())
-            Sketch.from_bytes(sketch.to_bytes()).top()
-        self.warm = True

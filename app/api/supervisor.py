@@ -105,12 +105,12 @@ class Supervisor:
                     continue
                 self._workers.remove(worker)
                 status = worker.reap()
-                if status >= 0 and not worker.ready and not serving:
-                    raise ConfigError("a worker failed to start; its error is above.")
+                if not (worker.ready or serving):
+                    raise ConfigError(f"a worker failed to start (status {status}); see the log.")
                 log.error(
                     "replacing a worker", extra={"worker": worker.process.pid, "exit": status}
                 )
-                if status >= 0 and not worker.ready:
+                if not worker.ready:
                     _readable(stop, [], _RETRY_SECONDS)
                 self._spawn(worker.slot)
             if not serving and all(worker.ready for worker in self._workers):

@@ -13,6 +13,7 @@ LIMITS = {
     "MAX_BODY_BYTES": "1MiB",
     "MAX_DECOMPRESSED_BYTES": "2MiB",
     "MAX_BUFFERED_BYTES": "1MiB",
+    "MAX_BATCH_UPDATES": "100000",
     "MAX_HEAD_BYTES": "8KiB",
     "MAX_LINE_BYTES": "1KiB",
     "MAX_KEY_BYTES": "100",
@@ -48,7 +49,7 @@ def test_body_of_unstated_length_is_limited_but_a_stream_is_not(http, create):
 
 @pytest.mark.parametrize("route", ["updates", "merge"])
 def test_small_body_cannot_unpack_to_a_large_one(http, create, route):
-    body, headers = gzip.compress(b"1\n" * 2**22), {"content-encoding": "gzip"}
+    body, headers = gzip.compress((b"1" + b" " * 99 + b"\n") * 2**16), {"content-encoding": "gzip"}
     refusal(http.post(f"{create()}/{route}", content=body, headers=headers), 413, "2 MiB")
 
 
@@ -58,10 +59,11 @@ def test_small_body_cannot_unpack_to_a_large_one(http, create, route):
         ("key,note\na," + "x" * 5000 + "\n", "1024"),
         ('{"key": "' + "x" * 101 + '"}', "100"),
         ('{"key": ' + "[" * 9 + "]" * 9 + "}", "nest"),
+        ("1\n" * 100_001, "updates"),
     ],
-    ids=["line", "key", "nesting"],
+    ids=["line", "key", "nesting", "updates"],
 )
-def test_long_lines_long_keys_and_deep_json(http, create, body, word):
+def test_contents_of_a_body_are_limited(http, create, body, word):
     refusal(http.post(f"{create(key_type='text')}/updates", content=body), 413, word)
 
 

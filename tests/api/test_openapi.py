@@ -8,14 +8,9 @@ import sys
 from tests.api.wire import name_of, ok, refusal
 
 CONFIG = """
+# No schema can say which keys, ranges or snapshots suit a given sketch.
 [checks]
-enabled = false
-not_a_server_error.enabled = true
-status_code_conformance.enabled = true
-content_type_conformance.enabled = true
-response_headers_conformance.enabled = true
-response_schema_conformance.enabled = true
-unsupported_method.enabled = true
+positive_data_acceptance.enabled = false
 
 [dictionaries.sketches]
 values = NAMES
@@ -26,6 +21,11 @@ values = ["1h", "2h"]
 [parameters]
 "path.name" = { dictionary = "sketches", probability = 0.9 }
 "query.last" = { dictionary = "ranges", probability = 0.8 }
+
+# The tool takes `null` for a breach of "any text", though as a body it is just four letters.
+[[operations]]
+include-path-regex = "/(updates|stream|preview)$"
+checks = { negative_data_rejection.enabled = false }
 
 # The sketches must outlive the run.
 [[operations]]

@@ -163,9 +163,11 @@ def test_sigterm_finishes_requests_ends_streams_and_leaves_nothing(service, http
     url = f"{path}/updates"
     with (
         Post(service, url, "Expect: 100-continue") as batch,
+        Post(service, url, "Expect: 100-continue") as stalled,
         Post(service, f"{path}/stream") as endless,
     ):
-        assert batch.socket.recv(64).startswith(b"HTTP/1.1 100")
+        for post in batch, stalled:
+            assert post.socket.recv(64).startswith(b"HTTP/1.1 100")
         endless.send(b'{"key": 1}\n')
         eventually(lambda: ok(http.get(path))["updates"] == 1)
         service.process.terminate()
@@ -173,6 +175,7 @@ def test_sigterm_finishes_requests_ends_streams_and_leaves_nothing(service, http
         batch.send(b'{"key": 2}')
         assert ok(batch.finish()) == {"accepted": 1}
         assert refusal(endless.answer(), 503, "stopping")["accepted"] == 1
+        refusal(stalled.answer(), 503, "stopped")
     assert service.process.wait(PATIENCE) == 0
     assert not any(map(is_running, children))
     service.start()

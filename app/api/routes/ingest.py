@@ -2,25 +2,28 @@
 
 import asyncio
 import time
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 
 from app import readers
 from app.api import schemas
 from app.api.access import Role
-from app.api.call import Call, Reply
+from app.api.call import MAGIC, Call, Reply
 from app.api.operations import Routes
 from app.api.parameters import ReadQuery
 from app.api.problems import Problem
 from app.api.routes.sketches import REPLAYED, SKETCH
+from app.api.service import Lane
 from app.api.upload import Upload
+from app.readers.usual import read_usual
 from app.store import Receipt, Spec
 from app.store.errors import BacklogError, UnavailableError
 from sketch.batch import Batch
 from sketch.errors import QueryError, UpdateError
 
-# JSON this short is parsed sooner than a thread could wake up.
-_INLINE_BYTES = 4096
+# By first byte: plain JSON and Arrow up to these sizes are read in the time a thread takes to wake.
+_INLINE_BYTES = {b"{": 4 * 1024, b"[": 4 * 1024, b"\xff": 256 * 1024}
+_LIGHT_BYTES = 2**20
+_PACKED = (*MAGIC["gzip"], *MAGIC["zstd"], b"PAR1")
 _PREVIEW_BYTES = 2**20
 _BACKLOG_PAUSE_SECONDS = 0.05
 
@@ -73,13 +76,21 @@ async def updates(call: Call, query: ReadQuery) -> Reply:
 
     async def read(spec: Spec) -> Batch:
         arguments = body, spec.settings, tally.aim_at(spec), service.read_limits, hint
+        # The first body of each kind goes to a thread even if short: it may compile a kernel.
+        kind = spec.settings.key_type, body[:1]
+        quick = len(body) <= _INLINE_BYTES.get(body[:1], -1)
+        if quick and kind in service.kinds_read and (batch := read_usual(*arguments)) is not None:
+            return batch
+        light = len(body) <= _LIGHT_BYTES and not body.startswith(_PACKED)
+        chunk = await (service.light if light else service.heavy).run(
+            readers.read_whole, *arguments
+        )
+        if quick:
+            service.kinds_read.add(kind)
+        call.hold(chunk.batch.keys.nbytes + chunk.batch.deltas.nbytes)
         if query.skip_bad:
-            chunk = await service.offload(readers.read_whole, *arguments)
             tally.counts["skipped"] = chunk.skipped
-            return chunk.batch
-        if service.warm and len(body) <= _INLINE_BYTES and body.startswith((b"{", b"[")):
-            return readers.read_body(*arguments)
-        return await service.offload(readers.read_body, *arguments)
+        return chunk.batch
 
     idempotency = await call.idempotency(body, "updates", query.given, hint)
     receipt = await call.store.append(call.name, read, idempotency)
@@ -113,7 +124,7 @@ async def stream(call: Call, query: ReadQuery) -> Reply:
     call.service.streams.take()
     try:
         await _pour(call, tally)
-    except Exception as error:
+    except (Exception, asyncio.CancelledError) as error:
         problem = Problem.of(error)
         problem.members |= tally.counts
         raise problem from None
@@ -126,7 +137,7 @@ async def stream(call: Call, query: ReadQuery) -> Reply:
 async def preview(call: Call, query: ReadQuery) -> Reply:
     """The format, columns and first rows of a file, from its first bytes. Stores nothing."""
     head = (await call.body(mend="send only its first 64 KiB"))[:_PREVIEW_BYTES]
-    found = await call.service.offload(readers.preview, head, query.options, call.media_type)
+    found = await call.service.light.run(readers.preview, head, query.options, call.media_type)
     return Reply.json(asdict(found))
 
 
@@ -137,15 +148,15 @@ async def _pour(call: Call, tally: _Tally) -> None:
         Upload(call), spec.settings, tally.aim_at(spec), limits, hint=call.media_type
     )
     # A thread of its own, because it blocks for as long as the client is silent.
-    thread = ThreadPoolExecutor(1, "stream")
+    lane = Lane("stream", 1)
     try:
-        while chunk := await asyncio.wrap_future(thread.submit(next, chunks, None)):
+        while chunk := await lane.run(next, chunks, None):
             if len(chunk.batch):
                 await _commit(call, spec, chunk.batch, tally)
             if chunk.skipped:
                 tally.counts["skipped"] += chunk.skipped
     finally:
-        thread.shutdown(wait=False)
+        lane.close()
 
 
 async def _commit(call: Call, spec: Spec, batch: Batch, tally: _Tally) -> None:
@@ -167,11 +178,15 @@ async def _commit(call: Call, spec: Spec, batch: Batch, tally: _Tally) -> None:
             before = tally.counts["accepted"] + tally.counts.get("late", 0)
             raise UpdateError(error.reason, error.positions + before) from None
         except UnavailableError as error:
-            if not error.uncertain:
-                raise
-            detail = (
-                f"{error.cause}; the {len(batch)} updates after those accepted were committed "
-                "all or not at all. The sketch's count of updates tells which."
-            )
-            raise Problem(503, detail, uncertain=len(batch)) from None
+            raise _in_doubt(error.cause, batch) if error.uncertain else error from None
+        except asyncio.CancelledError:
+            raise _in_doubt("the service stopped during a commit", batch) from None
         await asyncio.sleep(_BACKLOG_PAUSE_SECONDS)
+
+
+def _in_doubt(cause: str, batch: Batch) -> Problem:
+    detail = (
+        f"{cause}; the {len(batch)} updates after those accepted were committed all or not at all. "
+        "If nothing else writes to the sketch, its count of updates tells which."
+    )
+    return Problem(503, detail, uncertain=len(batch))

@@ -120,16 +120,16 @@ async def combined_top(call: Call, query: CombinationQuery) -> Reply:
     weights.subtract(query.subtract)
     settings = await _common_settings(call, list(weights), ranged=bool(query.bounds))
     bounds = await _common_bounds(call, list(weights), query)
-    offload = call.service.offload
+    lane = call.service.heavy
     spans: list[Span] = []
     # One at a time, because the sum and its latest term are whole copies of a sketch.
     async with call.service.combining:
-        total = await offload(Sketch.of, settings)
+        total = await lane.run(Sketch.of, settings)
         for name, weight in weights.items():
             term, span = await call.store.query(name, partial(_term, name, bounds))
-            await offload(total.add, term, weight)
+            await lane.run(total.add, term, weight)
             spans += [span] if span else []
-        items = await offload(total.top, query.limit, query.refine, query.sign)
+        items = await lane.run(total.top, query.limit, query.refine, query.sign)
     return Reply.json(items.as_json() | ({"range": _hull(spans).as_json()} if bounds else {}))
 
 

@@ -101,7 +101,7 @@ async def _description(call: Call, name: str) -> dict[str, Any]:
 
 
 async def _cost(call: Call, spec: Spec) -> dict[str, Any]:
-    plan = (await call.service.offload(sizing.plan, spec.settings)).as_json()
+    plan = (await call.service.light.run(sizing.plan, spec.settings)).as_json()
     return {"plan": plan, "nbytes": plan["nbytes"]}
 
 

@@ -31,4 +31,4 @@ async def metrics(call: Call, query: Query) -> Reply:
         sketches = await call.store.health()
     except UnavailableError:
         sketches = None
-    return Reply(await call.service.offload(exposition, sketches), media_type=MEDIA_TYPE)
+    return Reply(await call.service.light.run(exposition, sketches), media_type=MEDIA_TYPE)
