@@ -4,7 +4,7 @@ What the other keys add to a key's row is distributed like a row picked at rando
 are a sample of their own noise, and order statistics give bounds that assume no distribution.
 """
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from math import exp, lgamma, log, log1p
 
 import numpy as np
@@ -29,6 +29,11 @@ class Noise:
             _MISREAD_KEYS if counters.matrices.identification else counters.settings.columns
         )
         self.centre = int(self._sorted[len(self._sorted) // 2])
+
+    @cached_property
+    def spread(self) -> float:
+        """The mean distance from the centre."""
+        return float(np.abs(self._sorted - float(self.centre)).mean())
 
     def reach(self, ones: Ints, risk: float) -> tuple[Floats, Floats]:
         """How far below and above the centre a median of `ones` rows goes, except with `risk`."""

@@ -10,7 +10,9 @@ from sketch.noise import Noise
 from sketch.recovery import Estimates, distinct
 
 _EXACT_ROUNDS = 64
-_NOISY_ROUNDS = 8
+_NOISY_ROUNDS = 16
+# Another round is worth its time if the last left at most this share of the noise.
+_WORTHWHILE = 0.85
 _BACKGROUND_SAMPLE = 255
 
 
@@ -54,7 +56,7 @@ class Peeling:
 
     def _peel_noisy_rows(self) -> None:
         """A key that dominates a row is known roughly, and taking it out uncovers lighter ones."""
-        rough = self.keys[:0]
+        rough, left = self.keys[:0], np.inf
         for _ in range(_NOISY_ROUNDS):
             if self.complete:
                 return
@@ -67,11 +69,13 @@ class Peeling:
             # The other matrix must see at least half of what one of the key's rows does.
             agreed = np.unique(numbers[totals[numbers] / (planes[rows, 0] - background[0]) >= 0.5])
             self._subtract(keys[agreed], totals[agreed])
-            known, rough = len(rough), np.concatenate([rough, keys[agreed]])
+            rough = np.concatenate([rough, keys[agreed]])
             rough = rough[distinct(rough)[0]]
-            self._subtract(rough, self._centred(rough).totals)
-            if len(rough) <= 1.05 * known:
+            noise = Noise(self.residual)
+            self._subtract(rough, self._centred(rough, noise.centre).totals)
+            if noise.spread > _WORTHWHILE * left:
                 return
+            left = noise.spread
 
     def _peel_by_scanning(self) -> None:
         """Scan once for a generous short list, and let later rounds look only at that."""

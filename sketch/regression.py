@@ -7,10 +7,15 @@ planes: with 64 bits, one identification row is worth 65 estimation rows. What t
 unexplained gives its standard error.
 """
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
 from math import expm1, sqrt
 from statistics import NormalDist
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from sketch.arrays import Floats, Ints, Keys
 from sketch.counters import Counters
@@ -22,6 +27,9 @@ _ROWS_PER_KEY = 8
 _KEYS_AT_A_TIME = 1024
 _RIDGE = 1e-9
 _FEWEST_PLANES = 8
+
+_thread_pools = cache(ThreadpoolController)
+_limiting = threading.Lock()
 
 
 class Regression:
@@ -36,7 +44,6 @@ class Regression:
         self._planes = residual.identification
         self._matrix = matrix
         sample = _signed(self._planes[:: -(-len(self._planes) // _SAMPLE_ROWS)])
-        moments = sample.T @ sample / len(sample)
         if isinstance(matrix, DeVore):
             self.bias = self.median_bias = _level_of_runs(self._planes, matrix)
         else:
@@ -48,7 +55,8 @@ class Regression:
         # Real keys have constant and correlated bits. Whitening counts each direction once, and
         # discounts the one in which a binary matrix biases every row. It never rewards a direction
         # for being quieter than most: that may be chance, or runs that fill the rows evenly.
-        energies, directions = np.linalg.eigh(moments)
+        with _one_thread():
+            energies, directions = np.linalg.eigh(sample.T @ sample / len(sample))
         ridge = _RIDGE * max(energies[-1], 1)
         noisy = energies > ridge
         floor = np.median(energies[noisy]) if noisy.any() else 0
@@ -71,8 +79,9 @@ class Regression:
         owners = columns.owners
         used = np.arange(len(owners)) - columns.starts[owners] < _ROWS_PER_KEY
         owners = owners[used]
-        rows = _signed(self._planes[columns.rows[used]]) @ self._whitener
-        patterns = (_patterns(keys, self._planes.shape[1]) @ self._whitener)[owners]
+        with _one_thread():
+            rows = _signed(self._planes[columns.rows[used]]) @ self._whitener
+            patterns = (_patterns(keys, self._planes.shape[1]) @ self._whitener)[owners]
 
         energies = _dots(patterns, patterns)
         slopes = _dots(rows, patterns) / energies
@@ -89,6 +98,13 @@ class Regression:
         others = np.maximum(summed(np.ones(len(owners))) - 1, 1)
         discord = np.maximum(summed(weights * (slopes - totals[owners]) ** 2) / others, 1)
         return totals, np.where(seen, np.sqrt(discord / np.where(seen, precisions, 1)), np.inf)
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """BLAS threads spin for each other, so on a busy machine they slow small work tenfold."""
+    with _limiting, _thread_pools().limit(limits=1, user_api="blas"):
+        yield
 
 
 def _signed(planes: Ints) -> Floats:

@@ -6,14 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketch.arrays import Ints, Keys
-from sketch.kernels.compiler import kernel
+from sketch.kernels.compiler import helper, kernel
 
 _HALF = np.uint64(32)
 _LOW_HALF = np.uint64(2**32 - 1)
 _ONE = np.uint64(1)
 
 
-@kernel
+@helper
 def _write_digits(keys: Keys, i: int, prime: int, digits: Ints) -> None:
     """Key `i` in base `prime`, lowest digit first."""
     base = np.uint64(prime)
@@ -31,7 +31,7 @@ def _write_digits(keys: Keys, i: int, prime: int, digits: Ints) -> None:
             high, low = high // base, (middle // base) << _HALF | bottom // base
 
 
-@kernel
+@helper
 def _devore_row(digits: Ints, powers: Ints, block: int, prime: int) -> int:
     # Sizing keeps P below 2^28, so the sum stays far below 2^63 and one reduction serves.
     value = 0
@@ -73,7 +73,7 @@ def survival_table(period: int, length: int) -> Ints:
     return table
 
 
-@kernel
+@helper
 def _mix(z: np.uint64) -> np.uint64:
     """The output function of SplitMix64."""
     z = (z ^ z >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)

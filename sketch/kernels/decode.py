@@ -3,7 +3,7 @@
 import numpy as np
 
 from sketch.arrays import Ints, Keys
-from sketch.kernels.compiler import kernel
+from sketch.kernels.compiler import helper, kernel
 
 
 @kernel
@@ -46,7 +46,7 @@ def pure_rows(counters: Ints) -> Ints:
     return rows[:found]
 
 
-@kernel
+@helper
 def _select(values: Ints, length: int, rank: int) -> int:
     """Quickselect among the first `length` values, with partitions that do not branch."""
     low, high = 0, length
