@@ -96,7 +96,7 @@ class Peeling:
             self._subtract(changed.keys, changed.totals)
 
     def _verified(self, rows: Ints, background: Ints | None = None) -> tuple[Keys, Ints]:
-        """The keys spelled by `rows` that do fall in the row they were read from, and those rows."""
+        """The keys that do fall in the row they were read from, and those rows."""
         matrix = self.residual.matrices.identification
         assert matrix is not None
         keys = recovery.read(self.residual, rows, background)
