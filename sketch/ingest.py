@@ -17,7 +17,9 @@ from sketch.kernels.stage import Stage
 from sketch.matrices import Bernoulli, DeVore, Matrix, parts
 from sketch.names import NameTable
 
-# Below this many updates, looking for repeats costs more than it can save.
+# Below this many updates the plain path is as fast, and spares a first use some compiling.
+VECTORS_FROM = 16
+# Below this many, looking for repeats costs more than it can save.
 COALESCE_FROM = 512
 # The rows worked out at a time, which bounds scratch memory however many blocks there are.
 MAX_LOCATED = 1 << 22
@@ -28,23 +30,32 @@ def apply(counters: Counters, batch: Batch, names: NameTable | None) -> None:
     pieces: Iterable[Piece] = [Piece(batch.keys, batch.deltas, None)]
     if len(batch) >= COALESCE_FROM:
         pieces = coalesce(batch.keys, batch.deltas, placed=batch.names is not None)
+    add = (
+        _add_by_vectors if len(batch) >= VECTORS_FROM and _suits_vectors(counters) else _add_plainly
+    )
     if names is None or batch.names is None:
-        _add(counters, pieces)
+        add(counters, pieces)
         return
     pieces = list(pieces)
-    _add(counters, pieces)
+    add(counters, pieces)
     # The last pieces have the keys that repeat most, and so set a high bar for the rest.
     for keys, deltas, places in reversed(pieces):
         names.record(keys[:, 0], deltas, batch.names, places, counters)
 
 
-def _add(counters: Counters, pieces: Iterable[Piece]) -> None:
-    identification, estimation = counters.matrices
+def _suits_vectors(counters: Counters) -> bool:
     # The vectors of the last bit tests may reach into the estimation counters that follow them.
-    if isinstance(estimation, Bernoulli) or estimation.rows < LANES:
-        for piece in pieces:
-            counters.scatter(piece.keys, piece.deltas)
-        return
+    return isinstance(counters.matrices.estimation, DeVore) and len(counters.estimation) >= LANES
+
+
+def _add_plainly(counters: Counters, pieces: Iterable[Piece]) -> None:
+    for piece in pieces:
+        counters.scatter(piece.keys, piece.deltas)
+
+
+def _add_by_vectors(counters: Counters, pieces: Iterable[Piece]) -> None:
+    identification, estimation = counters.matrices
+    assert isinstance(estimation, DeVore)
     # DeVore matrices of one sketch share their prime, so a key's digits serve all their blocks.
     locator, powers = Locator(estimation.prime), _powers(identification, estimation)
     for piece in pieces:

@@ -9,6 +9,7 @@ import numpy as np
 
 from sketch.batch import Batch
 from sketch.core import Sketch
+from sketch.ingest import VECTORS_FROM
 from sketch.windows import WindowedSketch
 
 _KEYS = {
@@ -46,7 +47,7 @@ def _exercise(deltas: tuple[int, ...], **settings: Any) -> None:
     sketch.top()
     for delta in deltas:
         sketch.update(_many_keys(sketch), delta)
-    sketch.update(key, 10**9)
+    sketch.update([key] * VECTORS_FROM, 10**9)
     restored = Sketch.from_bytes((sketch + sketch).to_bytes())
     restored.top()
     restored.top(refine=False)

@@ -1,6 +1,8 @@
 """How every kernel is compiled and cached."""
 
 import hashlib
+import inspect
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -15,6 +17,8 @@ from numpy.typing import NDArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Scalar = TypeVar("Scalar", bound=np.generic)
+
+_PACKAGE = "sketch.kernels."
 
 
 def kernel(function: Function) -> Function:
@@ -51,8 +55,9 @@ class _Cache(FunctionCache):  # type: ignore[misc]
     """Numba's cache, made to cost no more than a compilation when something is wrong with it."""
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
-        # Numba notices edits to a kernel's own file, but not to the vector code compiled into it.
-        return *super()._index_key(signature, codegen), _lanes_digest()
+        # Numba notices edits to a kernel's own file, but not to the helpers compiled into it.
+        imported = _digest_of_imports(self._py_func.__module__)
+        return *super()._index_key(signature, codegen), imported
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
@@ -73,5 +78,11 @@ class _Cache(FunctionCache):  # type: ignore[misc]
 
 
 @cache
-def _lanes_digest() -> str:
-    return hashlib.sha256(Path(__file__).with_name("lanes.py").read_bytes()).hexdigest()
+def _digest_of_imports(module: str) -> str:
+    """Of the source of the kernel modules that `module` imports, or imports anything from."""
+    values = vars(sys.modules[module]).values()
+    homes = {home.__name__ for home in map(inspect.getmodule, values) if home}
+    files = (
+        inspect.getfile(sys.modules[name]) for name in sorted(homes) if name.startswith(_PACKAGE)
+    )
+    return hashlib.sha256(b"".join(Path(file).read_bytes() for file in files)).hexdigest()

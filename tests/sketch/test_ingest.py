@@ -43,6 +43,8 @@ DELTAS = {
     "every size": lambda rng, n: rng.integers(-(2**63), 2**63, n) >> rng.integers(0, 64, n),
     "rare edges": lambda rng, n: np.where(rng.random(n) < 0.04, rng.choice(EDGES, n), 1),
 }
+THRESHOLDS = [1, ingest.VECTORS_FROM, 33, ingest.COALESCE_FROM, 6000]
+COUNTS = [count - step for count in THRESHOLDS for step in (0, 1)]
 EDGES = [sign * 2**bits + step for bits in (7, 15, 31, 32) for sign in (1, -1) for step in (-1, 0)]
 EDGES += [-(2**63), 2**63 - 1]
 
@@ -65,7 +67,7 @@ def assert_fast_equals_plain(settings: Settings, keys, deltas) -> None:
 
 @pytest.mark.parametrize("shape", SHAPES)
 @given(
-    count=st.sampled_from([0, 1, 31, 33, ingest.COALESCE_FROM - 1, ingest.COALESCE_FROM, 6000]),
+    count=st.sampled_from(COUNTS),
     distinct=st.sampled_from([1, 3, 300, 50_000]),
     deltas=st.sampled_from(list(DELTAS)),
     seed=st.integers(0, 2**32),
