@@ -9,9 +9,10 @@ from contextlib import contextmanager
 import httpx
 import psutil
 import pytest
+import redis
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.api.wire import Post, download, local, ok, refusal, totals
+from tests.api.wire import Post, download, local, name_of, ok, refusal, totals
 from tests.support.service import COMMAND, PATIENCE, Service, environment, eventually, is_running
 
 
@@ -49,6 +50,12 @@ def workers(service):
         client.close()
 
 
+@pytest.fixture
+def redis_url(service) -> str:
+    connections = psutil.Process(service.redis_pid()).net_connections("unix")
+    return f"unix://{next(each.laddr for each in connections if each.laddr)}"
+
+
 def sample(client: httpx.Client, name: str, **labels: str) -> float:
     families = text_string_to_metric_families(client.get("/metrics").text)
     found = [s for family in families for s in family.samples if s.name == name]
@@ -75,7 +82,7 @@ def test_metrics_add_up_over_workers(workers, create):
     path = create()
     series = [
         ("topsketch_updates_total", {}, 6),
-        ("topsketch_sketch_updates_total", {"sketch": path.rpartition("/")[2]}, 6),
+        ("topsketch_sketch_updates_total", {"sketch": name_of(path)}, 6),
         ("topsketch_request_seconds_count", {"route": "updates"}, 4),
         ("topsketch_errors_total", {"route": "other", "status": "404"}, 2),
     ]
@@ -93,11 +100,12 @@ def test_metrics_add_up_over_workers(workers, create):
         assert "topsketch_backlog_bytes{" in text and "topsketch_checkpoint_age_seconds{" in text
 
 
-def test_second_service_on_the_same_redis_gives_the_same_answers(service, http, create, tmp_path):
-    server = psutil.Process(service.redis_pid())
-    socket_path = next(each.laddr for each in server.net_connections("unix") if each.laddr)
+def test_second_service_warns_of_eviction_and_answers_alike(redis_url, http, create, tmp_path):
     path = create()
-    with Service(tmp_path, redis_url=f"unix://{socket_path}") as second:
+    with redis.Redis.from_url(redis_url) as server:
+        server.config_set("maxmemory-policy", "allkeys-lru")
+    with Service(tmp_path, redis_url=redis_url) as second:
+        eventually(lambda: "allkeys-lru" in second.log)
         for client in http, second.http:
             ok(client.post(f"{path}/updates", json={"key": 7}, headers={"idempotency-key": "a"}))
             ok(client.post(f"{path}/updates", json={"key": 8}))
@@ -105,6 +113,18 @@ def test_second_service_on_the_same_redis_gives_the_same_answers(service, http, 
         second.process.send_signal(signal.SIGINT)
         assert second.process.wait(PATIENCE) == 0
         assert second.exceptions() == []
+
+
+def test_lost_data_is_reported_and_never_read_as_zero(redis_url, http, create):
+    path = create()
+    ok(http.post(f"{path}/updates", json={"key": 7}))
+    assert totals(http.get(f"{path}/top")) == [("7", 1)]
+    with redis.Redis.from_url(redis_url) as server:
+        server.delete(*server.keys(f"*:{name_of(path)}:*"))
+    refusal(http.get(f"{path}/top"), 500, name_of(path))
+    [listed] = ok(http.get("/v1/sketches"))["sketches"]
+    assert listed["damage"] and listed["updates"] is None
+    assert sample(http, "topsketch_damaged", sketch=name_of(path)) == 1
 
 
 @pytest.mark.parametrize(

@@ -77,8 +77,9 @@ async def merge(call: Call, query: MergeQuery) -> Reply:
     """Add a snapshot of a sketch with the same settings, or take it away."""
     snapshot = await call.decompressed_body()
     idempotency = await call.idempotency(snapshot, "merge", query.subtract)
-    receipt = await call.store.merge(call.name, snapshot, query.subtract, idempotency)
+    # Described first, so that nothing can fail once the merge has landed.
     reply = Reply.json(await _description(call, call.name))
+    receipt = await call.store.merge(call.name, snapshot, query.subtract, idempotency)
     reply.headers = REPLAYED if receipt.replayed else {}
     return reply
 
