@@ -78,7 +78,8 @@ def run(load: Callable[[], Contender], updates: int, distinct: int) -> Result:
 
 
 def in_new_process(load: Callable[[], Contender], updates: int, distinct: int) -> Result:
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+    # A process that is spawned directly would report this one's peak memory as its own.
+    with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
         return pool.submit(run, load, updates, distinct).result()
 
 
