@@ -113,6 +113,9 @@ class Writer:
             for pending in group:
                 await self._settle([pending])
             return []
+        if reply.status == "keys":
+            fail((p.receipt for p in group if p.write.terms.key), self._too_many_keys())
+            return [pending for pending in group if not pending.write.terms.key]
         unsettled = []
         for pending, detail in zip(group, reply.details, strict=True):
             if detail is None:
@@ -163,10 +166,8 @@ class Writer:
         while True:
             reply = await self._shard.append(request, body)
             self._folder.consider(reply.head)
-            if reply.status in ("ok", "repeated"):
+            if reply.status in ("ok", "repeated", "keys"):
                 return reply
-            if reply.status == "keys":
-                raise self._too_many_keys()
             if reply.status == "backlog":
                 if time.monotonic() > deadline:
                     raise self._too_much_backlog()

@@ -68,6 +68,12 @@ async def test_evicted_or_overwritten_key_is_reported(server, warm, worker, part
     await assert_refused(warm, await worker())
 
 
+@pytest.mark.parametrize("field", ["updates", "bound", "newest", "offset"])
+async def test_altered_head_is_reported(server, warm, worker, field):
+    server.client.hset(key_of(server, "head"), field, 12345)
+    await assert_refused(warm, await worker())
+
+
 async def test_trimmed_log_is_reported(server, warm, worker):
     server.client.xtrim(key_of(server, "log"), maxlen=0, approximate=False)
     await assert_refused(warm, await worker())

@@ -103,10 +103,11 @@ async def test_idempotency_keys_are_capped_and_expire_without_traffic(server, wo
     store = await worker(max_idempotency_keys=3000)
     await store.create("s", SPEC)
     await asyncio.gather(*(send(store, 1, key=str(n)) for n in range(3000)))
-    with pytest.raises(BacklogError, match="max_idempotency_keys"):
-        await send(store, 1, key="one more")
+    keyed, bare = await asyncio.gather(
+        send(store, 1, key="one more"), send(store, 1), return_exceptions=True
+    )
+    assert isinstance(keyed, BacklogError) and bare == Receipt(1)
     assert (await send(store, 1, key="0")).replayed
-    await send(store, 1)
 
     await worker(idempotency_seconds=0.05, **BRISK)
     await until(lambda: server.client.xlen(key_of(server, "expiry")) == 0)

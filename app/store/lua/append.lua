@@ -11,7 +11,7 @@ for i, write in ipairs(request.writes) do
 end
 if repeated then
   -- WAIT covers only what precedes this connection's last write, so make one.
-  save({seq = head.seq})
+  save(head)
   return {'repeated', summary(head), earlier}
 end
 
@@ -51,9 +51,9 @@ end
 
 local after = head.link
 head.seq, head.offset, head.link = head.seq + 1, head.offset + request.weight, request.link
-head.bound, head.newest = bound, newest
-local added = redis.pcall('XADD', LOG, entry_id(head), 'after', after, 'link', head.link, 'body', ARGV[2])
-if added.err then return {'missing', 'log'} end
+head.bound, head.newest, head.receipts = bound, newest, head.receipts + #keys
+local entry = {'after', after, 'link', head.link, 'body', ARGV[2]}
+if redis.pcall('XADD', LOG, entry_id(head), unpack(entry)).err then return {'missing', 'log'} end
 redis.call('SETRANGE', TRAIL, trail_position(head.seq), head.link)
 fasten(request.pieces)
 for i, write in ipairs(request.writes) do
@@ -63,8 +63,5 @@ for i, write in ipairs(request.writes) do
   end
 end
 if #keys > 0 then redis.call('XADD', EXPIRY, '*', 'keys', table.concat(keys, ' ')) end
-save({
-  seq = head.seq, offset = head.offset, link = head.link, bound = bound, exact_seq = head.exact_seq,
-  updates = head.updates, newest = newest, receipts = head.receipts + #keys,
-})
+save(head)
 return {'ok', summary(head), lates}

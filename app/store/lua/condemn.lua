@@ -4,5 +4,5 @@ local head, fault = inspect()
 if fault then return fault end
 
 if head.checkpoint ~= request.checkpoint then return {'refused', summary(head)} end
-save({damage = request.damage})
+redis.call('HSET', HEAD, 'damage', request.damage)
 return {'condemned', request.damage}

@@ -25,15 +25,6 @@ local function trail_position(seq)
   return seq % TRAIL_LINKS * LINK_BYTES
 end
 
-local function save(fields)
-  local flat = {}
-  for name, value in pairs(fields) do
-    flat[#flat + 1] = name
-    flat[#flat + 1] = type(value) == 'number' and whole(value) or value
-  end
-  redis.call('HSET', HEAD, unpack(flat))
-end
-
 -- Whether the shard's history passes through `mark`; nil if that is too long ago to tell.
 local function passes_through(head, mark)
   if mark.seq >= head.seq then
@@ -59,20 +50,39 @@ local function discard(fields)
   for _, field in ipairs(fields) do redis.call('ZADD', LOOSE, 'XX', 0, field) end
 end
 
+-- The head's checksum covers these fields. The lease and `damage` stand beside them.
+local TOKENS = {'link', 'checkpoint'}
 local NUMBERS = {
   'seq', 'offset', 'base_seq', 'base_offset', 'updates', 'bound', 'exact_seq', 'era', 'folded_at',
   'pieces', 'receipts',
 }
+local PANES = {'newest', 'oldest'}
+
+local function flatten(head)
+  local flat = {}
+  for _, names in ipairs({TOKENS, NUMBERS, PANES}) do
+    for _, name in ipairs(names) do
+      local value = head[name] or ''
+      flat[#flat + 1] = name
+      flat[#flat + 1] = type(value) == 'number' and whole(value) or value
+    end
+  end
+  return flat, redis.sha1hex(table.concat(flat, ' ')):sub(1, 8)
+end
+
+local function save(head)
+  local flat, checksum = flatten(head)
+  redis.call('HSET', HEAD, 'checksum', checksum, unpack(flat))
+end
 
 local function read_head()
-  local flat, head = redis.pcall('HGETALL', HEAD), {}
-  for i = 1, #flat, 2 do head[flat[i]] = flat[i + 1] end
-  for _, name in ipairs(NUMBERS) do
-    head[name] = tonumber(head[name])
-    if not head[name] then return nil end
-  end
-  head.newest, head.oldest = tonumber(head.newest), tonumber(head.oldest)
-  return head.link and head.checkpoint and head
+  local stored, head = redis.pcall('HGETALL', HEAD), {}
+  for i = 1, #stored, 2 do head[stored[i]] = stored[i + 1] end
+  local _, checksum = flatten(head)
+  if checksum ~= head.checksum then return nil end
+  for _, name in ipairs(NUMBERS) do head[name] = tonumber(head[name]) end
+  for _, name in ipairs(PANES) do head[name] = tonumber(head[name]) end
+  return head
 end
 
 -- The head says how large every other key must be, so a loss shows in constant time.
@@ -102,7 +112,9 @@ local function inspect()
   if seen and seen.era >= head.era and passes_through(head, seen.mark) == false then
     -- Only the caller knows of the loss, so tell all workers. A new era voids what they have seen,
     -- which lets an operator accept the loss by removing `damage`.
-    save({damage = 'rolled back', era = seen.era + 1})
+    head.era = seen.era + 1
+    save(head)
+    redis.call('HSET', HEAD, 'damage', 'rolled back')
     return nil, {'condemned', 'rolled back'}
   end
   return head

@@ -23,8 +23,6 @@ redis.call('HSET', PIECES, 'manifest', ARGV[2])
 redis.call('XTRIM', LOG, 'MINID', entry_id({offset = mark.offset, seq = mark.seq + 1}))
 head.checkpoint, head.base_seq, head.base_offset = request.checkpoint, mark.seq, mark.offset
 head.folded_at, head.oldest = now_ms(), request.oldest
-save({
-  checkpoint = head.checkpoint, base_seq = mark.seq, base_offset = mark.offset,
-  folded_at = head.folded_at, oldest = head.oldest or '', lease_until = 0,
-})
+save(head)
+redis.call('HDEL', HEAD, 'lease_holder', 'lease_until')
 return {'ok', summary(head)}

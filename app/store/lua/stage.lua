@@ -4,5 +4,6 @@ local head, fault = inspect()
 if fault then return fault end
 
 redis.call('ZADD', LOOSE, whole(now_ms() + request.ttl_ms), request.field)
-save({pieces = head.pieces + redis.call('HSET', PIECES, request.field, ARGV[2])})
+head.pieces = head.pieces + redis.call('HSET', PIECES, request.field, ARGV[2])
+save(head)
 return {'ok', summary(head)}

@@ -6,9 +6,9 @@ if fault then return fault end
 local PIECES_AT_ONCE, ENTRIES_AT_ONCE, KEYS_AT_ONCE = 32, 200, 2000
 local now = now_ms()
 
-local fields = redis.call('ZRANGE', LOOSE, '-inf', whole(now), 'BYSCORE', 'LIMIT', 0, PIECES_AT_ONCE)
+local fields = redis.call('ZRANGE', LOOSE, 0, whole(now), 'BYSCORE', 'LIMIT', 0, PIECES_AT_ONCE)
 if #fields > 0 then
-  save({pieces = head.pieces - redis.call('HDEL', PIECES, unpack(fields))})
+  head.pieces = head.pieces - redis.call('HDEL', PIECES, unpack(fields))
   redis.call('ZREM', LOOSE, unpack(fields))
 end
 
@@ -21,7 +21,8 @@ for _, entry in ipairs(entries) do
   end
   redis.call('XDEL', EXPIRY, entry[1])
 end
-if forgotten > 0 then save({receipts = head.receipts - forgotten}) end
+head.receipts = head.receipts - forgotten
+if #fields > 0 or forgotten > 0 then save(head) end
 
 local more = #fields == PIECES_AT_ONCE or #entries == ENTRIES_AT_ONCE or forgotten >= KEYS_AT_ONCE
 return {more and 'more' or 'ok', summary(head)}
