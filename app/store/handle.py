@@ -14,12 +14,15 @@ from app.store.replica import Cache, Replica
 from app.store.shard import Head, Shard
 from app.store.state import AnySketch
 from app.store.tasks import Tasks, each, fail
-from app.store.values import Receipt, Spec
+from app.store.values import Idempotency, Receipt, Spec
 from app.store.writer import Writer
-from app.store.writes import Write
+from app.store.writes import FEW_UPDATES, Write, batch_write
 from sketch import times
+from sketch.batch import Batch
 
 T = TypeVar("T")
+
+_INLINE_BYTES = 2**18  # So much is combined in about the time that a thread takes to wake.
 
 
 class Handle:
@@ -40,6 +43,7 @@ class Handle:
         self._waiting: list[asyncio.Future[list[Head]]] = []
         self._looking = False
         self._turn = 0
+        self._warm = False
 
         parts = [Replica(spec, [shard], tasks, cache, self._floor) for shard in shards]
         self._total = (
@@ -53,6 +57,15 @@ class Handle:
             Writer(spec, shard, folder, self._clock, config, tasks)
             for shard, folder in zip(shards, self._folders, strict=True)
         ]
+
+    async def append(self, batch: Batch, idempotency: Idempotency | None) -> Receipt:
+        """Combine the batch now, while the write before it is still in flight."""
+        if len(batch) <= FEW_UPDATES or (self._warm and batch.nbytes <= _INLINE_BYTES):
+            return await self.write(batch_write(self.spec, batch, idempotency))
+        write = await self._tasks.in_thread(batch_write, self.spec, batch, idempotency)
+        # The kernel is compiled now. Event times can spread over any number of panes.
+        self._warm = batch.times is None
+        return await self.write(write)
 
     def write(self, write: Write) -> asyncio.Future[Receipt]:
         writers = self._writers

@@ -16,8 +16,7 @@ from app.store.state import AnySketch
 from app.store.tasks import Tasks
 from app.store.upkeep import Upkeep
 from app.store.values import Description, Idempotency, Receipt, SketchHealth, Spec
-from app.store.writer import INLINE_UPDATES
-from app.store.writes import batch_write, merge_write
+from app.store.writes import merge_write
 from sketch import sizing
 from sketch.batch import Batch
 from sketch.sizes import format_size
@@ -118,13 +117,7 @@ class Store:
         """Log the batch that `read` gives. It is called again if the sketch was created anew."""
 
         async def write(handle: Handle) -> Receipt:
-            spec = handle.spec
-            batch = await read(spec)
-            if spec.window and len(batch) > INLINE_UPDATES:
-                return await handle.write(
-                    await self._tasks.in_thread(batch_write, spec, batch, idempotency)
-                )
-            return await handle.write(batch_write(spec, batch, idempotency))
+            return await handle.append(await read(handle.spec), idempotency)
 
         return await self._registry.using(name, write)
 

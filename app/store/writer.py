@@ -21,10 +21,7 @@ from sketch.arrays import INT64_MAX
 from sketch.errors import CounterOverflowError
 from sketch.sizes import format_size
 
-INLINE_UPDATES = 256  # Up to this many are encoded in less time than a thread takes to wake.
-
 _GROUP_WRITES = 1000
-_GROUP_UPDATES = 50_000
 _BACK_PRESSURE_SECONDS = 2.0
 _POLL_SECONDS = 0.02
 
@@ -81,12 +78,12 @@ class Writer:
         """The longest run of the queue that fits an entry and repeats no idempotency key."""
         group = [self._queue.popleft()]
         first = group[0].write
-        updates, keys = first.terms.count, {first.terms.key}
+        size, keys = first.nbytes, {first.terms.key}
         while self._queue and len(group) < _GROUP_WRITES and not isinstance(first.change, Merge):
             write = self._queue[0].write
-            updates += write.terms.count
+            size += write.nbytes
             repeated = write.terms.key is not None and write.terms.key in keys
-            if repeated or updates > _GROUP_UPDATES or isinstance(write.change, Merge):
+            if repeated or size > PIECE_BYTES or isinstance(write.change, Merge):
                 break
             keys.add(write.terms.key)
             group.append(self._queue.popleft())
@@ -129,10 +126,8 @@ class Writer:
         return unsettled
 
     async def _append(self, writes: list[Write]) -> Reply:
-        if sum(write.terms.count for write in writes) > INLINE_UPDATES:
-            entry = await self._tasks.in_thread(lambda: payload(writes, combine=True))
-        else:
-            entry = payload(writes, combine=False)
+        large = writes[0].nbytes > PIECE_BYTES
+        entry = await self._tasks.in_thread(payload, writes) if large else payload(writes)
         link = token()
         request = {
             "link": link,

@@ -19,6 +19,8 @@ from sketch.windows import Window, WindowedSketch
 
 # Lua has only doubles. Counted in units of this, every 64-bit magnitude is exact in one.
 BOUND_UNIT = 2**11
+# Up to this many updates are not worth combining.
+FEW_UPDATES = 256
 
 
 class Terms(msgspec.Struct, omit_defaults=True):
@@ -44,6 +46,7 @@ class Merge:
 @dataclass(frozen=True, slots=True)
 class Write:
     change: Batch | Merge
+    nbytes: int
     terms: Terms
 
     def receipt(self, late: int) -> Receipt:
@@ -70,12 +73,19 @@ class Payload:
 
 
 def batch_write(spec: Spec, batch: Batch, idempotency: Idempotency | None) -> Write:
-    terms, window = _terms(len(batch), idempotency), spec.window
-    if window is None:
-        return Write(batch if batch.times is None else batch.at(None), terms)
-    batch = window.admit(batch, times.now())
+    terms = _terms(len(batch), idempotency)
+    if spec.window:
+        batch = _timely(spec.window, spec.window.admit(batch, times.now()), terms)
+    elif batch.times is not None:
+        batch = batch.at(None)
+    batch = batch.combined() if len(batch) > FEW_UPDATES else batch
+    return Write(batch, batch.nbytes, terms)
+
+
+def _timely(window: Window, batch: Batch, terms: Terms) -> Batch:
+    """Note the batch's panes in `terms`, and drop what its own newest time makes late."""
     if batch.times is None or len(batch) == 0:
-        return Write(batch, terms)
+        return batch
     terms.newest = window.index(int(batch.times.max()))
     if window.clock == "event":
         late = window.late(batch, None)
@@ -83,7 +93,7 @@ def batch_write(spec: Spec, batch: Batch, idempotency: Idempotency | None) -> Wr
         terms.late = int(late.sum())
         terms.panes = list(zip(panes.tolist(), counts.tolist(), strict=True))
         batch = batch.take(~late) if terms.late else batch
-    return Write(batch, terms)
+    return batch
 
 
 def merge_write(spec: Spec, data: bytes, subtract: bool, idempotency: Idempotency | None) -> Write:
@@ -99,15 +109,16 @@ def merge_write(spec: Spec, data: bytes, subtract: bool, idempotency: Idempotenc
         spec.window.require_same(Window.from_dict(envelope.header.get("window")))
     other, terms = windows.load(data), _terms(0, idempotency)
     terms.newest = other.newest if isinstance(other, WindowedSketch) else None
-    return Write(Merge(Kind.SUBTRACT if subtract else Kind.ADD, data, other.peak()), terms)
+    return Write(
+        Merge(Kind.SUBTRACT if subtract else Kind.ADD, data, other.peak()), len(data), terms
+    )
 
 
-def payload(writes: Sequence[Write], *, combine: bool) -> Payload:
+def payload(writes: Sequence[Write]) -> Payload:
     """One entry for one merge, or for any number of batches."""
     if isinstance(merge := writes[0].change, Merge):
         return Payload(merge.kind, merge.snapshot, bound_units(merge.peak))
     batch = Batch.concat([write.change for write in writes if isinstance(write.change, Batch)])
-    batch = batch.combined() if combine else batch
     return Payload(Kind.BATCH, batch.to_bytes(), bound_units(math.ceil(batch.gross)))
 
 
