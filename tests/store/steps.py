@@ -4,12 +4,13 @@ import asyncio
 import inspect
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from app.store import Idempotency, Receipt, Spec, Store, StoreConfig
-from app.store.errors import StoreError
+from app.store.errors import BacklogError, StoreError
 from sketch import Sketch
 from sketch.batch import Batch
 from sketch.settings import Settings
@@ -35,6 +36,13 @@ async def send(
 
     digest = repr((keys, deltas, times)).encode() if key else b""
     return await store.append(name, read, Idempotency(key, digest) if key else None)
+
+
+async def send_patiently(store: Store, keys: Any, deltas: Any = 1) -> Receipt:
+    """Outlast a full backlog: the first fold may have to compile its kernels."""
+    while True:
+        with suppress(BacklogError):
+            return await send(store, keys, deltas)
 
 
 async def held(store: Store, name: str = "s") -> Any:

@@ -8,7 +8,17 @@ import weakref
 import pytest
 
 from app.store import Spec
-from tests.store.steps import SETTINGS, SPEC, batches, fold, held, key_of, local, send
+from tests.store.steps import (
+    SETTINGS,
+    SPEC,
+    batches,
+    fold,
+    held,
+    key_of,
+    local,
+    send,
+    send_patiently,
+)
 
 pytestmark = pytest.mark.anyio
 
@@ -114,7 +124,7 @@ async def test_queries_racing_with_writes_and_checkpoints_miss_nothing(worker):
     async def write(store):
         nonlocal acknowledged
         for _ in range(60):
-            await send(store, 7)
+            await send_patiently(store, 7)
             acknowledged += 1
 
     async def read(store):

@@ -11,7 +11,19 @@ from app.store.errors import BacklogError, IdempotencyError, UnavailableError
 from app.store.formats import PIECE_BYTES
 from sketch import CounterOverflowError, MismatchError, Sketch, SnapshotError, WindowedSketch
 from sketch.settings import Settings
-from tests.store.steps import BRISK, SETTINGS, SPEC, batches, fold, held, key_of, local, send, until
+from tests.store.steps import (
+    BRISK,
+    SETTINGS,
+    SPEC,
+    batches,
+    fold,
+    held,
+    key_of,
+    local,
+    send,
+    send_patiently,
+    until,
+)
 from tests.support.proxy import Proxy
 
 pytestmark = pytest.mark.anyio
@@ -23,7 +35,7 @@ async def test_each_worker_reads_what_the_others_just_wrote(server, worker, shar
     await stores[0].create("s", Spec(SETTINGS, shards))
     expected = local()
     for turn, (keys, deltas) in enumerate(batches(45, 1000)):
-        assert await send(stores[turn % 3], keys, deltas) == Receipt(1000)
+        assert await send_patiently(stores[turn % 3], keys, deltas) == Receipt(1000)
         expected.update(keys, deltas)
         assert await held(stores[turn * 7 % 5 % 3]) == expected
     assert (await stores[1].describe("s")).updates == 45_000
@@ -213,10 +225,7 @@ async def test_log_stays_bounded_with_no_queries(server, worker):
     await store.create("s", SPEC)
     sent = batches(100, 2000)
     for batch in sent:
-        while isinstance(
-            (await asyncio.gather(send(store, *batch), return_exceptions=True))[0], BacklogError
-        ):
-            pass
+        await send_patiently(store, *batch)
         assert server.client.xlen(key_of(server, "log")) <= 11
     assert await held(await worker()) == local(*sent)
 
