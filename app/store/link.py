@@ -7,6 +7,7 @@ connections, and repeats only what Redis is known not to have run.
 
 import asyncio
 import contextlib
+import math
 import random
 from collections.abc import AsyncIterator, Sequence
 from typing import Any
@@ -41,6 +42,7 @@ class Link:
         self._options = check_url(config.url)
         self._timeout = config.timeout_seconds
         self._replicas = config.wait_replicas
+        self._wait_ms = math.ceil(0.6 * 1000 * self._timeout)  # So WAIT gives up before we do.
         self._nodes: dict[Address, Node] = {None: Node(self._options)}
         self._owners: list[Address] = []  # By slot; empty unless Redis is a cluster.
         self._members: set[Address] = {None}  # Replicas too: any node knows the map.
@@ -80,7 +82,7 @@ class Link:
 
     async def _call(self, key: str, command: Command, script: Script | None, durable: bool) -> Any:
         wait = durable and self._replicas > 0
-        suffix: list[Command] = [("WAIT", self._replicas, int(self._timeout * 600))] if wait else []
+        suffix: list[Command] = [("WAIT", self._replicas, self._wait_ms)] if wait else []
         slot = key_slot(key.encode())
         detour: Address = None
         async with self._guard(writing=durable):

@@ -96,9 +96,11 @@ class Writer:
                 group = await self._commit(group)
         except Exception as error:
             fail((pending.receipt for pending in group), error)
-            if isinstance(error, UnavailableError):
-                # Those behind would each wait out a timeout of their own.
-                refusal = UnavailableError(error.cause)
+            if isinstance(error, UnavailableError | BacklogError):
+                # Those behind, none of them sent, would each wait out a timeout of their own.
+                refusal = (
+                    error if isinstance(error, BacklogError) else UnavailableError(error.cause)
+                )
                 fail((pending.receipt for pending in self._queue), refusal)
                 self._queue.clear()
 

@@ -16,6 +16,7 @@ from tests.store.steps import (
     SETTINGS,
     SPEC,
     batches,
+    fails,
     fold,
     held,
     key_of,
@@ -236,8 +237,8 @@ async def test_full_backlog_is_refused_until_a_lost_lease_ends(server, worker):
     server.client.hset(key_of(server, "head"), mapping={"lease_holder": "x", "lease_until": 2**50})
     first, second = batches(2, 3000)
     await send(store, *first, key="first")
-    with pytest.raises(BacklogError, match="retry"):
-        await send(store, *second)
+    waiting = [send(store, *second), *(store.merge("s", local().to_bytes(), False) for _ in "ab")]
+    assert all(await asyncio.gather(*(fails(write, BacklogError) for write in waiting)))
     assert (await send(store, *first, key="first")).replayed
     assert await held(store) == local(first)
 
