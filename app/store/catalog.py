@@ -16,13 +16,14 @@ from app.store import scripts
 from app.store.config import StoreConfig
 from app.store.errors import ConflictError, DamagedError, LimitError
 from app.store.formats import Kind, Record, UnreadableError, decode, seal, token
-from app.store.layout import CATALOG, is_name, witness_key
+from app.store.layout import CATALOG, grave_key, is_name, witness_key
 from app.store.link import Link
 from app.store.shard import Shard
 from app.store.tasks import each
 from app.store.values import Spec
 
 _EPOCH = ":epoch"  # A field of the catalog that no sketch can be named.
+_GRAVE_SECONDS = 3600  # Every running worker has looked long before this.
 
 
 class Listing(NamedTuple):
@@ -108,6 +109,15 @@ class Catalog:
         await self._swap(name, stored, b"")
         return True
 
+    async def flushed(self, name: str, epoch: bytes | None, listing: Listing) -> bool:
+        """Whether a sketch last seen in `epoch` went with the whole catalog, and is not buried."""
+        gone = listing.record is None and epoch not in (None, listing.epoch)
+        return gone and not await self._link.call("EXISTS", grave_key(name))
+
+    async def bury(self, name: str) -> None:
+        """Delete a flushed sketch. Only workers remember it, and they have to be told."""
+        await self._link.call("SET", grave_key(name), "", "EX", _GRAVE_SECONDS, durable=True)
+
     async def _build(self, name: str, record: Record) -> bool:
         reserved, limit = _sealed(name, record), self._config.max_sketches
         outcome = await self._link.run(
@@ -115,7 +125,8 @@ class Catalog:
         )
         if outcome == b"full":
             raise LimitError(
-                f"the limit of {limit} sketches is reached; delete one, or raise max_sketches."
+                f"the limit of {limit} sketches is reached; "
+                "delete one, or raise TOPSKETCH_MAX_SKETCHES."
             )
         if outcome != b"ok":
             return False

@@ -52,6 +52,11 @@ def witness_key(name: str) -> str:
     return f"{prefix(_home_slot(name))}:{name}"
 
 
+def grave_key(name: str) -> str:
+    """Says for a while that a sketch which Redis had lost was then deleted."""
+    return f"{witness_key(name)}:deleted"
+
+
 def prefix(slot: int) -> str:
     """The start of a key in `slot`. Its hash tag is the least number that hashes there."""
     return f"topsketch:{{{_tags()[slot]}}}"

@@ -99,7 +99,7 @@ class Link:
                 if isinstance(reply, exceptions.NoScriptError) and script:
                     command = ("EVAL", script.source, *command[2:])
                 else:
-                    detour = await self._redirect(reply, slot)
+                    detour = await self._redirect(reply, key, slot)
         if wait and not (isinstance(replies[-1], int) and replies[-1] >= self._replicas):
             cause = f"fewer than {self._replicas} Redis replicas confirmed in time"
             raise UnavailableError(cause, uncertain=True)
@@ -113,7 +113,7 @@ class Link:
             self._mapped, self._suspect = not self._owners, address
             raise
 
-    async def _redirect(self, error: exceptions.ResponseError, slot: int) -> Address:
+    async def _redirect(self, error: exceptions.ResponseError, key: str, slot: int) -> Address:
         """Prepare to repeat a command that Redis turned away, or raise the refusal."""
         if isinstance(error, exceptions.MovedError):
             self._mapped = False
@@ -124,7 +124,7 @@ class Link:
             await asyncio.sleep(_PAUSE_SECONDS)
         elif error.status_code == "WRONGTYPE":
             raise DamagedError(
-                "a topsketch key in Redis was overwritten; restore it from a backup."
+                f"the Redis key {key} was overwritten; restore it from a backup, or DEL it."
             )
         else:
             if isinstance(error, exceptions.ReadOnlyError):

@@ -55,20 +55,16 @@ class Registry:
             if not listing.lost:
                 handle.epoch = listing.epoch
                 return handle
-        # A sketch that went with the whole catalog was flushed, not deleted.
-        flushed = record is None and handle and handle.epoch not in (None, listing.epoch)
-        if listing.lost or flushed:
+        if listing.lost or (handle and await self._catalog.flushed(name, handle.epoch, listing)):
             if handle:
                 handle.suspect = True
             raise lost_record(name)
         self.forget(name)
         raise unknown(name)
 
-    def forget(self, name: str) -> bool:
-        handle = self.handles.pop(name, None)
-        if handle:
+    def forget(self, name: str) -> None:
+        if handle := self.handles.pop(name, None):
             handle.release()
-        return handle is not None
 
 
 def unknown(name: str) -> UnknownSketchError:

@@ -1,6 +1,7 @@
 """Whether the Redis primaries can take writes, and whether they can be trusted to keep them."""
 
 from app.store import scripts
+from app.store.errors import UnavailableError
 from app.store.layout import prefix
 from app.store.link import Link
 from app.store.tasks import each
@@ -8,7 +9,10 @@ from app.store.tasks import each
 
 async def ping(link: Link) -> None:
     keys = [f"{prefix(slot)}:" for slot in await link.primary_slots()]
-    await each([link.run(scripts.PROBE, [key], durable=True) for key in keys])
+    try:
+        await each([link.run(scripts.PROBE, [key], durable=True) for key in keys])
+    except UnavailableError as error:
+        raise UnavailableError(error.cause) from None  # A probe leaves no write in doubt.
 
 
 async def warnings(link: Link, wait_replicas: int) -> list[str]:
@@ -25,7 +29,7 @@ async def warnings(link: Link, wait_replicas: int) -> list[str]:
 
 def _risks(facts: dict[str, str], wait_replicas: int) -> list[str]:
     risks = []
-    # The volatile policies take only keys that expire, and the store has none.
+    # The volatile policies take only keys that expire, and no sketch needs one.
     if (policy := facts.get("maxmemory_policy", "")).startswith("allkeys"):
         risks.append(f"Redis may evict sketches: its maxmemory-policy is {policy}; set noeviction.")
     if facts.get("aof_enabled") == "0":

@@ -54,26 +54,11 @@ class Store:
     async def create(self, name: str, spec: Spec) -> bool:
         """Whether the sketch is new; `ConflictError` if it exists with other settings."""
         check_name(name)
-        await self._tasks.in_thread(self.check_size, spec)
+        await self._tasks.in_thread(self._check_size, spec)
         created = await self._tasks.finish(self._catalog.create(name, spec))
         if created:
             self._registry.forget(name)
         return created
-
-    def check_size(self, spec: Spec) -> None:
-        """`LimitError` if `create` would find this sketch too large."""
-        size = sizing.plan(spec.settings).nbytes
-        if size > self._config.max_sketch_bytes:
-            raise LimitError(
-                f"the sketch needs {format_size(size)}, and the limit is "
-                f"{format_size(self._config.max_sketch_bytes)}; lower k, or set memory."
-            )
-        if spec.window and size * spec.window.keep > self._config.max_window_bytes:
-            raise LimitError(
-                f"{spec.window.keep} busy panes need {format_size(size * spec.window.keep)}, and "
-                f"the limit is {format_size(self._config.max_window_bytes)}; "
-                "keep fewer panes, or set memory."
-            )
 
     async def delete(self, name: str) -> None:
         """Works on a damaged sketch too."""
@@ -83,8 +68,11 @@ class Store:
                 self._registry.forget(name)
                 return
         handle = self._registry.handles.get(name)
+        flushed = handle is not None and await self._catalog.flushed(name, handle.epoch, listing)
+        if flushed:
+            await self._catalog.bury(name)
         self._registry.forget(name)
-        if handle is None or handle.epoch == listing.epoch:
+        if not flushed:
             raise unknown(name)
 
     async def names(self) -> list[str]:
@@ -165,3 +153,18 @@ class Store:
                 age = max(head.checkpoint_age_ms for head in heads) / 1000
                 found.append(SketchHealth(name, updates, backlog, age))
         return found
+
+    def _check_size(self, spec: Spec) -> None:
+        size = sizing.plan(spec.settings).nbytes
+        if size > self._config.max_sketch_bytes:
+            raise LimitError(
+                f"the sketch needs {format_size(size)}, and the limit is "
+                f"{format_size(self._config.max_sketch_bytes)}; "
+                "lower k, set memory, or raise TOPSKETCH_MAX_SKETCH_BYTES."
+            )
+        if spec.window and size * spec.window.keep > self._config.max_window_bytes:
+            raise LimitError(
+                f"{spec.window.keep} busy panes need {format_size(size * spec.window.keep)}, and "
+                f"the limit is {format_size(self._config.max_window_bytes)}; "
+                "keep fewer panes, set memory, or raise TOPSKETCH_MAX_WINDOW_BYTES."
+            )

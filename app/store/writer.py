@@ -205,5 +205,5 @@ class Writer:
         return BacklogError(
             f"{self._config.max_idempotency_keys} idempotency keys were used within "
             f"{self._config.idempotency_seconds:g} s; retry shortly and send larger batches, "
-            "or raise max_idempotency_keys."
+            "or raise TOPSKETCH_MAX_IDEMPOTENCY_KEYS."
         )

@@ -156,6 +156,22 @@ async def test_flush_is_told_from_deletion(server, warm):
     assert await held(warm) == local()
 
 
+async def test_deleting_a_flushed_sketch_ends_it_on_every_worker(server, warm, worker):
+    other = await worker()
+    await held(other)
+    server.client.flushall()
+    await assert_refused(other)
+    await warm.delete("s")
+    assert await fails(held(other), UnknownSketchError)
+    assert await other.names() == []
+
+
+async def test_overwritten_key_is_named(server, warm):
+    server.client.set(CATALOG, "other data")
+    with pytest.raises(DamagedError, match=CATALOG):
+        await warm.names()
+
+
 @pytest.mark.parametrize("harm", ["evicted", "corrupted"])
 async def test_lost_record_cannot_split_a_sketch_in_two(server, warm, worker, harm):
     watchful = await worker(upkeep_seconds=0.02)
