@@ -25,6 +25,9 @@ _LINGER_SECONDS = 2
 _IDEMPOTENCY_KEY = re.compile(rb"[ -~]{1,255}")
 _CODINGS = {b"gzip": "gzip", b"x-gzip": "gzip", b"zstd": "zstd", b"identity": None}
 MAGIC = {"gzip": (b"\x1f\x8b",), "zstd": (b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18")}
+_CURL_DEFAULT = "application/x-www-form-urlencoded"
+# JSON, even in stray quotes, or a zero byte or carriage return, which `curl -d` never sends.
+_INTACT = re.compile(rb"(?:\xef\xbb\xbf)?[\s']*[{\[]|[^\0\r]*[\0\r]")
 
 
 @dataclass(slots=True)
@@ -87,6 +90,18 @@ class Call:
         coding = self.coding
         if coding and not any(magic.startswith(start[: len(magic)]) for magic in MAGIC[coding]):
             raise Problem(422, f"the body is not {coding}; compress it or drop Content-Encoding.")
+
+    def check_line_breaks(self, start: bytes) -> None:
+        """Refuse a body with no line break, if it may be a file that `curl -d` has run together.
+
+        The lines 1, 2 and 3 would count as the key 123. JSON has no need of line breaks.
+        """
+        if self.media_type == _CURL_DEFAULT and not _INTACT.match(start, 0, _SMALL_BYTES):
+            raise Problem(
+                422,
+                "the body is a web form, or a file whose line breaks `curl -d` has dropped; send "
+                "JSON, send a file with --data-binary, or add ?format=lines if it is one key.",
+            )
 
     async def receive(self) -> bytes:
         """The next piece of the body."""

@@ -12,11 +12,10 @@ from app.api.upload import Upload
 from app.readers.usual import read_usual
 from app.store import Receipt, Spec
 from app.store.errors import BacklogError, UnavailableError
+from sketch import times
 from sketch.batch import Batch
 from sketch.errors import QueryError, UpdateError
 
-# By first byte: plain JSON and Arrow up to these sizes are read in the time a thread takes to wake.
-_INLINE_BYTES = {b"{": 4 * 1024, b"[": 4 * 1024, b"\xff": 256 * 1024}
 _LIGHT_BYTES = 2**20
 _PACKED = (*MAGIC["gzip"], *MAGIC["zstd"], b"PAR1")
 _BACKLOG_PAUSE_SECONDS = 0.05
@@ -53,41 +52,57 @@ class Tally:
 async def read_batch(call: Call, body: bytes, tally: Tally, spec: Spec) -> Batch:
     """Parse a whole body: on the event loop if it is tiny, else in the lane that suits its size."""
     service = call.service
-    arguments = body, spec.settings, tally.aim_at(spec), service.read_limits, call.media_type
-    # The first body of each kind goes to a thread even if tiny: it may compile a kernel.
-    kind = spec.settings.key_type, body[:1]
-    tiny = len(body) <= _INLINE_BYTES.get(body[:1], -1)
-    if tiny and kind in service.kinds_read:
+    options = tally.aim_at(spec)
+    arguments = body, spec.settings, options, service.read_limits, call.media_type
+    if service.inline.allows(body, spec.settings):
         batch = read_usual(*arguments)
         if batch is not None and len(batch) <= service.config.max_batch_updates:
             return batch
+    if options.format is None and b"\n" not in body:
+        call.check_line_breaks(body)
     light = len(body) <= _LIGHT_BYTES and not body.startswith(_PACKED)
-    chunk = await (service.light if light else service.heavy).run(readers.read_whole, *arguments)
-    if tiny:
-        service.kinds_read.add(kind)
-    call.hold(chunk.batch.keys.nbytes + chunk.batch.deltas.nbytes)
-    if "skipped" in tally.counts:
-        tally.counts["skipped"] = chunk.skipped
-    return chunk.batch
+    lane = service.light if light else service.heavy
+    chunk = await lane.run(readers.read_whole, *arguments)
+    call.hold(chunk.batch.nbytes)
+    batch, skipped = await _usable(lane, chunk, spec, options)
+    if options.skip_bad:
+        tally.counts["skipped"] = skipped
+    return batch
 
 
 async def pour(call: Call, tally: Tally) -> None:
     """Commit the body part by part. Whatever is raised, `tally` counts the parts committed."""
     spec = await call.store.spec(call.name)
-    limits = call.service.stream_limits
-    chunks = readers.read(
-        Upload(call), spec.settings, tally.aim_at(spec), limits, hint=call.media_type
-    )
+    options, limits = tally.aim_at(spec), call.service.stream_limits
+    upload = Upload(call, guess_format=options.format is None)
+    chunks = readers.read(upload, spec.settings, options, limits, hint=call.media_type)
     # A thread of its own, because it blocks for as long as the client is silent.
     lane = Lane("stream", 1)
     try:
         while chunk := await lane.run(next, chunks, None):
-            if len(chunk.batch):
-                await _commit(call, spec, chunk.batch, tally)
-            if chunk.skipped:
-                tally.counts["skipped"] += chunk.skipped
+            batch, skipped = await _usable(lane, chunk, spec, options)
+            if len(batch):
+                await _commit(call, spec, batch, tally)
+            if skipped:
+                tally.counts["skipped"] += skipped
     finally:
         lane.close()
+
+
+async def _usable(
+    lane: Lane, chunk: readers.Chunk, spec: Spec, options: readers.ReadOptions
+) -> tuple[Batch, int]:
+    """The updates to commit and the number skipped. Only the window knows a future time is bad."""
+    batch = chunk.batch
+    if options.skip_bad and options.needs_time and spec.window:
+        batch = await lane.run(_up_to, batch, times.now() + spec.window.lead_ms)
+    return batch, chunk.skipped + len(chunk.batch) - len(batch)
+
+
+def _up_to(batch: Batch, latest_ms: int) -> Batch:
+    if batch.times is None or (timely := batch.times <= latest_ms).all():
+        return batch
+    return batch.take(timely)
 
 
 async def _commit(call: Call, spec: Spec, batch: Batch, tally: Tally) -> None:

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import ParamSpec, TypeVar
 
 from app.api.access import Access
+from app.api.inline import Inline
 from app.api.metrics import Metrics
 from app.api.problems import Problem
 from app.config import Config, variable
@@ -72,7 +73,7 @@ class Service:
         self.stream_limits = replace(
             self.read_limits, decompressed_bytes=None, block_bytes=config.max_body_bytes
         )
-        self.kinds_read: set[tuple[str, bytes]] = set()
+        self.inline = Inline()
         self.streams_end = math.inf
         # Short work never queues behind long work, whose few threads also bound its memory.
         self.light = Lane("light", 4)

@@ -19,11 +19,12 @@ class Upload(io.BufferedIOBase):
     off raises, after the bytes before the break: an end of file would pass a cut line as whole.
     """
 
-    def __init__(self, call: Call) -> None:
+    def __init__(self, call: Call, guess_format: bool) -> None:
         self._call = call
         self._loop = asyncio.get_running_loop()
         self._buffer = bytearray()
-        self._started = False
+        self._start = b""
+        self._unbroken = guess_format  # until a line break shows that none were dropped
         self._failure: Problem | None = None
 
     def readable(self) -> bool:
@@ -57,11 +58,17 @@ class Upload(io.BufferedIOBase):
             async with asyncio.timeout(_GATHER_SECONDS):
                 while self._call.more_body and len(self._buffer) < size:
                     piece = await self._call.receive()
-                    if piece and not self._started:
-                        self._call.check_coding(piece)
-                        self._started = True
+                    self._check(piece)
                     self._buffer += piece
         except TimeoutError:
             pass
         except Problem as problem:
             self._failure = problem
+
+    def _check(self, piece: bytes) -> None:
+        if piece and not self._start:
+            self._call.check_coding(piece)
+            self._start = piece
+        self._unbroken = self._unbroken and b"\n" not in piece
+        if self._unbroken and self._start and not self._call.more_body:
+            self._call.check_line_breaks(self._start)

@@ -5,8 +5,9 @@ import socket
 from contextlib import ExitStack
 
 import pytest
+import redis
 
-from tests.api.wire import Post, ok, refusal
+from tests.api.wire import Post, download, local, name_of, ok, refusal, totals
 from tests.support.service import Service, eventually
 
 LIMITS = {
@@ -23,6 +24,8 @@ LIMITS = {
     "MAX_SKETCH_BYTES": "4MiB",
     "MAX_WINDOW_BYTES": "16MiB",
     "MAX_IDEMPOTENCY_KEYS": "2",
+    "MAX_BACKLOG_BYTES": "256KiB",
+    "CACHE_BYTES": "1",
     "BODY_IDLE_SECONDS": "1.5",
     "STREAM_IDLE_SECONDS": "1.5",
     "ALLOWED_HOSTS": "one.example, two.example",
@@ -68,11 +71,33 @@ def test_contents_of_a_body_are_limited(http, create, body, word):
 
 
 def test_size_and_number_of_sketches(http, create):
-    refusal(http.put("/v1/sketches/a", json={"k": 100}), 422, "4 MiB")
+    refusal(http.put("/v1/sketches/a", json={"k": 100}), 422, "4 MiB", "MAX_SKETCH_BYTES")
     refusal(http.put("/v1/sketches/a", json={"window": {"keep": 1000}}), 422, "16 MiB")
     for _ in range(3):
         create()
-    refusal(http.put("/v1/sketches/a"), 422, "3")
+    refusal(http.put("/v1/sketches/a"), 422, "3", "TOPSKETCH_MAX_SKETCHES")
+
+
+def test_full_backlog_refuses_writes_until_it_is_folded(service, http, create):
+    path, keys = create(), [2**40 + number for number in range(40_000)]
+    with redis.Redis(unix_socket_path=(service.data_dir / "server.lock").read_text()) as server:
+        [head] = server.keys(f"topsketch:*:{name_of(path)}:*:head")
+        server.hset(head, mapping={"lease_holder": "a slow worker", "lease_until": 2**50})
+        ok(http.post(f"{path}/updates", json={"keys": keys}))
+        refused = http.post(f"{path}/updates", json={"key": 1})
+        server.hdel(head, "lease_holder", "lease_until")
+    refusal(refused, 429, "256 KiB")
+    assert refused.headers["retry-after"] == "1"
+    eventually(lambda: http.post(f"{path}/updates", json={"key": 2}).is_success)
+    assert download(http, path) == local([*keys, 2], 1)
+
+
+def test_sketches_that_do_not_fit_the_cache_are_read_again(http, create):
+    paths = create(), create()
+    for turn in 1, 2:
+        for key, path in enumerate(paths):
+            ok(http.post(f"{path}/updates", json={"key": key}))
+            assert totals(http.get(f"{path}/top")) == [(str(key), turn)]
 
 
 def test_idempotency_keys_are_never_forgotten_early(http, create):

@@ -149,7 +149,7 @@ def test_outage_is_reported_honestly_and_passes(service, http, create):
             ready, top, metrics = pool.map(http.get, ["/readyz", f"{path}/top", "/metrics"])
             ok(http.get("/healthz"))
             problem = refusal(stream.answer(), 503)
-    refusal(ready, 503)
+    assert "Idempotency" not in refusal(ready, 503)["detail"]
     assert top.status_code == 503 and top.headers["retry-after"] == "1"
     assert "topsketch_store_up 0" in metrics.text
     assert (problem["accepted"], problem["uncertain"]) == (1, 2)

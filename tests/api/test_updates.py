@@ -198,3 +198,16 @@ def test_damaged_bodies_are_counted_whole_or_refused(http, create, form):
 
     check()
     assert ok(http.get(path))["updates"] == sum(accepted)
+
+
+@pytest.mark.parametrize("route", ["updates", "stream"])
+def test_lines_that_curl_ran_together_are_not_one_key(http, create, route):
+    url, curl = f"{create()}/{route}", BODIES["curl"][1]
+    refusal(http.post(url, content="123", headers=curl), 422, "--data-binary")
+    assert ok(http.post(f"{url}?format=lines", content="123", headers=curl)) == {"accepted": 1}
+    for body, _ in BODIES.values():
+        assert ok(http.post(url, content=body, headers=curl)) == {"accepted": 2}
+
+
+def test_update_given_in_the_url_is_not_acknowledged(http, create):
+    refusal(http.post(f"{create()}/updates?key=7&delta=3"), 422, "body is empty")

@@ -52,6 +52,9 @@ def test_late_updates_are_counted_and_far_future_ones_refused(http, path, route)
     assert ok(http.post(url, content=body)) == {"accepted": 1, "late": 1}
     refusal(http.post(url, content="item,at\n3,2200-01-01\n"), 422, "future")
     assert totals(http.get(f"{path}/estimate?key=3")) == [("3", 1)]
+    answer = http.post(f"{url}&skip_bad=true", content=f"{body}3,2200-01-01\nx,{day(4)}\n")
+    assert ok(answer) == {"accepted": 1, "late": 1, "skipped": 2}
+    assert totals(http.get(f"{path}/estimate?key=3")) == [("3", 2)]
 
 
 def test_snapshot_merges_pane_by_pane(http, create, path):

@@ -34,6 +34,8 @@ async def updates(call: Call, query: ReadQuery) -> Reply:
     """
     tally = Tally(call, query)
     body = await call.body(mend="split it, send it to the stream route")
+    if not body:
+        raise Problem(422, 'the body is empty; send the updates in it, such as {"key": 7}.')
     idempotency = await call.idempotency(body, "updates", query.given, call.media_type)
     read = partial(read_batch, call, body, tally)
     receipt = await call.store.append(call.name, read, idempotency)

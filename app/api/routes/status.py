@@ -6,7 +6,7 @@ from app.api.call import Call, Reply
 from app.api.metrics import MEDIA_TYPE, exposition
 from app.api.operations import Routes
 from app.api.parameters import Query
-from app.store.errors import UnavailableError
+from app.store.errors import DamagedError, UnavailableError
 
 routes = Routes()
 
@@ -29,6 +29,6 @@ async def metrics(call: Call, query: Query) -> Reply:
     """Prometheus metrics, summed over the workers."""
     try:
         sketches = await call.store.health()
-    except UnavailableError:
+    except (UnavailableError, DamagedError):
         sketches = None
     return Reply(await call.service.light.run(exposition, sketches), media_type=MEDIA_TYPE)

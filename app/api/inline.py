@@ -1,0 +1,36 @@
+"""Which bodies are read on the event loop: tiny ones, once they cannot meet an unloaded kernel."""
+
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+
+import pyarrow as pa
+
+from sketch import deltas, keys
+from sketch.errors import UpdateError
+from sketch.settings import Settings
+
+# By first byte: plain JSON and Arrow up to these sizes are read in the time a thread takes to wake.
+_TINY_BYTES = {b"{": 4 * 1024, b"[": 4 * 1024, b"\xff": 256 * 1024}
+
+
+class Inline:
+    """Compiling a kernel takes seconds, so each key type's are first loaded in the background."""
+
+    def __init__(self) -> None:
+        self._thread = ThreadPoolExecutor(1, "kernels")
+        self._loading: dict[str, Future[None]] = {}
+
+    def allows(self, body: bytes, settings: Settings) -> bool:
+        if len(body) > _TINY_BYTES.get(body[:1], -1):
+            return False
+        if settings.key_type not in self._loading:
+            self._loading[settings.key_type] = self._thread.submit(load_kernels, settings)
+        return self._loading[settings.key_type].done()
+
+
+def load_kernels(settings: Settings) -> None:
+    """Only text needs kernels to be encoded, and refusing a key takes the same ones."""
+    text = pa.array(["1"])
+    deltas.encode(text, settings.decimals)
+    with suppress(UpdateError):
+        keys.encode(settings, text)

@@ -1,0 +1,45 @@
+"""What is read on the event loop never waits for a kernel."""
+
+import subprocess
+import sys
+
+# In a process of its own, which has loaded no kernel yet.
+PROGRAM = """
+import io, json, pyarrow as pa
+from sketch.kernels import compiler
+from app.api.inline import load_kernels
+from app.readers import ReadLimits, ReadOptions
+from app.readers.usual import read_usual
+from sketch.settings import Settings
+
+def arrow(**columns):
+    table = pa.table(columns)
+    with pa.ipc.new_stream(sink := io.BytesIO(), table.schema) as writer:
+        writer.write_table(table)
+    return sink.getvalue()
+
+def loading(*arguments):
+    loads.append(arguments)
+    return load(*arguments)
+
+loads, load = [], compiler._Cache.load_overload
+compiler._Cache.load_overload = loading
+keys = {"integer": "7", "text": "a", "ipv4": "192.0.2.1", "ipv6": "::1", "uuid": "0" * 32}
+for key_type, key in keys.items():
+    settings = Settings(key_type=key_type)
+    load_kernels(settings)
+    before = len(loads)
+    for body in [
+        json.dumps({"key": key}).encode(),
+        json.dumps([{"key": key, "delta": -2}] * 50).encode(),
+        arrow(key=[key] * 999, delta=["1e1"] * 999),
+        arrow(key=pa.array([key], pa.large_string()), delta=pa.array([1], pa.int8())),
+    ]:
+        read_usual(body, settings, ReadOptions(), ReadLimits(), None).to_bytes()
+    assert 0 < before == len(loads), (key_type, loads[before:])
+"""
+
+
+def test_tiny_bodies_need_only_the_kernels_loaded_for_them():
+    run = subprocess.run([sys.executable, "-P", "-c", PROGRAM], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
