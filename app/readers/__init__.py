@@ -13,7 +13,7 @@ from app.readers.options import FORMATS, ReadLimits, ReadOptions
 if TYPE_CHECKING:
     from app.readers.chunks import Chunk
     from app.readers.previews import Preview, preview
-    from app.readers.reading import read, read_body, read_whole
+    from app.readers.reading import read, read_whole
 
 __all__ = [
     "FORMATS",
@@ -25,7 +25,6 @@ __all__ = [
     "TooLargeError",
     "preview",
     "read",
-    "read_body",
     "read_whole",
 ]
 

@@ -10,14 +10,13 @@ from collections.abc import Iterable, Iterator
 
 import pyarrow as pa
 
-from app.readers import columns
 from app.readers.detect import ARROW_MESSAGE
 from app.readers.errors import ReadError, TooLargeError
 from app.readers.flatbuffers import Table
 from app.readers.options import ReadLimits, ReadOptions
 from app.readers.rows import Rows
 from app.readers.stream import Allowance, Source, Stream
-from app.readers.typed import BatchCutter, refusing_damage
+from app.readers.typed import BatchCutter, choose_columns, refusing_damage
 from sketch.sizes import format_size
 
 _METADATA_BYTES = 2**24
@@ -57,7 +56,7 @@ def cut_arrow_file(file: Source, options: ReadOptions, limits: ReadLimits) -> It
 def _cut(
     schema: pa.Schema, batches: Iterable[pa.RecordBatch], options: ReadOptions, cutter: BatchCutter
 ) -> Iterator[Rows]:
-    chosen = columns.choose(schema.names, options)
+    chosen = choose_columns(schema, options)
     for batch in batches:
         yield from cutter.cut({role: batch.column(index) for role, index in chosen.items()})
 

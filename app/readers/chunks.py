@@ -28,11 +28,6 @@ class Chunk:
     first_error: ReadError | None = None
 
     @property
-    def first_skipped(self) -> str | None:
-        """Why the first of the skipped rows was bad."""
-        return None if self.first_error is None else str(self.first_error)
-
-    @property
     def table(self) -> pa.Table:
         """The batch as columns `key`, `delta` and perhaps `time`, which encode to the same."""
         batch, settings = self.batch, self.settings

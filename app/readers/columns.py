@@ -1,12 +1,16 @@
 """Which columns hold the key, the delta and the time."""
 
+import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from app.readers.errors import ReadError, listing, quote
 from app.readers.options import ReadOptions
 
 KEY_NAMES = ("key", "index")
+
+_AMOUNT = re.compile(r"[-+−(]?[$€£]?(?:\d+(?:[\s,.'’]\d{3})*[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?\)?")
+_AMOUNT_CHARACTERS = 40
 
 
 def wanted(options: ReadOptions) -> dict[str, str | None]:
@@ -70,6 +74,33 @@ def missing(role: str, column: str | None, names: Sequence[str], noun: str = "co
         f"there is no {noun} {quote(role if column is None else column)}; "
         f"the {noun}s are {listing(names)}",
         f"name the one that holds the {role} with {{{role}}}",
+    )
+
+
+def leaves_delta_open(names: Sequence[str], options: ReadOptions) -> bool:
+    """Whether other columns would go unread, and each row count 1, without the user's say."""
+    unasked = options.key is None and options.delta is None
+    return unasked and len(names) > 1 and "delta" not in map(fold, names)
+
+
+def unread_amounts(row: Mapping[str, object], options: ReadOptions) -> list[str]:
+    """The columns of a first `row` that hold a number, and are neither its key nor its time."""
+    taken = {"", "time", fold(str(options.time or ""))}
+    taken.add("key" if "key" in map(fold, row) else "index")
+    return [name for name, value in row.items() if fold(name) not in taken and _is_amount(value)]
+
+
+def _is_amount(value: object) -> bool:
+    if isinstance(value, str):
+        return len(value) <= _AMOUNT_CHARACTERS and bool(_AMOUNT.fullmatch(value))
+    return type(value) in (int, float)
+
+
+def unnamed_delta(name: str, noun: str) -> ReadError:
+    """The refusal to count 1 beside a number that may be the delta."""
+    return ReadError(
+        f'there is no "delta", but the {noun} {quote(name)} holds a number',
+        "to add it up name it with {delta}, or to count 1 for each row name the key with {key}",
     )
 
 

@@ -7,6 +7,7 @@ from typing import Self
 from app.readers.errors import ReadError
 from app.readers.options import ReadOptions
 from app.readers.stream import Stream
+from sketch.snapshot import MAGIC
 
 ARROW_FILE = b"ARROW1\0\0"
 PARQUET = b"PAR1\x15"  # With the first byte of a page header: "PAR1" alone could be a key.
@@ -15,6 +16,7 @@ ARROW_MESSAGE = b"\xff\xff\xff\xff"
 _BINARY = {ARROW_MESSAGE: "arrow", ARROW_FILE: "arrow", PARQUET: "parquet"}
 _RECOMPRESS = "unpack it, or compress it with gzip or zstd"
 _FOREIGN = {
+    MAGIC: ("a snapshot", "give it uncompressed, to the command or to the merge route"),
     b"PK\x03\x04": ("an Excel workbook or another zip archive", "save or unpack it as CSV"),
     b"\xd0\xcf\x11\xe0": ("an Excel 97 workbook", "save it as CSV"),
     b"BZh91AY&SY": ("compressed with bzip2", _RECOMPRESS),
@@ -48,7 +50,8 @@ _MEDIA_TYPE = re.compile(r"((?:application|text|multipart)/[\w.+-]+)\s*(;.*)?", 
 _CHARSET = re.compile(r'charset="?([\w.:-]+)')
 _EXTENSION = re.compile(r"\.(\w+?)(?:\.(?:gz|gzip|zst|zstd))?$")
 
-# A log line such as `[2024-01-02] started` or `{worker 3} idle` is not JSON.
+# A log line such as `[INFO] started`, `["GET /"] 200` or `{} not found` is not JSON.
+_LOG = re.compile(rb'\s*(?:\[(?:"[^"\n]*"|[^{"\n])*\]|\{\}):? +[^\s,\[\]{]')
 _JSON = re.compile(rb'\s*(?:\{\s*["}]|\[\s*[{\]"]|\[[-\d\s,]*\]\s*$)')
 _SNIFFED_BYTES = 4096
 
@@ -103,11 +106,12 @@ def text_format(text: Stream, options: ReadOptions, hint: Hint) -> str | None:
     if hint.format in ("json", "ndjson"):
         return hint.format
     opening = _opening(text)
-    if _JSON.match(opening) and (hint.format is None or b'":' in opening):
+    bracketed = opening.lstrip().startswith((b"{", b"[")) and not _LOG.match(opening)
+    if bracketed and _JSON.match(opening) and (hint.format is None or b'":' in opening):
         return "json"
     if hint.format is not None:
         return hint.format
-    if hint.wary and opening.lstrip().startswith((b"{", b"[")):
+    if hint.wary and bracketed:
         return "json"
     told = (options.key, options.delta, options.time, options.delimiter, options.header)
     return "csv" if options.needs_time or any(option is not None for option in told) else None

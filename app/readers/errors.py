@@ -12,7 +12,7 @@ class ReadError(ValueError):
     """Input that cannot be read: the cause, the place and the mend.
 
     `mend` writes an option as `{name}` and never holds text from the input. `line` is the physical
-    line, from 1; `position` counts updates from 0; `source` names the file.
+    line, from 1; `position` counts updates from 0.
     """
 
     def __init__(
@@ -23,7 +23,6 @@ class ReadError(ValueError):
         self.mend = mend
         self.line = line
         self.position = position
-        self.source = ""
 
     def describe(self, option: Callable[[str], str] = "the {} option".format) -> str:
         """The message, with options spelt the caller's way: `--decimal`, `?decimal=`."""
@@ -31,7 +30,7 @@ class ReadError(ValueError):
         place = ", ".join(f"{unit} {number}" for unit, number in places if number is not None)
         mend = _OPTION.sub(lambda match: option(match[1]), self.mend)
         message = f"{self.cause}; {mend}." if mend else f"{self.cause.removesuffix('.')}."
-        return ": ".join(part for part in (self.source, place, message) if part)
+        return f"{place}: {message}" if place else message
 
     def __str__(self) -> str:
         return self.describe()

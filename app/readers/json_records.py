@@ -59,7 +59,8 @@ class RecordReader:
         *,
         strict: bool,
     ) -> None:
-        self._settings, self._limits, self._mode = settings, limits, mode
+        self._settings, self._options, self._limits, self._mode = settings, options, limits, mode
+        self._opened = False
         self._wanted = columns.wanted(options)
         self._fields = {role: column or role for role, column in self._wanted.items()}
         self._known = {"time", *self._fields.values(), *(["index"] if options.key is None else [])}
@@ -144,6 +145,7 @@ class RecordReader:
         name, chosen = self._fields[role], self._wanted[role] is not None
         if role == "delta" and not chosen:
             self._flag_misspelt(rows, records, names)
+            self._flag_unnamed(rows, records)
             return _field(records, name, 1) if name in names else None
         values = _field(records, name, _ABSENT)
         if role == "key" and not chosen and "index" in names:
@@ -165,6 +167,16 @@ class RecordReader:
                 _having(records, suspects) & ~_having(records, {"delta"}),
                 lambda row: columns.misspelt(min(suspects.intersection(records[row])), "field"),
             )
+
+    def _flag_unnamed(self, rows: Rows, records: list[Record]) -> None:
+        """As in a table, the first update shows whether another field may be the delta."""
+        if self._opened or self._strict:
+            return
+        for row in np.flatnonzero(_having(records, set(columns.KEY_NAMES)))[:1]:
+            self._opened = True
+            if columns.leaves_delta_open(list(records[row]), self._options):
+                for name in columns.unread_amounts(records[row], self._options)[:1]:
+                    rows.refuse(int(row), columns.unnamed_delta(name, "field"))
 
     def _unknown(self, record: Record) -> ReadError:
         name = next(name for name in record if name not in self._known)

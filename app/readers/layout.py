@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice, pairwise
+from itertools import pairwise
 
 from app.readers import columns
 from app.readers.errors import ReadError, listing, quote
@@ -13,11 +13,9 @@ from app.readers.options import ReadOptions
 from app.readers.text import Head
 
 _DELIMITERS = "\t;,|"  # Of those in one line, the rarer in ordinary text is taken to separate.
-_TITLE_ROWS = 12
-_EXCEL_DELIMITER = re.compile(r'"?sep=([\t -!#-~])"?[\s,;]*', re.IGNORECASE)
-_VALUE = re.compile(r"[-+−(]?[.,]?\d[\d\s.,:/'’TZeE+-]*\)?")
+EXCEL_DELIMITER = re.compile(r'"?sep=([\t -!#-~])"?[\s,;]*', re.IGNORECASE)
+VALUE = re.compile(r"[-+−(]?[.,]?\d[\d\s.,:/'’TZeE+-]*\)?")
 _NAME = re.compile(r"(?:# ?)?[^\W\d][\w .,()\[\]%#/€$£°'’&?-]*")
-_STRAY_JSON = re.compile(r"""```|'[{\[]|\s*\[?\s*\{\s*(?:"|$)""")
 _NO_VALUE = {"na", "n/a", "nan", "null", "none", "nil", "inf", "true", "false"}
 
 
@@ -42,7 +40,7 @@ class Record:
     @property
     def has_values(self) -> bool:
         """Whether a cell is a number, a date or the like, as no column name is."""
-        return any(map(_VALUE.fullmatch, self.filled))
+        return any(map(VALUE.fullmatch, self.filled))
 
     @property
     def could_be_header(self) -> bool:
@@ -86,7 +84,7 @@ def records(head: Head, delimiter: str | None, usual: str = ",") -> Iterator[lis
     """Each row of `head` that is not blank, read with every delimiter that it might have."""
     start = 0
     while (text := next(head.lines(start), None)) is not None:
-        if start == 0 and (declared := _EXCEL_DELIMITER.fullmatch(text)):
+        if start == 0 and (declared := EXCEL_DELIMITER.fullmatch(text)):
             start, delimiter = 1, delimiter or declared[1]
             continue
         readings = [
@@ -122,8 +120,8 @@ def find_layout(
     above: list[Record] = []
     for readings in records(head, delimiter, usual):
         for record in readings if options.header is not False else ():
-            if _is_header(record, above, named, options):
-                return _under_header(record, options)
+            if is_header(record, above, named, options):
+                return _under_header(head, record, options)
         above.append(readings[0])
         if _seen_enough(above, named, options):
             break
@@ -139,7 +137,7 @@ def find_layout(
         )
     if named or _decide_header(model, options, text_keys):
         _require_titles(above[: above.index(model)], model)
-        return _under_header(model, options)
+        return _under_header(head, model, options)
     return Layout(model, False, above[0].start, _by_number(model, options))
 
 
@@ -150,7 +148,7 @@ def likeliest_header(top: list[Record]) -> Record:
     return next(wide, top[0])
 
 
-def _is_header(record: Record, above: list[Record], named: list[str], options: ReadOptions) -> bool:
+def is_header(record: Record, above: list[Record], named: list[str], options: ReadOptions) -> bool:
     """Whether `record` names the columns wanted, with nothing above it that could be data."""
     if not all(map(record.has, named)):
         return False
@@ -222,15 +220,21 @@ def _require_titles(above: list[Record], header: Record) -> None:
             )
 
 
-def _under_header(header: Record, options: ReadOptions) -> Layout:
+def _under_header(head: Head, header: Record, options: ReadOptions) -> Layout:
     names = header.names
     while len(names) > 1 and not names[-1]:
         names = names[:-1]
     try:
-        return Layout(header, True, header.end, columns.choose(names, options))
+        chosen = columns.choose(names, options)
+        if columns.leaves_delta_open(names, options):
+            below = (one for one, *_ in records(head, header.delimiter) if one.start >= header.end)
+            row = dict(zip(names, next(below, header).names, strict=False))
+            for name in columns.unread_amounts(row, options):
+                raise columns.unnamed_delta(name, "column")
     except ReadError as error:
-        error.line = header.start + 1
+        error.line = error.line or header.start + 1
         raise
+    return Layout(header, True, header.end, chosen)
 
 
 def _by_number(model: Record, options: ReadOptions) -> dict[str, int]:
@@ -251,50 +255,3 @@ def _by_number(model: Record, options: ReadOptions) -> dict[str, int]:
                 line=model.start + 1,
             )
     return chosen
-
-
-def is_table(head: Head, *, wary: bool, patient: bool, text_keys: bool = True) -> bool:
-    """Whether text that came with no options and no hint is a table rather than plain lines.
-
-    It is if a header names its key column. Below a title it must name the delta as well, and
-    only a `patient` caller looks there. A lone "key" is a key where it can be, unless `wary`.
-    """
-    above: list[Record] = []
-    for readings in islice(records(head, None), _TITLE_ROWS if patient else 1):
-        record = readings[0]
-        if record.start and _EXCEL_DELIMITER.fullmatch(next(head.lines())):
-            return True
-        if (wary or not text_keys) and not above and _is_header(record, [], [], ReadOptions()):
-            return True
-        wide = [one for one in readings if len(one.filled) > 1 and (not above or one.has("delta"))]
-        if any(_is_header(one, above, [], ReadOptions()) and one.could_be_header for one in wide):
-            return True
-        above.append(record)
-    if wary and above:
-        _refuse_lookalike(above)
-    return False
-
-
-def _refuse_lookalike(top: list[Record]) -> None:
-    first = likeliest_header(top)
-    whole = "or set {format} to lines to count whole lines"
-    if re.match(r"(?:keys?|index|deltas?|updates)=", top[0].text):
-        raise ReadError("the body is a web form", f"send JSON or CSV, {whole}", line=1)
-    for record in top:
-        if _STRAY_JSON.match(record.text):
-            raise ReadError(
-                "this looks like JSON with quotes, a comment or a code fence around it",
-                f"send the JSON alone, {whole}",
-                line=record.start + 1,
-            )
-    even = all(len(one.cells) == len(first.cells) for one in top if one.start > first.start)
-    if (
-        even
-        and len(first.filled) > 1
-        and (first.could_be_header or _VALUE.fullmatch(first.filled[-1]))
-    ):
-        raise ReadError(
-            f"this looks like a table, whose first row is {listing(first.names)}",
-            f"choose the key's column with {{key}}, {whole}",
-            line=first.start + 1,
-        )

@@ -4,14 +4,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from app.readers.errors import ReadError, too_long
+from app.readers.errors import too_long
 from app.readers.options import ReadLimits
-from app.readers.rows import Rows, matches
+from app.readers.rows import Rows
 from app.readers.scanners import join_lines, room_with_words, with_words
-from app.readers.text import Head
 
 _LINES_AT_ONCE = 2**18
-_HEADER = r'(?i)"?(?:key|index)"? ?[,;\t|] ?"?delta"?(?:[,;\t|].*)?'
 
 
 def cut_lines(
@@ -32,15 +30,3 @@ def cut_lines(
             rows.add_text("key", offsets[: count + 1], joined[: offsets[count]])
             yield rows
             data, words, line = data[used:], words[used:], line + lines
-
-
-def refusing_header(source: Iterable[Rows]) -> Iterator[Rows]:
-    """Stop at a header near the top: a table whose title was taken for the first plain line."""
-    for rows in source:
-        if len(rows) and rows.lines is not None and rows.lines[0] <= Head.LINES:
-            top = sum(line <= Head.LINES for line in rows.lines[: Head.LINES])
-            headers = np.zeros(len(rows), np.bool_)
-            headers[:top] = matches(rows.columns["key"][:top], _HEADER)
-            error = ReadError("this looks like a table's header", "set {format} to csv or lines")
-            rows.flag(headers, lambda _, error=error: error, fatal=True)  # type: ignore[misc]
-        yield rows

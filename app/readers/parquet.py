@@ -8,12 +8,11 @@ from typing import Any
 
 import pyarrow as pa
 
-from app.readers import columns
 from app.readers.errors import ReadError, quote
 from app.readers.options import ReadLimits, ReadOptions
 from app.readers.rows import Rows
 from app.readers.stream import BLOCK_BYTES, Allowance, Source
-from app.readers.typed import ROWS_AT_ONCE, BatchCutter, refusing_damage
+from app.readers.typed import ROWS_AT_ONCE, BatchCutter, choose_columns, refusing_damage
 
 _SEAM = b"\0PAR1PAR1\x15"  # The top byte of an index's size, a closing mark and an opening one.
 
@@ -24,7 +23,8 @@ def cut_parquet(source: Source, options: ReadOptions, limits: ReadLimits) -> Ite
         _require_one_file(source)
         file = open_parquet(source)
         names = file.schema_arrow.names
-        chosen = {role: names[index] for role, index in columns.choose(names, options).items()}
+        indices = choose_columns(file.schema_arrow, options)
+        chosen = {role: names[index] for role, index in indices.items()}
         used = sorted(set(chosen.values()))
         for name in used:
             if names.count(name) > 1:

@@ -14,7 +14,8 @@ import pyarrow as pa
 from app.readers.arrow import Checker
 from app.readers.detect import ARROW_FILE, Hint, binary_format, text_format
 from app.readers.errors import ReadError
-from app.readers.layout import is_table, likeliest_header, records
+from app.readers.layout import likeliest_header, records
+from app.readers.lookalikes import is_table
 from app.readers.options import ReadLimits, ReadOptions
 from app.readers.parquet import open_parquet
 from app.readers.stream import Stream, decompressed

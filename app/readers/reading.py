@@ -10,8 +10,9 @@ from app.readers.dates import Dates, refusing_serials
 from app.readers.detect import ARROW_FILE, PARQUET, Hint, binary_format, text_format
 from app.readers.errors import ReadError, TooLargeError
 from app.readers.json_stream import JsonCutter
-from app.readers.layout import find_layout, is_table
-from app.readers.lines import cut_lines, refusing_header
+from app.readers.layout import find_layout
+from app.readers.lines import cut_lines
+from app.readers.lookalikes import is_table, refusing_structure
 from app.readers.numbers import Numbers
 from app.readers.options import ReadLimits, ReadOptions
 from app.readers.parquet import cut_parquet
@@ -34,22 +35,14 @@ def read(
     options: ReadOptions = _DEFAULT_OPTIONS,
     limits: ReadLimits = _DEFAULT_LIMITS,
     *,
-    name: str = "",
     hint: str | None = None,
 ) -> Iterator[Chunk]:
     """The updates of `source`, in constant memory, each as soon as its line is complete.
 
-    `hint` is a file name or a media type; `name` opens every message. The rows before a bad one
-    are yielded, and then `ReadError` is raised.
+    `hint` is a file name or a media type. The rows before a bad one are yielded, and then
+    `ReadError` is raised.
     """
-    try:
-        for chunk in _Reading(settings, options, limits, Hint.of(hint or name)).of_file(source):
-            if chunk.first_error is not None:
-                chunk.first_error.source = name
-            yield chunk
-    except ReadError as error:
-        error.source = name
-        raise
+    yield from _Reading(settings, options, limits, Hint.of(hint)).of_file(source)
 
 
 def read_whole(
@@ -85,17 +78,6 @@ def read_whole(
         sum(chunk.skipped for chunk in chunks),
         next((chunk.first_error for chunk in chunks if chunk.skipped), None),
     )
-
-
-def read_body(
-    body: bytes,
-    settings: Settings,
-    options: ReadOptions = _DEFAULT_OPTIONS,
-    limits: ReadLimits = _DEFAULT_LIMITS,
-    hint: str | None = None,
-) -> Batch:
-    """The batch of `read_whole`."""
-    return read_whole(body, settings, options, limits, hint).batch
 
 
 class _Reading:
@@ -169,7 +151,7 @@ class _Reading:
         start = 1 if options.header and next(head.lines(), None) else 0
         trim = self._settings.key_type != "text"
         rows = cut_lines(head.blocks(start), start + 1, self._limits, trim=trim)
-        return self._chunks(rows if options.format else refusing_header(rows))
+        return self._chunks(rows if options.format else refusing_structure(rows))
 
     def _of_table(self, head: Head, found: str) -> Iterator[Chunk]:
         settings, options = self._settings, self._options
@@ -183,6 +165,8 @@ class _Reading:
         if settings.key_type == "integer":
             numbers.append(Numbers("key", options.decimal, delimiter, whole=True))
         rows = cut_table(head.blocks(layout.start), layout, self._limits)
+        if len(layout.model.cells) == 1 and not layout.has_header and options.header is None:
+            rows = refusing_structure(rows)
         if "time" in layout.chosen:
             rows = refusing_serials(rows)
         return self._chunks(rows, numbers, Totals() if "delta" in layout.chosen else None)

@@ -48,6 +48,10 @@ class Rows:
         if rows.any():
             self.flaws.append(Flaw(rows, explain, fatal))
 
+    def refuse(self, row: int, error: ReadError) -> None:
+        """End the reading at `row`, even with `skip_bad`."""
+        self.flag(np.arange(len(self)) == row, lambda _: error, fatal=True)
+
     def locate(self, error: ReadError, row: int) -> ReadError:
         """`error`, with the place of `row`."""
         if self.start is not None:
@@ -76,7 +80,8 @@ def undecodable(role: str, cell: bytes) -> ReadError:
     """The refusal of a cell whose bytes are not text in the encoding that was read."""
     return ReadError(
         f"the {role} holds bytes that are not valid text (in cp1252 it is {quote(legible(cell))})",
-        "name the file's encoding with {encoding}, such as cp1252, cp1251 or shift_jis",
+        "name the file's encoding with {encoding}, such as cp1252, cp1251 or shift_jis, "
+        "or pass over such rows with {skip_bad}",
     )
 
 

@@ -8,8 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from app.readers import columns
 from app.readers.errors import ReadError, printable
-from app.readers.options import ReadLimits
+from app.readers.options import ReadLimits, ReadOptions
 from app.readers.rows import Rows
 from app.readers.stream import Allowance
 
@@ -35,6 +36,18 @@ def refusing_damage(kind: str) -> Iterator[None]:
     ) as error:
         detail = printable(str(error).partition("\n")[0][:160].rstrip("."))
         raise ReadError(f"the input is not valid {kind} ({detail})", "write it again") from None
+
+
+def choose_columns(schema: pa.Schema, options: ReadOptions) -> dict[str, int]:
+    """The index in `schema` of each role that has a column."""
+    chosen = columns.choose(schema.names, options)
+    if columns.leaves_delta_open(schema.names, options):
+        kinds = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal
+        row = {one.name: 0 if any(test(one.type) for test in kinds) else None for one in schema}
+        for name in columns.unread_amounts(row, options):
+            if not name.startswith("__index_level_"):  # The row labels that pandas adds.
+                raise columns.unnamed_delta(name, "column")
+    return chosen
 
 
 class BatchCutter:

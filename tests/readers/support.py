@@ -7,7 +7,7 @@ from decimal import Decimal
 import pyarrow as pa
 import pytest
 
-from app.readers import ReadError, ReadLimits, ReadOptions, read, read_body
+from app.readers import ReadError, ReadLimits, ReadOptions, read, read_whole
 from sketch.keys import spell
 from sketch.settings import Settings
 
@@ -72,7 +72,7 @@ def refusal(source, settings=TEXT, hint=None, **options) -> str:
 
 def body(data, settings=INTEGER, hint=None, limits=LIMITS, **options) -> list[tuple]:
     data = data.encode() if isinstance(data, str) else data
-    return listed(read_body(data, settings, ReadOptions(**options), limits, hint), settings)
+    return listed(read_whole(data, settings, ReadOptions(**options), limits, hint).batch, settings)
 
 
 def body_error(data, settings=INTEGER, hint=None, limits=LIMITS, **options) -> ReadError:

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from app.readers import ReadError, ReadLimits, ReadOptions, preview, read_body
+from app.readers import ReadError, ReadLimits, ReadOptions, preview, read_whole
 from tests.readers.support import CENTS, INTEGER, Pipe, ipc, outcome
 
 TABLE = pa.table({"key": pa.array(["1", "22", "1"]).dictionary_encode(), "delta": [1.0, -2.0, 3.0]})
@@ -59,7 +59,7 @@ def test_a_damaged_body_is_read_or_refused_cleanly(name):
     for _ in range(150):
         data = damaged((TEXTS | BINARIES)[name], rng)
         try:
-            read_body(data, rng.choice([INTEGER, CENTS]), ReadOptions(**choices(rng)), LIMITS)
+            read_whole(data, rng.choice([INTEGER, CENTS]), ReadOptions(**choices(rng)), LIMITS)
         except ReadError as error:
             assert str(error).isprintable(), data
             refused += 1

@@ -13,6 +13,7 @@ import pyarrow as pa
 import pytest
 
 from app.readers import ReadError, ReadLimits, ReadOptions, TooLargeError, read, read_whole
+from sketch import Sketch
 from sketch.batch import Batch
 from sketch.settings import Settings
 from tests.readers.support import (
@@ -41,6 +42,8 @@ COMPRESSORS = {"gzip": gzip.compress, "zstd": lambda data: pa.compress(data, "zs
         '"a',
         "[2024-01-02] up",
         "{worker} idle",
+        '["GET /"] 200',
+        "{} not found",
         "PAR1",
         " a ",
         "a\0b",
@@ -81,6 +84,28 @@ def test_wrapped_json_is_not_counted_as_lines_by_a_service(text):
     assert "looks like JSON" in str(body_error(text, TEXT))
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        '// exported today\n{"key": "a", "delta": 5}\n',
+        '```json\n[\n  {\n    "key": "a"\n  }\n]\n```\n',
+        "{'key': 'a', 'delta': 5}\n",
+        "```tsv\nkey\tdelta\na\t5\n```\n",
+        "2024\nkey;delta\na;5\n",
+    ],
+)
+def test_updates_below_a_preamble_are_never_counted_as_lines(text):
+    body_error(text, TEXT)
+    for source in text, Pipe([text.encode()]):
+        found, _, error = outcome(source, skip_bad=True)
+        assert (found, "--format" in error.describe("--{}".format)) == ([], True)
+
+
+@pytest.mark.parametrize("first", ["[INFO] up", "[12:00][db]: up", "index"])
+def test_a_service_counts_the_first_line_of_a_log(first):
+    assert body(f"{first}\nb\n", TEXT) == [(first, 1), ("b", 1)]
+
+
 def test_a_lone_header_is_one_wherever_it_could_not_be_meant_as_a_key():
     assert updates("key\n1\n", INTEGER) == body("key\n1\n") == [(1, 1)]
     assert body("key\na\n", TEXT) == [("a", 1)]
@@ -97,6 +122,7 @@ def test_foreign_files_are_named():
     with zipfile.ZipFile(workbook, "w") as archive:
         archive.writestr("xl/workbook.xml", "")
     assert "Excel" in refusal(workbook.getvalue(), hint="a.csv")
+    assert "snapshot" in refusal(gzip.compress(Sketch(k=1).to_bytes()))
     assert "multipart" in refusal("--x\n", hint="multipart/form-data; boundary=x")
 
 
@@ -216,12 +242,6 @@ def test_a_chunks_table_encodes_to_the_same_batch(settings, key):
     chunk = read_whole(data, settings, ReadOptions(needs_time=True))
     again = Batch.encode(settings, *chunk.table.columns)
     assert listed(again, settings) == [(key, -2, 31_536_000_001)]
-
-
-def test_messages_name_the_file():
-    source = io.BytesIO(b"key,delta\na,1\nb,\n")
-    [chunk] = read(source, TEXT, ReadOptions(skip_bad=True), name="a.csv")
-    assert chunk.first_skipped.startswith("a.csv: line 3: the delta is empty")
 
 
 def test_options_load_without_the_heavy_libraries():

@@ -1,12 +1,13 @@
 import csv
 import io
 
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from app.readers import ReadLimits, TooLargeError
-from tests.readers.support import INTEGER, TEXT, outcome, pieces, refusal, updates
+from tests.readers.support import INTEGER, TEXT, ipc, outcome, pieces, refusal, updates
 
 CLEAN = [("Zoë", 5), ("b", -2), ("Zoë", 1200)]
 SAVED = {
@@ -112,6 +113,32 @@ def test_a_table_below_very_many_blank_lines_is_not_read_as_empty():
     assert "blank" in refusal("\n" * 500 + "key,delta\na,1\n", hint="a.csv")
 
 
+COUNTS = pa.table({"key": ["a"], "note": ["x"], "count": [5]})
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        "key,note,count\n\na,x,5\n",
+        "Key;Count\na;5,0\n",
+        '{"key": "a", "count": 5}\n',
+        '{"key": "a", "count": 5.0}\n',
+        ipc(COUNTS),
+    ],
+    ids=["csv", "semicolons", "ndjson", "fraction", "arrow"],
+)
+def test_a_number_beside_the_key_is_not_ignored_unasked(data):
+    message = refusal(data, skip_bad=True)
+    assert '"count"' in message.lower() and "--delta" in message and "--key" in message
+    assert updates(data, delta="count") == [("a", 5)]
+    assert updates(data, key="key") == [("a", 1)]
+
+
+def test_text_times_and_row_numbers_beside_the_key_raise_no_doubt():
+    assert updates(",key,ip,day,time\n0,a,10.0.0.1,2024-01-02,5\n") == [("a", 1)]
+    assert updates(ipc(COUNTS.drop_columns("count"))) == [("a", 1)]
+
+
 def test_doubtful_headers_are_refused():
     assert '"detla"' in refusal("key,detla\na,5\n")
     assert "columns 2 and 3" in refusal("key,delta,delta\na,5,6\n")
@@ -158,8 +185,8 @@ def test_a_tab_separated_file_need_not_quote():
 
 def test_total_is_a_key_unless_it_adds_up():
     assert updates("key,delta\na,1\nb,2\nTotal,4\n")[-1] == ("Total", 4)
-    assert "total" in refusal("key,n,note\na,1,x\nb,2,y\nTotal,3,\n")
-    assert updates("key,n,note\nTotal,3,oil\n") == [("Total", 1)]
+    assert "total" in refusal("key,n,note\na,1,x\nb,2,y\nTotal,3,\n", key="key")
+    assert updates("key,n,note\nTotal,3,oil\n", key="key") == [("Total", 1)]
 
 
 def test_long_rows_and_keys_are_refused():
