@@ -82,8 +82,16 @@ def test_refused_file_can_be_sent_again_with_other_settings(page: Page) -> None:
 
 def test_plain_lines_need_no_columns(page: Page) -> None:
     page.goto("/")
-    dialog = drop(page, "visits.log", b"/a\n/b\n/a\n")
+    dialog = drop(page, "visits.log", b"[up] /a\n/b\n[up] /a\n")
     expect(dialog.get_by_text("Each line is a key")).to_be_visible()
+    press(dialog, "Send file")
+    expect_top(page, {"[up] /a": 2, "/b": 1})
+
+
+def test_header_of_a_csv_with_one_column_is_not_a_key(page: Page) -> None:
+    page.goto("/")
+    dialog = drop(page, "visits.CSV", b'url\n"/a"\n/b\n/a\n')
+    dialog.get_by_label("Key column").select_option("url")
     press(dialog, "Send file")
     expect_top(page, {"/a": 2, "/b": 1})
 

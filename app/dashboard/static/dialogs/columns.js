@@ -8,6 +8,7 @@ const HEAD_BYTES = 64 * 1024;
 const PARQUET_TAIL_BYTES = 192 * 1024;
 const SAMPLE_ROWS = 4;
 const FORMATS = ["csv", "tsv", "lines", "json", "ndjson", "arrow", "parquet"];
+const TABLE_NAME = /\.([ct]sv)(\.(gz|zst))?$/;
 
 export function columnPicker(file, onchange) {
   const roles = {
@@ -34,6 +35,8 @@ export function columnPicker(file, onchange) {
       ]),
     ),
   };
+  // The service never sees the file's name, and a table of one column looks like plain lines.
+  reading.format.querySelector("select").value = TABLE_NAME.exec(file.name.toLowerCase())?.[1] ?? "";
   const sample = h("div.sample", {
     tabindex: 0,
     role: "group",
