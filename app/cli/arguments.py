@@ -125,7 +125,7 @@ def _out(parser: _Parser) -> None:
         "--output",
         required=True,
         metavar="SNAPSHOT",
-        help="written whole or not at all, so it may be an input; - is standard output",
+        help="written whole or not at all, so it may be an input snapshot; - is standard output",
     )
 
 

@@ -74,4 +74,4 @@ def _explain(error: Exception) -> str:
 def _flag_hints(message: str) -> list[str]:
     """The library's messages spell settings as Python does."""
     names = sorted(set(_SETTING.findall(message)))
-    return [f"The flag for {name} is {flag(name)}." for name in names]
+    return [f"The flag for {name} is {flag(name)}." for name in names if flag(name) not in message]

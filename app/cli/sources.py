@@ -8,6 +8,7 @@ import stat
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any, BinaryIO
 
 from app.cli.arguments import STANDARD_STREAM
@@ -24,7 +25,7 @@ class Source:
         self.name = "standard input" if path == STANDARD_STREAM else path
         self._reading: io.RawIOBase | None = None
         file = self._open()
-        status = os.fstat(file.fileno())
+        self._status = status = os.fstat(file.fileno())
         self.size = status.st_size if stat.S_ISREG(status.st_mode) and status.st_size else None
         if self.size is None:
             self._pipe: _Pipe | None = _Pipe(file)
@@ -40,6 +41,11 @@ class Source:
         self._reading = self._pipe or self._open()
         with io.BufferedReader(self._reading) as file:
             yield file
+
+    def is_at(self, path: str) -> bool:
+        """Whether `path` leads to this file's contents, by whatever name."""
+        exists = self.size is not None and path != STANDARD_STREAM and Path(path).exists()
+        return exists and os.path.samestat(self._status, Path(path).stat())
 
     @property
     def position(self) -> int:

@@ -229,3 +229,10 @@ def test_every_setting_and_reading_option_has_a_flag(topsketch, command):
     words = topsketch(command, "--help").out.replace(",", " ").split()
 
     assert {flag(name) for name in names - {"needs_time"}} <= set(words)
+
+
+def test_build_never_replaces_the_data_that_it_reads(topsketch):
+    result = topsketch("build", write("a.log", "tea\n"), "-o", "./a.log")
+
+    assert (result.status, Path("a.log").read_text()) == (1, "tea\n")
+    assert "would replace the data in a.log" in result.err

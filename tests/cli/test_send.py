@@ -36,6 +36,20 @@ def test_missing_sketch_is_created_from_the_flags(topsketch, client, name):
     assert totals(client, name) == {"tea": 1234.5, "jam": -0.25}
 
 
+def test_file_refused_at_once_leaves_no_sketch_in_the_way_of_the_mend(topsketch, client, name):
+    data = write("a.csv", "key,delta\ntea,2.5\n")
+
+    assert "--decimals" in topsketch("send", data, "--name", name).err
+    assert topsketch("send", data, "--name", name, "--decimals", "1").status == 0
+
+    assert totals(client, name) == {"tea": 2.5}
+
+
+def test_empty_file_still_creates_the_sketch(topsketch, client, name):
+    assert topsketch("send", write("a", ""), "--name", name).status == 0
+    assert client.describe(name).updates == 0
+
+
 def test_existing_sketch_settles_the_settings(topsketch, client, name):
     client.create(name, k=4)
     data = write("a", "007\n7\n")
@@ -45,6 +59,7 @@ def test_existing_sketch_settles_the_settings(topsketch, client, name):
 
     assert refused.status == 1
     assert "--key-type text contradicts" in refused.err
+    assert "The flag for" not in refused.err
     assert totals(client, name) == {7: 2}
 
 

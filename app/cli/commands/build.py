@@ -9,4 +9,8 @@ from app.cli.sources import open_sources
 
 def run(args: Namespace) -> None:
     save = saver(args.output)
-    save(total(open_sources(args.files), args).to_bytes())
+    sources = open_sources(args.files)
+    for source in sources:
+        if not source.is_snapshot and source.is_at(args.output):
+            raise ValueError(f"-o would replace the data in {source.name}; name another file.")
+    save(total(sources, args).to_bytes())

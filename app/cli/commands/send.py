@@ -2,7 +2,7 @@
 
 import os
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -12,11 +12,12 @@ from app.cli.counting import restore, settings_of
 from app.cli.interrupts import on_interrupt, uninterrupted
 from app.cli.progress import showing_progress
 from app.cli.reading import chunks, report_late
-from app.cli.settings import WINDOW, new_settings, new_window, require_agreement
+from app.cli.settings import SETTINGS, WINDOW, new_settings, new_window, require_agreement
 from app.cli.sources import Source, open_sources
 from app.cli.terminal import counted, say
 from sketch.client import Client, ClientError, ConflictError, Description, NotFoundError, Receipt
 from sketch.errors import SketchError
+from sketch.settings import Settings
 
 # A mistyped URL should fail within a second or two; a restart in mid-stream should be outlasted.
 _FIRST_RETRIES, _RETRIES = 4, 12
@@ -59,21 +60,31 @@ class Delivery:
         with self._connect(_RETRIES) as client:
             for source in filter(lambda source: source.is_snapshot, sources):
                 sketch = restore(source, self._args)
-                target = target or self._target(settings_of(sketch))
+                target = target or self._find() or self._create(settings_of(sketch))
                 with source.blamed(), uninterrupted():
                     self._merge(client, sketch.to_bytes(), source.name)
             files = [source for source in sources if not source.is_snapshot]
-            self._send_files(client, target or self._target(None), files)
+            self._send_files(client, target or self._find(), files)
 
-    def _send_files(self, client: Client, target: Description, files: Sequence[Source]) -> None:
+    def _send_files(
+        self, client: Client, target: Description | None, files: Sequence[Source]
+    ) -> None:
+        """A missing sketch waits for a good row: the mend for a bad one may be a setting."""
+        args = self._args
+        if target:
+            settings, window = target.settings, target.window
+        else:
+            settings, window = new_settings(args), new_window(args)
+        wanted = settings.as_dict() | (window or {})
         with showing_progress(files) as progress:
             for source in files:
-                with source.blamed():
-                    for chunk in chunks(source, target.settings, target.window, self._args):
-                        if len(chunk.table):
-                            with uninterrupted():
-                                self._update(client, chunk.table)
-                        progress.updates += len(chunk.table)
+                for table in _tables(source, settings, window, args):
+                    target = target or self._create(wanted)
+                    with source.blamed(), uninterrupted():
+                        self._update(client, table)
+                    progress.updates += len(table)
+        if target is None:
+            self._create(wanted)
 
     def _update(self, client: Client, table: pa.Table) -> None:
         self._in_doubt = f"the next {len(table):,}"
@@ -98,25 +109,38 @@ class Delivery:
             raise
         self._merged, self._in_doubt = self._merged + 1, None
 
-    def _target(self, settled: dict[str, Any] | None) -> Description:
-        """The sketch, created if it is missing: with `settled` settings, or else by the flags."""
-        args = self._args
-        with self._connect(_FIRST_RETRIES) as client:
-            try:
-                target = client.describe(args.name)
-            except NotFoundError:
-                if settled is None:
-                    settled = new_settings(args).as_dict() | (new_window(args) or {})
-                window = {name: settled.pop(name) for name in WINDOW if name in settled} or None
-                with suppress(ConflictError):  # Another sender was quicker.
-                    client.create(args.name, shards=args.shards or 1, window=window, **settled)
-                    say(f'created "{args.name}" for {settled["key_type"]} keys, k={settled["k"]}.')
-                target = client.describe(args.name)
+    def _find(self) -> Description | None:
+        with self._connect(_FIRST_RETRIES) as client, suppress(NotFoundError):
+            return self._agreed(client.describe(self._args.name))
+        return None
+
+    def _create(self, wanted: Mapping[str, Any]) -> Description:
+        """`wanted` holds the settings and, if there is one, the parts of the window."""
+        name, shards = self._args.name, self._args.shards or 1
+        window = {part: wanted[part] for part in WINDOW if part in wanted} or None
+        settings = {setting: wanted[setting] for setting in SETTINGS}
+        with self._connect(_RETRIES) as client:
+            with suppress(ConflictError):  # Another sender was quicker.
+                client.create(name, shards=shards, window=window, **settings)
+                say(f'created "{name}" for {wanted["key_type"]} keys, k={wanted["k"]}.')
+            return self._agreed(client.describe(name))
+
+    def _agreed(self, target: Description) -> Description:
         actual = target.settings.as_dict() | (target.window or {}) | {"shards": target.shards}
-        require_agreement(args, actual, f'the sketch "{args.name}"', ", or use another --name")
+        owner = f'the sketch "{target.name}"'
+        require_agreement(self._args, actual, owner, ", or use another --name")
         return target
 
     def _connect(self, retries: int) -> Client:
         url = self._args.url or os.environ.get("TOPSKETCH_URL") or "http://127.0.0.1:8000"
         token = self._args.token or os.environ.get("TOPSKETCH_TOKEN") or None
         return Client(url, token=token, retries=retries)
+
+
+def _tables(
+    source: Source, settings: Settings, window: Mapping[str, object] | None, args: Namespace
+) -> Iterator[pa.Table]:
+    with source.blamed():
+        for chunk in chunks(source, settings, window, args):
+            if len(chunk.batch):
+                yield chunk.table
