@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from sketch import snapshot
-from sketch.arrays import INT64_MAX
+from sketch.arrays import INT64_MAX, Keys
 from sketch.batch import Batch
 from sketch.core import Sketch
 from sketch.deltas import to_number
@@ -104,6 +104,17 @@ class Pane:
         items = self.counters().estimate_batch(keys, remember=False)
         for key, item in zip(keys.keys, items, strict=True):
             self._totals[key.tobytes()] = item.estimate, item.lower, item.upper
+
+    def names(self, keys: Keys) -> dict[int, str]:
+        """The texts that the pane has for any of these fingerprints."""
+        if self.sketch is not None:
+            names = self.sketch._names_of(keys)
+        else:
+            updates = self._updates()
+            updates = updates.take(np.isin(updates.keys[:, 0], keys))
+            keys, names = updates.keys, None if updates.names is None else updates.names.to_pylist()
+        found = zip(keys[:, 0].tolist(), names or (), strict=False)
+        return {key: name for key, name in found if name is not None}
 
     def peak(self) -> int:
         """`bound`, made as tight as this form of pane allows."""

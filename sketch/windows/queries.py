@@ -1,7 +1,7 @@
 """The questions about a span of panes, each answered from a weighted sum."""
 
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 
@@ -49,6 +49,21 @@ def difference(ring: Ring, span: Span) -> Sketch:
     _require_previous(ring, span)
     weights = _weights(ring, span, 1) | _weights(ring, span.previous, -1)
     return ring.sum(_label(ring, span, "difference"), weights)
+
+
+def named(ring: Ring, top: Top[Item], *spans: Span) -> Top[Item]:
+    """`top`, with the names that its sum dropped for heavier keys but some pane has kept."""
+    missing = {item.fingerprint for item in top if item.key is None}
+    if not missing:
+        return top
+    names: dict[int | None, str] = {}
+    for index in (index for span in spans for index in _weights(ring, span, 1)):
+        keys = np.array([[key] for key in missing - names.keys()], np.uint64)
+        if len(keys):
+            names.update(ring.panes[index].names(keys).items())
+    top[:] = (replace(item, key=names.get(item.fingerprint, item.key)) for item in top)
+    top.sort(key=lambda item: (-abs(item.estimate), item.key is None, item.key or ""))
+    return top
 
 
 def with_both_values(ring: Ring, span: Span, top: Top[Item]) -> Top[Change]:

@@ -134,9 +134,10 @@ class WindowedSketch:
         with self._lock:
             span = self._span(**when)
             if half_life is None:
-                return queries.total(self._ring, span).top(limit, refine, sign)
-            decayed = queries.decayed(self._ring, span, duration(half_life, "half_life"))
-            return decayed.top(limit, refine, sign)
+                total = queries.total(self._ring, span)
+            else:
+                total = queries.decayed(self._ring, span, duration(half_life, "half_life"))
+            return queries.named(self._ring, total.top(limit, refine, sign), span)
 
     def estimate(self, keys: Any, **when: Unpack[When]) -> list[Item]:
         """The range's totals of these keys, in the order asked."""
@@ -154,6 +155,7 @@ class WindowedSketch:
         with self._lock:
             span = self._span(**when)
             top = queries.difference(self._ring, span).top(limit, refine, sign)
+            top = queries.named(self._ring, top, span, span.previous)
             return queries.with_both_values(self._ring, span, top)
 
     def history(self, key: Any, **when: Unpack[When]) -> list[PaneEstimate]:
@@ -215,6 +217,10 @@ class WindowedSketch:
     def __add__(self, other: "WindowedSketch") -> Self:
         return self.copy().__iadd__(other)
 
+    def __radd__(self, other: int) -> Self:
+        """`sum(shards)` starts from 0."""
+        return self.copy() if isinstance(other, int) and other == 0 else NotImplemented
+
     def __sub__(self, other: "WindowedSketch") -> Self:
         return self.copy().__isub__(other)
 
@@ -264,7 +270,8 @@ class WindowedSketch:
     def _span(self, span: Span | None = None, **bounds: Any) -> Span:
         if span is None:
             return self.span(**bounds)
-        if span.pane_ms != self.window.pane_ms or any(v is not None for v in bounds.values()):
+        ours = isinstance(span, Span) and span.pane_ms == self.window.pane_ms
+        if not ours or any(bound is not None for bound in bounds.values()):
             raise QueryError("give either a span of this sketch, or last, start and end.")
         newest = self._ring.newest
         if span.panes and newest is not None and span.panes.start <= newest - self.window.keep:

@@ -95,6 +95,11 @@ def test_unequal_columns_are_refused(keys, deltas):
         Batch.encode(INTEGER, keys, deltas)
 
 
+def test_a_set_cannot_be_paired_with_keys():
+    with pytest.raises(UpdateError, match="deltas are a set"):
+        Batch.encode(INTEGER, [1, 2, 3], {5, 9, 100})
+
+
 @pytest.mark.parametrize("delta", [True, None, 0.5, 2**63])
 def test_one_bad_delta_for_all_keys_blames_no_position(delta):
     with pytest.raises(UpdateError) as caught:

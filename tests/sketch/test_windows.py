@@ -285,6 +285,40 @@ def test_top_stays_named_as_heavy_panes_slide_out():
         assert {item.key for item in sketch.top(len(wanted), last="2m")} == wanted.keys()
 
 
+@pytest.mark.parametrize("crowd", [CROWD[:0], CROWD], ids=["quiet", "busy"])
+def test_names_crowded_out_of_a_cached_sum_come_back_from_their_pane(crowd):
+    sketch, leaders = minutes(**TEXT, name_memory=4096), [f"leader {i}" for i in range(8)]
+
+    def answers():
+        decayed = sketch.top(8, last="4m", half_life="1h")
+        return sketch.top(8, last="4m"), decayed
+
+    sketch.update([f"burst {i}" for i in range(100)], 10**6, 0)
+    answers()
+    sketch.update(leaders, 5000, 60)
+    sketch.update(crowd, 1, 60)
+    for minute in 2, 3, 4:
+        answers()
+        sketch.update([f"burst {minute}/{i}" for i in range(200)], 10**6, 0)
+        sketch.update(f"light {minute}", 1, 60 * minute)
+    for top in answers():
+        assert {item.key for item in top} == set(leaders)
+        assert top == sorted(top, key=lambda item: (-item.estimate, item.key))
+
+
+def test_shards_add_up_by_sum():
+    shards = [minutes(), minutes()]
+    for key, shard in enumerate(shards):
+        shard.update(key, 5, 60 * key)
+    assert totals(sum(shards).top()) == {0: 5, 1: 5}
+    assert totals(shards[0].top()) == {0: 5}
+
+
+def test_only_a_span_is_taken_as_a_span():
+    with pytest.raises(QueryError, match="a span of this sketch"):
+        minutes().top(span="15m")
+
+
 def test_a_quiet_year_costs_megabytes_at_theorem_size():
     sketch = WindowedSketch("1d", 366, "event", k=100)
     keys = np.random.default_rng(0).integers(0, 2**64, 2000, np.uint64)
