@@ -43,7 +43,9 @@ def run_and_exit() -> NoReturn:
         if getattr(sys, name) is None:  # Closed by the shell, as in `2>&-`.
             setattr(sys, name, os.fdopen(os.open(os.devnull, os.O_RDWR), mode))
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+        # Only a terminal is bound to the locale. In a file, an escape would be another key.
+        encoding = None if sys.stdout.isatty() else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     if sys.argv[1:2] == ["serve"]:
         sys.exit(run(sys.argv[1:]))
     # Importing numba makes a great many objects and no garbage.

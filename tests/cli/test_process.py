@@ -131,3 +131,11 @@ def test_serve_reports_a_bad_setting_in_one_line():
     assert process.returncode == 1
     assert errors.startswith(b"topsketch: --port")
     assert errors.count(b"\n") == 1
+
+
+def test_piped_answer_is_utf8_whatever_the_locale():
+    ascii_only = os.environ | {"PYTHONIOENCODING": "ascii"}
+    with spawn("top", "-", env=ascii_only) as process:
+        out, _ = process.communicate("café\n".encode())
+
+    assert out.decode().splitlines()[1] == "café,1,1,1"

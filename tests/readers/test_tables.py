@@ -2,6 +2,7 @@ import csv
 import io
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -116,6 +117,11 @@ def test_a_table_below_very_many_blank_lines_is_not_read_as_empty():
 COUNTS = pa.table({"key": ["a"], "note": ["x"], "count": [5]})
 
 
+def parquet(table: pa.Table) -> bytes:
+    pq.write_table(table, file := io.BytesIO())
+    return file.getvalue()
+
+
 @pytest.mark.parametrize(
     "data",
     [
@@ -124,8 +130,9 @@ COUNTS = pa.table({"key": ["a"], "note": ["x"], "count": [5]})
         '{"key": "a", "count": 5}\n',
         '{"key": "a", "count": 5.0}\n',
         ipc(COUNTS),
+        parquet(COUNTS),
     ],
-    ids=["csv", "semicolons", "ndjson", "fraction", "arrow"],
+    ids=["csv", "semicolons", "ndjson", "fraction", "arrow", "parquet"],
 )
 def test_a_number_beside_the_key_is_not_ignored_unasked(data):
     message = refusal(data, skip_bad=True)
@@ -137,6 +144,7 @@ def test_a_number_beside_the_key_is_not_ignored_unasked(data):
 def test_text_times_and_row_numbers_beside_the_key_raise_no_doubt():
     assert updates(",key,ip,day,time\n0,a,10.0.0.1,2024-01-02,5\n") == [("a", 1)]
     assert updates(ipc(COUNTS.drop_columns("count"))) == [("a", 1)]
+    assert updates(parquet(COUNTS.rename_columns({"count": "__index_level_0__"}))) == [("a", 1)]
 
 
 def test_doubtful_headers_are_refused():
