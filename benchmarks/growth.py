@@ -10,6 +10,7 @@ import numpy as np
 
 from benchmarks.report import DOCS, hardware, publish, race, table
 from sketch import SettingsError, Sketch
+from sketch.recovery import recover
 from tests.support.theorems import stream
 
 KS = (10, 30, 100, 300, 1000)
@@ -47,7 +48,7 @@ def measure(scheme: str, k: int, bits: int) -> Point | None:
         return Point(k, bits, sketch.plan.counters, float("nan"))
     sketch.update(*stream("zipf", sketch, 200_000, np.random.default_rng(0)))
     repeats = 1 if scheme == "scan" and bits > 16 else 3
-    timing = race({"top": lambda: sketch.top(refine=False)}, repeats)["top"]
+    timing = race({"top": lambda: recover(sketch._counters, 2 * k)}, repeats)["top"]
     return Point(k, bits, sketch.plan.counters, timing.median)
 
 

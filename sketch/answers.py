@@ -68,8 +68,8 @@ def top(
         mend = "more memory" if settings.memory is not None else "a larger k or a smaller epsilon"
         warning = (
             f"Only {clear} of the top {wanted} stand clear of the noise: keys with totals within "
-            f"±{noise} may be missing or out of order. The stream is too flat for this sketch; "
-            f"ask for fewer keys, or build it with {mend}."
+            f"±{noise} may be missing or out of order. The rest of the stream is too flat for this "
+            f"sketch; ask for fewer keys, or build it with {mend}."
         )
     chosen = ranking.heaviest.take(order)
     found = items(settings, chosen, None if names is None else [names[i] for i in order])

@@ -12,6 +12,9 @@ from sketch.peeling import Peeling
 from sketch.recovery import Estimates
 from sketch.regression import Regression
 
+# The chance that a key's median is so far off that it does not get a closer look.
+_REORDER_RISK = 1e-4
+
 
 class Bounded(NamedTuple):
     """The true total of a key lies from `below` under its estimate to `above` over it."""
@@ -75,10 +78,26 @@ class Refinement:
         return residual.values.nbytes + residual.estimation.nbytes + 3 * self._peeled.keys.nbytes
 
     def rank(self, count: int, sign: int) -> Ranking:
-        """At least the `count` heaviest: a closer look may reorder those near the cut."""
-        ties = recovery.is_named(self._peeled.residual)
-        near = self._listed.largest(2 * count + 16, sign, ties=ties)
-        return Ranking(self.estimate(near.keys), self._level)
+        """The `count` heaviest, and all others that a closer look might put among them."""
+        listed = self._listed
+        best = listed.largest(count, sign)
+        if len(best.keys) == 0:
+            return Ranking(self.estimate(best.keys), self._level)
+        doubt = np.add(*self._noise.reach(best.ones[-1:], _REORDER_RISK))[0] + self._bias
+        least = max(abs(int(best.totals[-1])) - int(doubt), 1)
+        return Ranking(self.estimate(listed.keys[listed.sizes(sign) >= least]), self._level)
+
+    def widened(self, plain: Ranking) -> Ranking:
+        """Algorithm 1's answer, with intervals that reach over the refined ones too.
+
+        Runs of keys can shift every row alike, and the estimation counters alone do not show it.
+        """
+        keys, totals, below, above = plain.heaviest
+        refined = self.estimate(keys)
+        shift = refined.totals - totals
+        below = np.maximum(below, refined.below - shift)
+        above = np.maximum(above, refined.above + shift)
+        return Ranking(Bounded(keys, totals, below, above), plain.noise)
 
     def estimate(self, keys: Keys) -> Bounded:
         """For each key, the median or the regression: whichever has the narrower interval."""

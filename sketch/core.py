@@ -92,6 +92,8 @@ class Sketch:
                 ranking = self._refined().rank(count, signum)
             else:
                 ranking = rank_plainly(self._counters, count, signum)
+                if self.plan.prime is not None:
+                    ranking = self._refined().widened(ranking)
             names = self._names_of(ranking.heaviest.keys)
         return answers.top(self.settings, ranking, names, count, bool(refine))
 
@@ -121,6 +123,10 @@ class Sketch:
     def __add__(self, other: "Sketch") -> Self:
         """Exactly the sketch of both streams."""
         return self.copy().__iadd__(other)
+
+    def __radd__(self, start: int) -> Self:
+        """Lets `sum(sketches)` start from 0."""
+        return self.copy() if type(start) is int and start == 0 else NotImplemented
 
     def __sub__(self, other: "Sketch") -> Self:
         """Exactly the sketch of this stream with the other's updates negated."""

@@ -26,12 +26,16 @@ class Estimates(NamedTuple):
     def take(self, chosen: Ints | Mask) -> Self:
         return type(self)(self.keys[chosen], self.totals[chosen], self.ones[chosen])
 
+    def sizes(self, sign: int) -> Ints:
+        """Magnitudes, but negative for totals that are not of `sign`, unless that is 0."""
+        return sign * self.totals if sign else np.abs(self.totals)
+
     def largest(self, count: int, sign: int = 0, *, ties: bool = False) -> Self:
         """Lines 18 and 19, among the totals of one `sign` unless that is 0.
 
         A tie at the cut goes to the lower key or, with `ties`, is left for the caller to break.
         """
-        sizes = sign * self.totals if sign else np.abs(self.totals)
+        sizes = self.sizes(sign)
         least = np.partition(sizes, -count)[-count] if count < len(sizes) else 0
         best = self.take(sizes >= max(int(least), 1))
         return best if ties else best.take(np.lexsort((*best.keys.T, -np.abs(best.totals)))[:count])
@@ -39,7 +43,9 @@ class Estimates(NamedTuple):
 
 def recover(counters: Counters, count: int, sign: int = 0) -> Estimates:
     """Algorithm 1: the `count` entries of largest estimated magnitude (in the paper, 2k)."""
-    largest = partial(Estimates.largest, count=count, sign=sign, ties=is_named(counters))
+    # Text keys tie by their names, which the counters do not know.
+    ties = counters.settings.key_type == "text"
+    largest = partial(Estimates.largest, count=count, sign=sign, ties=ties)
     return largest(Estimates.join(*(largest(estimate(counters, s)) for s in candidates(counters))))
 
 
@@ -78,11 +84,6 @@ def read(counters: Counters, rows: Ints, background: Ints | None = None) -> Keys
     if background is None:
         background = np.zeros(counters.identification.shape[1], np.int64)
     return read_keys(counters.identification, rows, background, counters.settings.words)
-
-
-def is_named(counters: Counters) -> bool:
-    """Whether keys sort by a name that the counters do not know."""
-    return counters.settings.key_type == "text"
 
 
 def in_universe(counters: Counters, keys: Keys) -> Mask:

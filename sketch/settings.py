@@ -37,9 +37,9 @@ class Settings:
         self._whole("seed", 0, 2**64 - 1)
         self._one_of("key_type", get_args(KeyType))
         self._one_of("scheme", get_args(Scheme))
-        if not (_is_a(self.epsilon, Real) and 0 < self.epsilon <= 1):
+        if not (_is_a(self.epsilon, Real) and 1e-300 <= self.epsilon <= 1):
             raise self._refusal("epsilon", "a number above 0 and at most 1")
-        if not (_is_a(self.confidence, Real) and 2 / 3 <= self.confidence < 1):
+        if not (_is_a(self.confidence, Real) and 2 / 3 <= self.confidence <= 1 - 2**-53):
             raise self._refusal("confidence", "a number from 2/3 up to, but not including, 1")
         self._set("epsilon", float(self.epsilon))
         self._set("confidence", float(self.confidence))

@@ -111,6 +111,27 @@ def test_a_key_is_found_though_one_block_puts_the_whole_stream_in_its_row():
         assert item.lower <= total <= item.upper
 
 
+@pytest.mark.parametrize("scheme", ["devore", "hybrid"])
+def test_unrefined_intervals_hold_when_one_run_of_keys_leaves_and_another_comes(scheme):
+    sketch = Sketch(scheme=scheme)
+    totals = np.repeat([100, -100], 10 * sketch.plan.prime)
+    totals[::1999] += 20_000
+    sketch.update(np.arange(len(totals)), totals)
+    top = sketch.top(5, refine=False)
+    assert len(top) == 5
+    assert all(item.estimate != totals[item.key] for item in top)
+    assert all(item.lower <= totals[item.key] <= item.upper for item in top)
+
+
+def test_a_short_list_is_the_head_of_a_long_one_when_many_keys_nearly_tie():
+    rng = np.random.default_rng(1)
+    totals = rng.integers(1, 20, 300_000)
+    totals[:500] = rng.integers(2000, 2100, 500)
+    sketch = Sketch()
+    sketch.update(rng.integers(0, 2**63, len(totals)), totals)
+    assert sketch.top(10) == sketch.top(500)[:10]
+
+
 def test_what_changed_is_exact_under_a_large_common_background():
     rng = np.random.default_rng(0)
     old = Sketch()

@@ -28,7 +28,7 @@ both_ways = pytest.mark.parametrize("refine", [True, False])
 @both_ways
 def test_a_key_that_leads_no_shard_leads_their_sum(refine):
     shards = [[1, 1, 1, 2, 2, 3], [3, 4, 4, 4, 5, 5], [3, 6, 6, 6, 7, 7], [3, 8, 8, 8, 9, 9]]
-    merged = sum(map(of, shards), Sketch())
+    merged = sum(map(of, shards))
     assert totals(merged.top(3, refine)) == [(3, 4), (1, 3), (4, 3)]
 
 
