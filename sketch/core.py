@@ -94,7 +94,7 @@ class Sketch:
                 ranking = rank_plainly(self._counters, count, signum)
                 if self.plan.prime is not None:
                     ranking = self._refined().widened(ranking)
-            names = self._names_of(ranking.heaviest.keys)
+            names = self.names_of(ranking.heaviest.keys)
         return answers.top(self.settings, ranking, names, count, bool(refine))
 
     def estimate(self, keys: object) -> list[Item]:
@@ -209,8 +209,13 @@ class Sketch:
         """`estimate`, for encoded keys. A remembered refinement is as large as the counters."""
         with self._lock:
             bounded = self._refined(remember).estimate(batch.keys)
-            names = self._names_of(batch.keys) if batch.names is None else batch.names.to_pylist()
+            names = self.names_of(batch.keys) if batch.names is None else batch.names.to_pylist()
         return answers.items(self.settings, bounded, names)
+
+    def names_of(self, keys: Keys) -> list[str | None] | None:
+        """The names that are kept for these fingerprints, or None unless the keys are text."""
+        with self._lock:
+            return None if self._names is None else self._names.lookup(keys[:, 0])
 
     def _hold(self, counters: Counters, names: NameTable | None, bound: int | None) -> Self:
         self._counters = counters
@@ -226,9 +231,6 @@ class Sketch:
         if remember:
             self._refinement = refinement
         return refinement
-
-    def _names_of(self, keys: Keys) -> list[str | None] | None:
-        return None if self._names is None else self._names.lookup(keys[:, 0])
 
     @contextmanager
     def _locked_with(self, other: "Sketch") -> Iterator[None]:

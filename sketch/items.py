@@ -7,7 +7,7 @@ from typing import Any, Generic, Literal, TypeVar
 Sign = Literal["any", "positive", "negative"]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Item:
     """A key with its estimated total, and an interval that holds the true one.
 
@@ -20,6 +20,15 @@ class Item:
     lower: float
     upper: float
     fingerprint: int | None = None
+
+    def __eq__(self, other: object) -> bool:
+        """A fingerprint counts only where the name is gone, since only then does JSON carry it."""
+        if not isinstance(other, Item):
+            return NotImplemented
+        return self.key == other.key and self.as_json() == other.as_json()
+
+    def __hash__(self) -> int:
+        return hash((self.key, self.estimate))
 
     def as_json(self) -> dict[str, Any]:
         """Keys are strings here, because browsers round integers above 2^53."""

@@ -7,7 +7,7 @@ from sketch.items import Item
 from sketch.windows.span import Span
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Change(Item):
     """A key whose `estimate` is how far its total moved between two ranges.
 

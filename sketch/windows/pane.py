@@ -108,7 +108,7 @@ class Pane:
     def names(self, keys: Keys) -> dict[int, str]:
         """The texts that the pane has for any of these fingerprints."""
         if self.sketch is not None:
-            names = self.sketch._names_of(keys)
+            names = self.sketch.names_of(keys)
         else:
             updates = self._updates()
             updates = updates.take(np.isin(updates.keys[:, 0], keys))

@@ -31,10 +31,6 @@ NOON = datetime(2024, 5, 17, 12, tzinfo=UTC)
 HOURLY = {"pane": "1h", "keep": 6, "clock": "event"}
 
 
-def facts(items):
-    return [(item.key, item.estimate, item.lower, item.upper) for item in items]
-
-
 @pytest.mark.parametrize(
     ("settings", "keys", "deltas"),
     [
@@ -68,8 +64,8 @@ def test_service_counts_and_answers_as_the_library_does(client, name, settings, 
     client.update(name, keys, deltas)
 
     assert client.snapshot(name) == local
-    assert facts(client.top(name)) == facts(local.top())
-    assert facts(client.estimate(name, keys)) == facts(local.estimate(keys))
+    assert client.top(name) == local.top()
+    assert client.estimate(name, keys) == local.estimate(keys)
 
 
 @pytest.mark.parametrize(
