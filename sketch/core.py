@@ -93,7 +93,7 @@ class Sketch:
             else:
                 ranking = rank_plainly(self._counters, count, signum)
                 if self.plan.prime is not None:
-                    ranking = self._refined().widened(ranking)
+                    ranking = self._refined(remember=False).widened(ranking)
             names = self.names_of(ranking.heaviest.keys)
         return answers.top(self.settings, ranking, names, count, bool(refine))
 
