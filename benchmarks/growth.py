@@ -72,7 +72,7 @@ def plot(sweeps: dict[tuple[str, str], list[Point]]) -> None:
         x = [getattr(point, varied) for point in points]
         colour = f"C{list(PREDICTED).index(scheme)}"
         for row, measure_name in enumerate(("counters", "seconds")):
-            axis, growth = axes[row][varied == "bits"], PREDICTED[scheme][1 + row]
+            axis, growth = axes[row, int(varied == "bits")], PREDICTED[scheme][1 + row]
             y = [getattr(point, measure_name) for point in points]
             predicted = [y[0] * growth(*point[:2]) / growth(*points[0][:2]) for point in points]
             axis.plot(x, y, "o-", color=colour, label=scheme)
