@@ -17,10 +17,15 @@ from sketch.errors import CounterOverflowError
 
 def check_batch(counters: Counters, batch: Batch) -> None:
     """Raise unless `batch` can be applied."""
-    wrapped, coarse = counters.copy(), Counters(counters.settings)
-    ingest.apply(wrapped, batch, None)
-    ingest.apply(coarse, replace(batch, deltas=batch.deltas >> 31), None)
-    _check(wrapped.values, counters.values + coarse.values * 2.0**31)
+    # The top bits of the deltas sum quickly, and give every counter to within 2^61.
+    dropped = 61 - len(batch).bit_length()
+    coarse = Counters(counters.settings)
+    ingest.apply(coarse, replace(batch, deltas=batch.deltas >> dropped), None)
+    rough = counters.values + coarse.values * 2.0**dropped
+    if np.abs(rough).max() > 2.0**62:
+        wrapped = counters.copy()
+        ingest.apply(wrapped, batch, None)
+        _check(wrapped.values, rough)
 
 
 def check_sum(ours: Counters, theirs: Counters, weight: int) -> None:

@@ -2,9 +2,12 @@ import copy
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import sketch
 from sketch import CounterOverflowError, Item, MismatchError, QueryError, Sketch, UpdateError
@@ -128,6 +131,14 @@ def test_a_counter_reaches_its_limit_and_never_wraps(sign):
     with pytest.raises(CounterOverflowError):
         counted -= of(5, -sign * LARGEST)
     assert counted == before
+
+
+@given(st.lists(st.integers(-LARGEST, LARGEST), min_size=1, max_size=6), st.integers(1, 300))
+def test_a_batch_is_refused_just_when_its_true_total_does_not_fit(deltas, repeats):
+    counted, total = of(5, 2**62, k=1), 2**62 + repeats * sum(deltas)
+    with pytest.raises(CounterOverflowError) if abs(total) > LARGEST else nullcontext():
+        counted.update([5] * repeats * len(deltas), deltas * repeats)
+    assert counted.estimate(5)[0].estimate == (2**62 if abs(total) > LARGEST else total)
 
 
 def test_a_batch_that_wraps_all_the_way_round_is_refused():
