@@ -9,7 +9,6 @@ from sketch.arrays import Floats, Ints, Keys
 from sketch.counters import Counters
 from sketch.noise import Noise
 from sketch.peeling import Peeling
-from sketch.recovery import Estimates
 from sketch.regression import Regression
 
 # The chance that a key's median is so far off that it does not get a closer look.
@@ -65,7 +64,7 @@ class Refinement:
         self._bias = self._regression.bias if self._regression else 0.0
 
         # A key is listed on the word of the estimation matrix, which played no part in naming it.
-        found = self._medians(self._peeled.keys)
+        found = self._noise.centred(self._peeled.keys)
         found = found._replace(totals=self._peeled.totals + found.totals)
         listed = self._noise.stands_out(found, self._bias)
         self._listed = found.take(listed)
@@ -102,7 +101,7 @@ class Refinement:
     def estimate(self, keys: Keys) -> Bounded:
         """For each key, the median or the regression: whichever has the narrower interval."""
         risk = self._risk / 2  # Either interval may be the one given, so each takes half.
-        left = self._medians(keys)
+        left = self._noise.centred(keys)
         totals, (above, below) = left.totals, self._noise.reach(left.ones, risk)
         if self._regression:
             below, above = (side + self._regression.median_bias for side in (below, above))
@@ -114,7 +113,3 @@ class Refinement:
             below = np.where(better, margins + rounded - fitted, below)
             above = np.where(better, margins + fitted - rounded, above)
         return Bounded(keys, totals + self._peeled.totals_of(keys), below, above)
-
-    def _medians(self, keys: Keys) -> Estimates:
-        found = recovery.estimate(self._peeled.residual, keys)
-        return found._replace(totals=found.totals - self._noise.centre)

@@ -1,7 +1,7 @@
 """The sketch: the heaviest keys of a stream whose counts go up and down, in fixed memory.
 
 Let x be the vector of net totals and T the ℓ1 mass outside its k/ε largest entries. With
-probability `confidence`, Algorithm 1 lists every key with a total of 4εT/k or more, and each
+probability `confidence`, Algorithm 1 finds every key with a total of 4εT/k or more, and each
 estimate is within εT/k of the truth. For k=100 and 64-bit keys that takes about 19 MiB, however
 long the stream is.
 """

@@ -9,7 +9,8 @@ from math import exp, lgamma, log, log1p
 
 import numpy as np
 
-from sketch.arrays import Floats, Ints, Mask
+from sketch import recovery
+from sketch.arrays import Floats, Ints, Keys, Mask
 from sketch.counters import Counters
 from sketch.recovery import Estimates
 
@@ -23,6 +24,7 @@ class Noise:
     """The estimation counters, sorted. `centre` is the bias that a binary matrix gives them all."""
 
     def __init__(self, counters: Counters) -> None:
+        self._counters = counters
         self._sorted = np.sort(counters.estimation)
         self._ones = counters.matrices.estimation.ones
         self._tries = (
@@ -34,6 +36,11 @@ class Noise:
     def spread(self) -> float:
         """The mean distance from the centre."""
         return float(np.abs(self._sorted - float(self.centre)).mean())
+
+    def centred(self, keys: Keys) -> Estimates:
+        """Phase 2, less the centre. Ask before the counters change."""
+        found = recovery.estimate(self._counters, keys)
+        return found._replace(totals=found.totals - self.centre)
 
     def reach(self, ones: Ints, risk: float) -> tuple[Floats, Floats]:
         """How far below and above the centre a median of `ones` rows goes, except with `risk`."""

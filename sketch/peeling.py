@@ -65,30 +65,30 @@ class Peeling:
             background = sample[:, sample.shape[1] // 2].copy()
             keys, rows = self._verified(np.flatnonzero(planes[:, 0] != background[0]), background)
             first, numbers = distinct(keys)
-            keys, totals, _ = self._centred(keys[first])
+            keys, totals, _ = Noise(self.residual).centred(keys[first])
             # The other matrix must see at least half of what one of the key's rows does.
             agreed = np.unique(numbers[totals[numbers] / (planes[rows, 0] - background[0]) >= 0.5])
             self._subtract(keys[agreed], totals[agreed])
             rough = np.concatenate([rough, keys[agreed]])
             rough = rough[distinct(rough)[0]]
             noise = Noise(self.residual)
-            self._subtract(rough, self._centred(rough, noise.centre).totals)
+            self._subtract(rough, noise.centred(rough).totals)
             if noise.spread > _WORTHWHILE * left:
                 return
             left = noise.spread
 
     def _peel_by_scanning(self) -> None:
         """Scan once for a generous short list, and let later rounds look only at that."""
-        centre, room = Noise(self.residual).centre, len(self.residual.estimation)
-        pool = self._centred(self.keys, centre)
+        noise, room = Noise(self.residual), len(self.residual.estimation)
+        pool = noise.centred(self.keys)
         for keys in recovery.candidates(self.residual):
-            pool = Estimates.join(pool, self._centred(keys, centre))
+            pool = Estimates.join(pool, noise.centred(keys))
             if len(pool.keys) > 2 * room:
                 pool = pool.largest(room)
         known = np.zeros(len(pool.keys), np.bool_)
         for _ in range(_NOISY_ROUNDS):
             noise = Noise(self.residual)
-            found = self._centred(pool.keys, noise.centre)
+            found = noise.centred(pool.keys)
             known |= noise.stands_out(found)
             changed = found.take(known & (found.totals != 0))
             if len(changed.keys) == 0:
@@ -102,12 +102,6 @@ class Peeling:
         keys = recovery.read(self.residual, rows, background)
         genuine = recovery.in_universe(self.residual, keys) & matrix.holds(keys, rows)
         return keys[genuine], rows[genuine]
-
-    def _centred(self, keys: Keys, centre: int | None = None) -> Estimates:
-        if centre is None:
-            centre = Noise(self.residual).centre
-        found = recovery.estimate(self.residual, keys)
-        return found._replace(totals=found.totals - centre)
 
     def _subtract(self, keys: Keys, totals: Ints) -> None:
         self.residual.scatter(keys, -totals)

@@ -14,6 +14,7 @@ from sketch.arrays import Ints
 from sketch.counters import Counters
 from sketch.errors import SettingsError, SnapshotError
 from sketch.kernels import varint
+from sketch.kernels.fingerprint import buffers
 from sketch.names import NameTable
 from sketch.settings import Settings
 from sketch.sizes import format_size
@@ -151,11 +152,8 @@ def _load_numbers(section: memoryview, zeros: Ints) -> Ints:
 
 
 def _dump_names(texts: pa.LargeStringArray) -> list[bytes]:
-    if len(texts) == 0:
-        return [b"", b""]
-    _, offsets, text = texts.buffers()
-    ends = np.frombuffer(offsets, np.int64, len(texts) + 1, 8 * texts.offset)
-    return [np.diff(ends).astype("<u4").tobytes(), bytes(memoryview(text)[ends[0] : ends[-1]])]
+    ends, text = buffers(texts)
+    return [np.diff(ends).astype("<u4").tobytes(), text[ends[0] : ends[-1]].tobytes()]
 
 
 def _load_names(lengths: memoryview, text: memoryview, budget: int) -> pa.LargeStringArray:
