@@ -6,6 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from sketch.settings import MAX_DECIMALS, KeyType, Scheme
 from sketch.settings import Settings as LibrarySettings
+from sketch.sizing import Plan
 
 _DEFAULT = LibrarySettings()
 
@@ -33,22 +34,6 @@ class Settings(Shape):
     name_memory: int | str = Field(_DEFAULT.name_memory, description="Room for text keys' names.")
     shards: int = Field(1, ge=1, description="Logs to spread over a Redis Cluster.")
     window: Window | None = None
-
-
-class Plan(Shape):
-    scheme: Scheme
-    prime: int | None
-    identification_blocks: int | None
-    estimation_blocks: int | None
-    identification_rows: int
-    estimation_rows: int
-    rows: int
-    counters: int
-    nbytes: int
-    random_bits: int
-    touched: float = Field(description="Counters touched by one update.")
-    guaranteed_k: int | None
-    guarantee: str
 
 
 class Cost(Shape):
