@@ -68,11 +68,9 @@ def main(quick: bool) -> None:
             f"`python -m benchmarks.batches` on {hardware()}.",
         ]
     )
-    if quick:
-        print(text)
-    else:
+    publish("performance.md", "batches", text, quick)
+    if not quick:
         plot(curves, peer.median / count)
-        publish("performance.md", "batches", text)
 
 
 if __name__ == "__main__":

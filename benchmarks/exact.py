@@ -124,11 +124,9 @@ def main(quick: bool) -> None:
             f"memory is the whole process's peak. `python -m benchmarks.exact` on {hardware()}.",
         ]
     )
-    if quick:
-        print(text)
-    else:
+    publish("performance.md", "exact", text, quick)
+    if not quick:
         plot(results)
-        publish("performance.md", "exact", text)
 
 
 if __name__ == "__main__":

@@ -98,11 +98,9 @@ def main(quick: bool) -> None:
         for (scheme, _), points in sweeps.items()
     ]
     text = f"{table(header, rows)}\n\n{hardware()}."
-    if quick:
-        print(text)
-    else:
+    publish("accuracy.md", "growth", text, quick)
+    if not quick:
         plot(sweeps)
-        publish("accuracy.md", "growth", text)
 
 
 if __name__ == "__main__":

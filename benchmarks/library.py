@@ -148,10 +148,7 @@ def main(quick: bool) -> None:
             f"`python -m benchmarks.library` on {hardware()}.",
         ]
     )
-    if quick:
-        print(text)
-    else:
-        publish("performance.md", "library", text)
+    publish("performance.md", "library", text, quick)
 
 
 if __name__ == "__main__":

@@ -53,9 +53,14 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
-def publish(page: str, section: str, markdown: str) -> None:
-    """Print `markdown` and put it between `<!-- section -->` and `<!-- /section -->` of a page."""
+def publish(page: str, section: str, markdown: str, quick: bool) -> None:
+    """Print `markdown` and put it between `<!-- section -->` and `<!-- /section -->` of a page.
+
+    The figures of a `quick` run are only printed.
+    """
     print(markdown, end="\n\n", flush=True)
+    if quick:
+        return
     path = DOCS / page
     opening, closing = f"<!-- {section} -->", f"<!-- /{section} -->"
     text = path.read_text()

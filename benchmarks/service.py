@@ -244,10 +244,7 @@ def main() -> None:
     # Beside the checkout, because a temporary folder may be in memory, where fsync is free.
     with tempfile.TemporaryDirectory(prefix=".bench-", dir=Path(__file__).parent) as folder:
         report = measure(QUICK if quick else Scale(), Path(folder))
-    if quick:
-        print(report)
-    else:
-        publish("performance.md", "service", report)
+    publish("performance.md", "service", report, quick)
 
 
 if __name__ == "__main__":

@@ -89,10 +89,8 @@ def main() -> None:
     quick = parser.parse_args().quick
     env = {"TOPSKETCH_IDEMPOTENCY_SECONDS": str(IDEMPOTENCY_SECONDS)}
     with tempfile.TemporaryDirectory() as folder, Service(Path(folder), env=env) as service:
-        if quick:
-            print(measure(service, 5_000_000, 10_000))
-        else:
-            publish("storage.md", "soak", measure(service, 100_000_000, 10 * Scale.requests))
+        sizes = (5_000_000, 10_000) if quick else (100_000_000, 10 * Scale.requests)
+        publish("storage.md", "soak", measure(service, *sizes), quick)
 
 
 if __name__ == "__main__":

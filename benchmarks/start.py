@@ -94,17 +94,14 @@ def main() -> None:
             later = Timing([start(topsketch, folder, env) for _ in range(1 if quick else 5)])
             rows.append((name, f"{first:.2f} s", f"{later.median:.2f} s {later.spread}"))
     report = table(["To the first answer", "First start", "Later starts"], rows)
-    if quick:
-        print(report)
-        return
-    publish(
-        "performance.md",
-        "start",
-        f"{report}\n\nThe input is 10,000 text keys. A first start compiles the kernels that it "
-        f"uses, and later ones load them from disk. Before that, a new virtual environment and "
-        f"`pip install .` took {installing:.0f} s, which depends on the network and pip's cache. "
-        f"`python -m benchmarks.start`; {hardware()}.",
-    )
+    if not quick:
+        report += (
+            "\n\nThe input is 10,000 text keys. A first start compiles the kernels that it uses, "
+            "and later ones load them from disk. Before that, a new virtual environment and "
+            f"`pip install .` took {installing:.0f} s, which depends on the network and pip's "
+            f"cache. `python -m benchmarks.start`; {hardware()}."
+        )
+    publish("performance.md", "start", report, quick)
 
 
 if __name__ == "__main__":

@@ -95,10 +95,7 @@ def main() -> None:
         f"`history` {1000 * first_history:.0f} ms. The {2 * panes} panes and their cached sums "
         f"held {format_size(pair.windowed.footprint)}. {hardware()}."
     )
-    if quick:
-        print(markdown)
-    else:
-        publish("windows.md", "windows", markdown)
+    publish("windows.md", "windows", markdown, quick)
 
 
 if __name__ == "__main__":
