@@ -11,7 +11,7 @@ run: $(VENV)/.installed
 	$(BIN)/topsketch serve $(ARGS)
 
 test: warm
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 $(ARGS)
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m 'not long' $(ARGS)
 
 # Compiled once here, or every test process would compile the same kernels side by side.
 warm: $(VENV)/.installed-test

@@ -17,7 +17,7 @@ from pydantic import (
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from app.store import StoreConfig, check_url
-from sketch.sizes import parse_size
+from sketch.bytesize import parse_size
 
 PREFIX = "TOPSKETCH_"
 KIB, MIB = 2**10, 2**20

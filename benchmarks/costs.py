@@ -14,17 +14,17 @@ import redis
 import uvloop
 
 from app.store import Spec
-from app.store.formats import Kind, Manifest, Mark
-from app.store.reading import RUN_BYTES, Entry
-from app.store.state import State
-from app.store.writes import batch_write, payload
+from app.store.loading.state import State
+from app.store.loading.verification import RUN_BYTES, Entry
+from app.store.redis.formats import Kind, Manifest, Mark
+from app.store.writing.payloads import batch_write, payload
 from benchmarks import streams
 from benchmarks.load import drive
 from benchmarks.report import hardware, publish, table
 from benchmarks.service import BATCH, TOP, arrow_batch, renew
 from sketch import Sketch
-from sketch.batch import Batch
 from sketch.settings import Settings
+from sketch.updates.batch import Batch
 from tests.support.service import Service
 
 TARGET = 100_000_000

@@ -10,7 +10,8 @@ import numpy as np
 
 from benchmarks.report import DOCS, hardware, publish, race, table
 from sketch import SettingsError, Sketch
-from sketch.recovery import recover
+from sketch.core import engine_of
+from sketch.recovery.algorithm1 import recover
 from tests.support.theorems import stream
 
 KS = (10, 30, 100, 300, 1000)
@@ -48,7 +49,7 @@ def measure(scheme: str, k: int, bits: int) -> Point | None:
         return Point(k, bits, sketch.plan.counters, float("nan"))
     sketch.update(*stream("zipf", sketch, 200_000, np.random.default_rng(0)))
     repeats = 1 if scheme == "scan" and bits > 16 else 3
-    timing = race({"top": lambda: recover(sketch._counters, 2 * k)}, repeats)["top"]
+    timing = race({"top": lambda: recover(engine_of(sketch)._counters, 2 * k)}, repeats)["top"]
     return Point(k, bits, sketch.plan.counters, timing.median)
 
 

@@ -20,7 +20,7 @@ import numpy as np
 import pyarrow as pa
 import uvloop
 
-from app.store.embedded import EmbeddedServer
+from app.server.valkey import EmbeddedServer
 from benchmarks import streams
 from benchmarks.load import drive, request
 from benchmarks.report import Timing, hardware, publish, table

@@ -7,8 +7,8 @@ from functools import partial
 
 from benchmarks import streams
 from benchmarks.report import Timing, hardware, publish, table
+from sketch.bytesize import format_size
 from sketch.core import Sketch
-from sketch.sizes import format_size
 from sketch.windows import WindowedSketch
 
 PANES = 60

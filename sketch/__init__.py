@@ -19,7 +19,7 @@ if TYPE_CHECKING:
         UpdateError,
     )
     from sketch.items import Item, Top
-    from sketch.sizing import Plan
+    from sketch.matrices.planning import Plan
     from sketch.windows import Change, PaneEstimate, Span, WindowedSketch
 
 __all__ = [
@@ -40,7 +40,7 @@ __all__ = [
     "WindowedSketch",
 ]
 
-_HOMES = ("errors", "items", "sizing", "core", "windows")
+_HOMES = ("errors", "items", "matrices.planning", "core", "windows")
 
 
 def __dir__() -> list[str]:

@@ -4,8 +4,8 @@ from dataclasses import asdict, dataclass, fields
 from numbers import Integral, Real
 from typing import Any, Literal, Self, get_args
 
+from sketch.bytesize import parse_size
 from sketch.errors import MismatchError, SettingsError
-from sketch.sizes import parse_size
 
 KeyType = Literal["integer", "text", "ipv4", "ipv6", "uuid"]
 Scheme = Literal["devore", "hybrid", "scan", "deterministic"]

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from sketch.batch import Batch
-from sketch.core import Sketch
-from sketch.ingest import VECTORS_FROM
+from sketch.core import Sketch, engine_of
+from sketch.counters.ingest import VECTORS_FROM
+from sketch.updates.batch import Batch
 from sketch.windows import WindowedSketch
 
 _KEYS = {
@@ -43,7 +43,7 @@ def _exercise(deltas: tuple[int, ...], **settings: Any) -> None:
     sketch = Sketch(k=1, **settings)
     key = _KEYS[sketch.settings.key_type]
     batch = Batch.encode(sketch.settings, [key, key], ["1", "2"]).combined()
-    sketch.apply(Batch.from_bytes(sketch.settings, batch.to_bytes()))
+    engine_of(sketch).apply(Batch.from_bytes(sketch.settings, batch.to_bytes()))
     sketch.top()
     for delta in deltas:
         sketch.update(_many_keys(sketch), delta)

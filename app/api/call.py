@@ -16,7 +16,7 @@ from app.api.problems import Problem
 from app.api.service import Service
 from app.config import variable
 from app.store import Idempotency
-from sketch.sizes import format_size
+from sketch.bytesize import format_size
 
 # Up to this size, a body is cheaper to hash or to throw away than to treat specially.
 _SMALL_BYTES = 256 * 1024

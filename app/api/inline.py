@@ -5,9 +5,9 @@ from contextlib import suppress
 
 import pyarrow as pa
 
-from sketch import deltas, keys
 from sketch.errors import UpdateError
 from sketch.settings import Settings
+from sketch.updates import deltas, keys
 
 # By first byte: plain JSON and Arrow up to these sizes are read in the time a thread takes to wake.
 _TINY_BYTES = {b"{": 4 * 1024, b"[": 4 * 1024, b"\xff": 256 * 1024}

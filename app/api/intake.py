@@ -12,9 +12,9 @@ from app.api.upload import Upload
 from app.readers.usual import read_usual
 from app.store import Receipt, Spec
 from app.store.errors import BacklogError, UnavailableError
-from sketch import times
-from sketch.batch import Batch
 from sketch.errors import QueryError, UpdateError
+from sketch.updates import times
+from sketch.updates.batch import Batch
 
 _LIGHT_BYTES = 2**20
 _PACKED = (*MAGIC["gzip"], *MAGIC["zstd"], b"PAR1")

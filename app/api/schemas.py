@@ -4,9 +4,9 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from sketch.matrices.planning import Plan
 from sketch.settings import MAX_DECIMALS, KeyType, Scheme
 from sketch.settings import Settings as LibrarySettings
-from sketch.sizing import Plan
 
 _DEFAULT = LibrarySettings()
 

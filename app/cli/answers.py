@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from decimal import Decimal
 from typing import TYPE_CHECKING
 
-from app.cli.terminal import printable, say
+from app.cli.terminal import printable, say, unnamed
 from sketch.items import Item, Top
 
 if TYPE_CHECKING:
@@ -45,13 +45,8 @@ def write_csv(rows: Iterable[Iterable[str]]) -> None:
         print(",".join(cells))
 
 
-def unnamed(item: Item) -> str:
-    """What stands for a key whose name the sketch no longer keeps."""
-    return f"<unnamed {item.fingerprint:016x}>"
-
-
 def _csv_row(item: Item) -> list[str]:
-    key = unnamed(item) if item.key is None else _inert(str(item.key))
+    key = unnamed(item.fingerprint) if item.key is None else _inert(str(item.key))
     return [key, *(f"{Decimal(str(n)):f}" for n in (item.estimate, item.lower, item.upper))]
 
 

@@ -7,9 +7,9 @@ from typing import Any, NoReturn, get_args
 
 from app.cli.terminal import printable
 from app.readers.options import FORMATS
+from sketch.bytesize import format_size
 from sketch.items import Sign
 from sketch.settings import KeyType, Scheme, Settings
-from sketch.sizes import format_size
 
 STANDARD_STREAM = "-"
 

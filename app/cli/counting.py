@@ -8,11 +8,10 @@ from app.cli.progress import showing_progress
 from app.cli.reading import chunks, report_late
 from app.cli.settings import new_settings, new_window, require_agreement
 from app.cli.sources import Source
-from sketch.core import Sketch
-from sketch.times import now
-from sketch.windows import Window, WindowedSketch, load
+from sketch.core import Sketch, engine_of
+from sketch.updates.times import now
+from sketch.windows import AnySketch, Window, WindowedSketch, load
 
-AnySketch = Sketch | WindowedSketch
 RANGE = "last", "start", "end"
 
 
@@ -25,7 +24,9 @@ def total(sources: Sequence[Source], args: Namespace) -> AnySketch:
 
 def empty(args: Namespace) -> AnySketch:
     settings, window = new_settings(args), new_window(args)
-    return WindowedSketch.of(settings, Window.from_dict(window)) if window else Sketch.of(settings)
+    if window:
+        return WindowedSketch.of(settings, Window.from_dict(window))
+    return Sketch(**settings.as_dict())
 
 
 def restore(source: Source, args: Namespace) -> AnySketch:
@@ -54,7 +55,7 @@ def count(sources: Sequence[Source], sketch: AnySketch, args: Namespace) -> None
                     if isinstance(sketch, WindowedSketch):
                         late += sketch.apply(sketch.window.admit(chunk.batch, now()))
                     else:
-                        sketch.apply(chunk.batch)
+                        engine_of(sketch).apply(chunk.batch)
                     progress.updates += len(chunk.batch)
     report_late(late)
 
@@ -76,7 +77,7 @@ def _sum(snapshots: Iterable[Source], args: Namespace) -> AnySketch | None:
                 case None, _:
                     result = sketch
                 case Sketch() as plain, Sketch() as term:
-                    plain.add(term)
+                    plain += term
                 case WindowedSketch() as windowed, WindowedSketch() as panes:
                     windowed.add(panes)
                 case _:

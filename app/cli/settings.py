@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import fields
 
 from app.cli.arguments import flag, given
+from sketch.bytesize import parse_size
 from sketch.settings import Settings
-from sketch.sizes import parse_size
 
 SETTINGS = tuple(field.name for field in fields(Settings))
 WINDOW = "pane", "keep", "clock"

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from app.cli.arguments import STANDARD_STREAM
-from sketch.snapshot import MAGIC
+from sketch.counters.snapshot import MAGIC
 
 _PIPE_BYTES = 2**20
 

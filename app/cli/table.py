@@ -8,8 +8,7 @@ from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from app.cli.answers import unnamed
-from app.cli.terminal import printable
+from app.cli.terminal import printable, unnamed
 from sketch.items import Item
 
 _GAP = 2
@@ -60,7 +59,7 @@ def print_table(items: Sequence[Item]) -> None:
 
 def _key(item: Item, encoding: str) -> Text:
     if item.key is None:
-        return Text(unnamed(item), style="italic dim")
+        return Text(unnamed(item.fingerprint), style="italic dim")
     key = str(item.key)
     shown = printable(key).encode(encoding, "backslashreplace").decode(encoding)
     # Quotes reveal emptiness and outer spaces, and set a key apart from one that it imitates.

@@ -50,3 +50,8 @@ def _write(text: str) -> None:
 def counted(count: int, noun: str) -> str:
     """`1 row`, `1,024 rows`."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def unnamed(fingerprint: int | None) -> str:
+    """What stands for a key whose name the sketch no longer keeps."""
+    return f"<unnamed {fingerprint:016x}>"

@@ -11,9 +11,9 @@ from app.readers.errors import ReadError, TooLargeError
 from app.readers.options import FORMATS, ReadLimits, ReadOptions
 
 if TYPE_CHECKING:
-    from app.readers.chunks import Chunk
     from app.readers.previews import Preview, preview
     from app.readers.reading import read, read_whole
+    from app.readers.selection.chunks import Chunk
 
 __all__ = [
     "FORMATS",
@@ -34,7 +34,7 @@ if not TYPE_CHECKING:
         """The rest brings numba and pyarrow, which `--help` and the supervisor do without."""
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        home = {"Chunk": "chunks", "Preview": "previews", "preview": "previews"}.get(
+        home = {"Chunk": "selection.chunks", "Preview": "previews", "preview": "previews"}.get(
             name, "reading"
         )
         return globals().setdefault(name, getattr(import_module(f"{__name__}.{home}"), name))

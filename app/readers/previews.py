@@ -11,16 +11,16 @@ from typing import Any
 
 import pyarrow as pa
 
-from app.readers.arrow import Checker
-from app.readers.detect import ARROW_FILE, Hint, binary_format, text_format
 from app.readers.errors import ReadError
-from app.readers.layout import likeliest_header, records
-from app.readers.lookalikes import is_table
+from app.readers.formats.arrow import Checker
+from app.readers.formats.detect import ARROW_FILE, Hint, binary_format, text_format
+from app.readers.formats.layout import likeliest_header, records
+from app.readers.formats.lookalikes import is_table
+from app.readers.formats.parquet import open_parquet
+from app.readers.formats.typed import refusing_damage
 from app.readers.options import ReadLimits, ReadOptions
-from app.readers.parquet import open_parquet
-from app.readers.stream import Stream, decompressed
-from app.readers.text import Head, as_utf8, legible, whole_lines
-from app.readers.typed import refusing_damage
+from app.readers.transport.stream import Stream, decompressed
+from app.readers.transport.text import Head, as_utf8, legible, whole_lines
 
 _ROWS = 10
 _COLUMNS = 200

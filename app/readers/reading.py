@@ -3,27 +3,34 @@
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 
-from app.readers.arrow import cut_arrow_file, cut_arrow_stream
-from app.readers.chunks import Chunk, encode
-from app.readers.conventions import Convention, settled
-from app.readers.dates import Dates, refusing_serials
-from app.readers.detect import ARROW_FILE, PARQUET, Hint, binary_format, text_format
 from app.readers.errors import ReadError, TooLargeError
-from app.readers.json_stream import JsonCutter
-from app.readers.layout import find_layout
-from app.readers.lines import cut_lines
-from app.readers.lookalikes import is_table, refusing_structure
-from app.readers.numbers import Numbers
+from app.readers.formats.arrow import cut_arrow_file, cut_arrow_stream
+from app.readers.formats.detect import ARROW_FILE, PARQUET, Hint, binary_format, text_format
+from app.readers.formats.json_stream import JsonCutter
+from app.readers.formats.layout import find_layout
+from app.readers.formats.lines import cut_lines
+from app.readers.formats.lookalikes import is_table, refusing_structure
+from app.readers.formats.parquet import cut_parquet
+from app.readers.formats.table import cut_table
 from app.readers.options import ReadLimits, ReadOptions
-from app.readers.parquet import cut_parquet
-from app.readers.rows import Rows
-from app.readers.stream import BLOCK_BYTES, Allowance, Source, Stream, arrivals, decompressed
-from app.readers.table import cut_table
-from app.readers.text import Head, as_utf8, whole_lines
-from app.readers.totals import Totals
+from app.readers.selection.chunks import Chunk, encode
+from app.readers.selection.conventions import Convention, settled
+from app.readers.selection.dates import Dates, refusing_serials
+from app.readers.selection.numbers import Numbers
+from app.readers.selection.rows import Rows
+from app.readers.selection.totals import Totals
+from app.readers.transport.stream import (
+    BLOCK_BYTES,
+    Allowance,
+    Source,
+    Stream,
+    arrivals,
+    decompressed,
+)
+from app.readers.transport.text import Head, as_utf8, whole_lines
 from app.readers.usual import read_usual
-from sketch.batch import Batch
 from sketch.settings import Settings
+from sketch.updates.batch import Batch
 
 _DEFAULT_LIMITS = ReadLimits()
 _DEFAULT_OPTIONS = ReadOptions()

@@ -11,13 +11,13 @@ import msgspec
 import pyarrow as pa
 from msgspec import UNSET, UnsetType
 
-from app.readers.arrow import is_plain_batch
-from app.readers.detect import ARROW_MESSAGE
-from app.readers.json_records import UNPARSABLE
+from app.readers.formats.arrow import is_plain_batch
+from app.readers.formats.detect import ARROW_MESSAGE
+from app.readers.formats.json_records import UNPARSABLE
 from app.readers.options import ReadLimits, ReadOptions
-from app.readers.rows import is_text, sizes
-from sketch.batch import Batch
+from app.readers.selection.rows import is_text, sizes
 from sketch.settings import Settings
+from sketch.updates.batch import Batch
 
 _HINTS = {None, "", "application/json", "application/x-www-form-urlencoded"}
 _NO_OPTIONS = ReadOptions()

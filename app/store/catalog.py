@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from app.store import scripts
 from app.store.config import StoreConfig
 from app.store.errors import ConflictError, DamagedError, LimitError
-from app.store.formats import Kind, Record, UnreadableError, decode, seal, token
-from app.store.layout import CATALOG, grave_key, is_name, witness_key
-from app.store.link import Link
-from app.store.shard import Shard
+from app.store.redis import scripts
+from app.store.redis.formats import Kind, Record, UnreadableError, decode, seal, token
+from app.store.redis.keys import CATALOG, grave_key, is_name, witness_key
+from app.store.redis.link import Link
+from app.store.redis.shard import Shard
 from app.store.tasks import each
 from app.store.values import Spec
 

@@ -8,17 +8,17 @@ from typing import TypeVar
 
 from app.store.config import StoreConfig
 from app.store.errors import UnavailableError
-from app.store.folder import Folder
-from app.store.formats import Record
-from app.store.replica import Cache, Replica
-from app.store.shard import Head, Shard
-from app.store.state import AnySketch
+from app.store.loading.cache import Cache, Replica
+from app.store.redis.formats import Record
+from app.store.redis.shard import Head, Shard
 from app.store.tasks import Tasks, each, fail
 from app.store.values import Idempotency, Receipt, Spec
-from app.store.writer import Writer
-from app.store.writes import FEW_UPDATES, Write, batch_write
-from sketch import times
-from sketch.batch import Batch
+from app.store.writing.checkpoints import Folder
+from app.store.writing.group_commit import Writer
+from app.store.writing.payloads import FEW_UPDATES, Write, batch_write
+from sketch.updates import times
+from sketch.updates.batch import Batch
+from sketch.windows import AnySketch
 
 T = TypeVar("T")
 

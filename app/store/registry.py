@@ -7,8 +7,8 @@ from app.store.catalog import Catalog, lost_record
 from app.store.config import StoreConfig
 from app.store.errors import DamagedError, UnknownSketchError
 from app.store.handle import Handle
-from app.store.layout import check_name
-from app.store.replica import Cache
+from app.store.loading.cache import Cache
+from app.store.redis.keys import check_name
 from app.store.tasks import Tasks
 
 T = TypeVar("T")

@@ -4,22 +4,22 @@ import contextlib
 from collections.abc import AsyncIterator, Awaitable, Callable, Hashable
 from typing import Self, TypeVar
 
-from app.store import servers
 from app.store.catalog import Catalog
 from app.store.config import StoreConfig
 from app.store.errors import DamagedError, LimitError, UnknownSketchError
 from app.store.handle import Handle
-from app.store.layout import check_name
-from app.store.link import Link
+from app.store.redis import health
+from app.store.redis.keys import check_name
+from app.store.redis.link import Link
 from app.store.registry import Registry, unknown
-from app.store.state import AnySketch
 from app.store.tasks import Tasks
 from app.store.upkeep import Upkeep
 from app.store.values import Description, Idempotency, Receipt, SketchHealth, Spec
-from app.store.writes import merge_write
-from sketch import sizing
-from sketch.batch import Batch
-from sketch.sizes import format_size
+from app.store.writing.payloads import merge_write
+from sketch.bytesize import format_size
+from sketch.matrices import planning
+from sketch.updates.batch import Batch
+from sketch.windows import AnySketch
 
 T = TypeVar("T")
 
@@ -132,11 +132,11 @@ class Store:
 
     async def ping(self) -> None:
         """`UnavailableError` unless every primary would acknowledge a write."""
-        await servers.ping(self._link)
+        await health.ping(self._link)
 
     async def warnings(self) -> list[str]:
         """The settings of Redis that can lose acknowledged updates."""
-        return await servers.warnings(self._link, self._config.wait_replicas)
+        return await health.warnings(self._link, self._config.wait_replicas)
 
     async def health(self) -> list[SketchHealth]:
         found = []
@@ -155,7 +155,7 @@ class Store:
         return found
 
     def _check_size(self, spec: Spec) -> None:
-        size = sizing.plan(spec.settings).nbytes
+        size = planning.plan(spec.settings).nbytes
         if size > self._config.max_sketch_bytes:
             raise LimitError(
                 f"the sketch needs {format_size(size)}, and the limit is "

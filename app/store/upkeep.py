@@ -10,7 +10,7 @@ from app.store.catalog import Catalog
 from app.store.config import MIB, StoreConfig
 from app.store.errors import DamagedError, UnavailableError, UnknownSketchError
 from app.store.handle import Handle
-from app.store.reading import scrub
+from app.store.loading.verification import scrub
 from app.store.registry import Registry
 
 log = logging.getLogger("topsketch.store")

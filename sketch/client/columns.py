@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sketch import intake, keys, numerals, times
 from sketch.errors import UpdateError
 from sketch.settings import Settings
+from sketch.updates import containers, keys, numerals, times
 
 
-def plain_keys(column: intake.Column) -> pa.Array | None:
+def plain_keys(column: containers.Column) -> pa.Array | None:
     """Integers and text travel as they are. What other keys mean depends on the key type."""
-    if intake.is_text(column):
+    if containers.is_text(column):
         return column
-    return pa.array(column) if intake.is_numeric(column, "iu") else None
+    return pa.array(column) if containers.is_numeric(column, "iu") else None
 
 
-def canonical_keys(settings: Settings, column: intake.Column) -> pa.Array:
+def canonical_keys(settings: Settings, column: containers.Column) -> pa.Array:
     """Any keys, checked, in the spelling that the service answers with."""
     numbers, names = keys.encode(settings, column)
     if names is not None:
@@ -35,10 +35,10 @@ def table(key_column: pa.Array, deltas: Any, instants: Any) -> pa.Table:
     count = len(key_column)
     columns = {"key": key_column}
     if not (type(deltas) is int and deltas == 1):
-        columns["delta"] = _one_each(_deltas(deltas), intake.is_single(deltas), count, "delta")
+        columns["delta"] = _one_each(_deltas(deltas), containers.is_single(deltas), count, "delta")
     if instants is not None:
         column = pa.array(times.encode(instants), pa.timestamp("ms"))
-        columns["time"] = _one_each(column, intake.is_single(instants), count, "time")
+        columns["time"] = _one_each(column, containers.is_single(instants), count, "time")
     return pa.table(columns)
 
 
@@ -50,15 +50,15 @@ def serialize(updates: pa.Table) -> bytes:
 
 
 def _deltas(values: Any) -> pa.Array:
-    column = intake.column(values, "delta")
-    if intake.is_text(column):
+    column = containers.column(values, "delta")
+    if containers.is_text(column):
         return column
     if isinstance(column, np.ndarray) and (column.dtype.kind in "iu" or column.dtype == float):
         return pa.array(column)
     # Mixed numbers go as their digits: no Arrow type holds both 2**60 + 1 and 0.1.
-    digits = intake.spelled(column, numerals.spell)
-    blank = np.diff(intake.buffers(digits)[0]) == 0
-    intake.refuse(blank, "delta", column, "is not a number; write it like 3, -1.5 or 2e6")
+    digits = containers.spelled(column, numerals.spell)
+    blank = np.diff(containers.buffers(digits)[0]) == 0
+    containers.refuse(blank, "delta", column, "is not a number; write it like 3, -1.5 or 2e6")
     return digits
 
 

@@ -4,14 +4,14 @@ from typing import Any
 
 import pyarrow as pa
 
-from sketch import intake
-from sketch.batch import Batch
 from sketch.client import columns
 from sketch.client.errors import ClientError, RefusedError
 from sketch.client.exchange import Steps
 from sketch.client.replies import Description, Receipt
 from sketch.client.session import Session, route
 from sketch.settings import Settings
+from sketch.updates import containers
+from sketch.updates.batch import Batch
 
 _ARROW = "application/vnd.apache.arrow.stream"
 _TOO_LARGE = 413
@@ -31,7 +31,7 @@ class Upload:
         self._receipt = Receipt()
 
     def send(self, keys: Any, deltas: Any, times: Any) -> Steps[Receipt]:
-        given = intake.column(keys, "key")
+        given = containers.column(keys, "key")
         key_column = columns.plain_keys(given)
         if key_column is None:
             key_column = columns.canonical_keys((yield from self._settings()), given)

@@ -3,6 +3,15 @@
 from sketch.windows.answers import Change, PaneEstimate
 from sketch.windows.span import Span
 from sketch.windows.window import Window
-from sketch.windows.windowed import WindowedSketch, load
+from sketch.windows.windowed import AnySketch, WindowedSketch, inside, load
 
-__all__ = ["Change", "PaneEstimate", "Span", "Window", "WindowedSketch", "load"]
+__all__ = [
+    "AnySketch",
+    "Change",
+    "PaneEstimate",
+    "Span",
+    "Window",
+    "WindowedSketch",
+    "inside",
+    "load",
+]

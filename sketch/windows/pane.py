@@ -5,12 +5,12 @@ from typing import Self
 
 import numpy as np
 
-from sketch import snapshot
 from sketch.arrays import INT64_MAX, Keys
-from sketch.batch import Batch
-from sketch.core import Sketch
-from sketch.deltas import to_number
+from sketch.counters import snapshot
+from sketch.engine import Engine
 from sketch.settings import Settings
+from sketch.updates.batch import Batch
+from sketch.updates.deltas import to_number
 
 Totals = tuple[float, float, float]  # An estimate, its lower and its upper bound.
 
@@ -30,7 +30,7 @@ class Pane:
 
     def __init__(self, settings: Settings, quiet_bytes: int) -> None:
         self.settings = settings
-        self.sketch: Sketch | None = None
+        self.sketch: Engine | None = None
         self.bound = 0
         self._quiet_bytes = quiet_bytes
         self._pieces: list[Batch] = []
@@ -74,11 +74,11 @@ class Pane:
             return None
         return updates.scaled(weight)
 
-    def counters(self) -> Sketch:
+    def counters(self) -> Engine:
         """The pane's own sketch if it is busy, else a new one."""
         if self.sketch is not None:
             return self.sketch
-        sketch = Sketch.of(self.settings)
+        sketch = Engine.empty(self.settings)
         for piece in self._pieces:
             sketch.apply(piece)
         return sketch
@@ -101,7 +101,7 @@ class Pane:
         """Remember these keys' totals. Recovery costs the same for one key as for hundreds."""
         if len(self._totals) + len(keys) > REMEMBERED_KEYS:
             self._totals.clear()
-        items = self.counters().estimate_batch(keys, remember=False)
+        items = self.counters().estimate(keys, remember=False)
         for key, item in zip(keys.keys, items, strict=True):
             self._totals[key.tobytes()] = item.estimate, item.lower, item.upper
 
@@ -130,7 +130,7 @@ class Pane:
             if len(difference.combined()) == 0:
                 return True
         # Unlike updates can still give equal counters: the matrix has a null space.
-        return self.counters() == other.counters()
+        return self.counters().same_counters(other.counters())
 
     def copy(self) -> Self:
         twin = copy.copy(self)
@@ -154,7 +154,7 @@ class Pane:
     def restore(self, data: bytes | memoryview) -> None:
         """Fill a new pane from `dump()`."""
         if is_busy(data):
-            sketch = Sketch.from_bytes(bytes(data))
+            sketch = Engine.from_bytes(bytes(data))
             self._adopt(sketch, sketch.peak())
             return
         batch = Batch.from_bytes(self.settings, data)
@@ -193,7 +193,7 @@ class Pane:
         sketch.apply(batch)
         self._adopt(sketch, gross(batch))
 
-    def _adopt(self, sketch: Sketch, moved: int) -> None:
+    def _adopt(self, sketch: Engine, moved: int) -> None:
         self.sketch, self._pieces, self._totals, self._settled = sketch, [], {}, False
         self.bound = min(self.bound + moved, INT64_MAX)
 

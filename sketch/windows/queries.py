@@ -5,12 +5,12 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from sketch import times
-from sketch.batch import Batch
-from sketch.core import Sketch
+from sketch.engine import Engine
 from sketch.errors import CounterOverflowError, QueryError
 from sketch.items import Item, Top
 from sketch.settings import MAX_DECIMALS
+from sketch.updates import times
+from sketch.updates.batch import Batch
 from sketch.windows.answers import Change, PaneEstimate
 from sketch.windows.pane import REMEMBERED_KEYS
 from sketch.windows.ring import Ring
@@ -22,11 +22,11 @@ _WEIGHT_PLACES = (6, 3)
 _FEW_PANES = 3
 
 
-def total(ring: Ring, span: Span) -> Sketch:
+def total(ring: Ring, span: Span) -> Engine:
     return ring.sum(_label(ring, span, "total"), _weights(ring, span, 1))
 
 
-def decayed(ring: Ring, span: Span, half_life_ms: int) -> Sketch:
+def decayed(ring: Ring, span: Span, half_life_ms: int) -> Engine:
     """The span's last pane counts in full, and one a half-life older by half."""
     end = span.panes[-1] if span.panes else 0
     shares = {i: 0.5 ** ((end - i) * span.pane_ms / half_life_ms) for i in _weights(ring, span, 1)}
@@ -44,7 +44,7 @@ def decayed(ring: Ring, span: Span, half_life_ms: int) -> Sketch:
     )
 
 
-def difference(ring: Ring, span: Span) -> Sketch:
+def difference(ring: Ring, span: Span) -> Engine:
     """The span less the one before it."""
     _require_previous(ring, span)
     weights = _weights(ring, span, 1) | _weights(ring, span.previous, -1)
@@ -70,8 +70,8 @@ def with_both_values(ring: Ring, span: Span, top: Top[Item]) -> Top[Change]:
     changes = []
     if top:
         keys = _keys_of(ring, top)
-        before = total(ring, span.previous).estimate_batch(keys)
-        after = total(ring, span).estimate_batch(keys)
+        before = total(ring, span.previous).estimate(keys)
+        after = total(ring, span).estimate(keys)
         changes = [
             Change(**asdict(item), before=old.estimate, after=new.estimate)
             for item, old, new in zip(top, before, after, strict=True)

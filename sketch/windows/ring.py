@@ -4,11 +4,11 @@ from collections.abc import Callable, Hashable
 from functools import partial
 from typing import NamedTuple
 
-from sketch import sizing
-from sketch.batch import Batch
-from sketch.core import Sketch
+from sketch.engine import Engine
 from sketch.errors import CounterOverflowError
+from sketch.matrices import planning
 from sketch.settings import Settings
+from sketch.updates.batch import Batch
 from sketch.windows.pane import Pane, gross
 from sketch.windows.sums import Sums, Weights
 from sketch.windows.window import Window
@@ -33,7 +33,7 @@ class Ring:
     def __init__(self, settings: Settings, window: Window) -> None:
         self.settings = settings
         self.window = window
-        self.plan = sizing.plan(settings)
+        self.plan = planning.plan(settings)
         self.newest: int | None = None
         self.panes: dict[int, Pane] = {}
         self._sums = Sums(settings, self.plan, self.panes)
@@ -91,7 +91,7 @@ class Ring:
     def blank(self) -> Pane:
         return Pane(self.settings, self.plan.nbytes // _QUIET_SHARE)
 
-    def sum(self, label: Hashable, weights: Weights, decimals: int | None = None) -> Sketch:
+    def sum(self, label: Hashable, weights: Weights, decimals: int | None = None) -> Engine:
         """Σ weights[i] × pane i: the cache's own sketch, to be neither kept nor changed."""
         try:
             total = self._sums.get(label, weights)

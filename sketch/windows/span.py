@@ -6,8 +6,9 @@ from typing import Self, TypeAlias
 
 import numpy as np
 
-from sketch import intake, times
 from sketch.errors import QueryError, UpdateError
+from sketch.updates import times
+from sketch.updates.containers import quote
 from sketch.windows.window import Window
 
 Duration: TypeAlias = str | timedelta
@@ -73,7 +74,7 @@ def duration(value: Duration, what: str) -> int:
     length = times.parse_duration(value)
     if length is None:
         raise QueryError(
-            f"{what} {intake.quote(value)} is not a duration; write it like 30s, 15m, 1h30m or 7d."
+            f"{what} {quote(value)} is not a duration; write it like 30s, 15m, 1h30m or 7d."
         )
     return length
 

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from sketch import packing, snapshot, times
+from sketch.bytesize import format_size
+from sketch.counters import snapshot
 from sketch.errors import SettingsError, SnapshotError
-from sketch.sizes import format_size
+from sketch.updates import packing, times
 from sketch.windows.pane import Pane, is_busy
 from sketch.windows.ring import Ring
 from sketch.windows.window import Window

@@ -7,11 +7,11 @@ its age. All are exact, so a sum gets to any other weights by adding the differe
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
 
-from sketch.batch import Batch
-from sketch.core import Sketch
+from sketch.engine import Engine
 from sketch.errors import CounterOverflowError
+from sketch.matrices.planning import Plan
 from sketch.settings import Settings
-from sketch.sizing import Plan
+from sketch.updates.batch import Batch
 from sketch.windows.pane import Pane
 
 Weights = dict[int, int]  # By pane index; never 0.
@@ -29,8 +29,8 @@ class Sum:
         self.weights: Weights = {}
         self.waiting = 0  # The updates in the backlog.
         self._backlog: list[Batch] = []
-        self._sketch = Sketch.of(settings)
-        self._shifted: Sketch | None = None
+        self._sketch = Engine.empty(settings)
+        self._shifted: Engine | None = None
 
     def note(self, batch: Batch) -> None:
         """Add weighted updates at the next `reweigh`."""
@@ -60,12 +60,12 @@ class Sum:
         steps = {i: weights.get(i, 0) - self.weights.get(i, 0) for i in indices}
         return {index: step for index, step in steps.items() if step}
 
-    def read(self, decimals: int) -> Sketch:
+    def read(self, decimals: int) -> Engine:
         """The same object while nothing changes, so that its recovery is reused too."""
         if decimals == self._sketch.settings.decimals:
             return self._sketch
         if self._shifted is None or self._shifted.settings.decimals != decimals:
-            self._shifted = self._sketch.with_decimals(decimals)
+            self._shifted = self._sketch.copy(decimals)
         return self._shifted
 
     @property

@@ -8,11 +8,11 @@ from typing import Any, Literal, Self, get_args
 
 import numpy as np
 
-from sketch import times
 from sketch.arrays import Mask
-from sketch.batch import Batch
 from sketch.errors import MismatchError, SettingsError, UpdateError
-from sketch.intake import quote
+from sketch.updates import times
+from sketch.updates.batch import Batch
+from sketch.updates.containers import quote
 
 Clock = Literal["arrival", "event"]
 

@@ -7,14 +7,15 @@ from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any, Self, TypedDict, Unpack
 
-from sketch import snapshot
-from sketch.batch import Batch
-from sketch.core import Sketch
+from sketch.core import Sketch, engine_of, sketch_around
+from sketch.counters import snapshot
+from sketch.engine import Engine
 from sketch.errors import MismatchError, QueryError, SnapshotError, UpdateError
 from sketch.items import Item, Sign, Top
+from sketch.matrices.planning import Plan
 from sketch.settings import Settings
-from sketch.sizing import Plan
-from sketch.times import now
+from sketch.updates.batch import Batch
+from sketch.updates.times import now
 from sketch.windows import queries, stored
 from sketch.windows.answers import Change, PaneEstimate
 from sketch.windows.ring import Ring
@@ -119,7 +120,7 @@ class WindowedSketch:
     def range(self, **when: Unpack[When]) -> Sketch:
         """A plain sketch of exactly the range's updates."""
         with self._lock:
-            return queries.total(self._ring, self._span(**when)).copy()
+            return sketch_around(queries.total(self._ring, self._span(**when)).copy())
 
     def top(
         self,
@@ -141,8 +142,9 @@ class WindowedSketch:
 
     def estimate(self, keys: Any, **when: Unpack[When]) -> list[Item]:
         """The range's totals of these keys, in the order asked."""
+        batch = Batch.encode(self.settings, keys)
         with self._lock:
-            return queries.total(self._ring, self._span(**when)).estimate(keys)
+            return queries.total(self._ring, self._span(**when)).estimate(batch)
 
     def changes(
         self,
@@ -279,7 +281,15 @@ class WindowedSketch:
         return span
 
 
-def load(data: bytes, max_bytes: int | None = None) -> Sketch | WindowedSketch:
+AnySketch = Sketch | WindowedSketch
+
+
+def inside(sketch: AnySketch) -> Engine | WindowedSketch:
+    """What takes encoded batches and reports `peak` and `footprint`, for either kind of sketch."""
+    return engine_of(sketch) if isinstance(sketch, Sketch) else sketch
+
+
+def load(data: bytes, max_bytes: int | None = None) -> AnySketch:
     """Open a snapshot of either kind.
 
     One from the future is refused like an update from there: merged, it would expire everything.

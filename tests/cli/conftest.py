@@ -4,7 +4,12 @@ import pytest
 
 from app.cli.process import run
 from tests.cli.running import Result
-from tests.client.fixtures import client, name, relay, service  # noqa: F401
+from tests.sketch.client.fixtures import (
+    client,  # noqa: F401
+    name,  # noqa: F401
+    relay,  # noqa: F401
+    service,  # noqa: F401
+)
 
 
 @pytest.fixture(autouse=True)

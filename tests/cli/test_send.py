@@ -8,8 +8,8 @@ import pytest
 from app.cli.commands import send
 from sketch import Sketch
 from tests.cli.running import spawn, updates, write
-from tests.client.fixtures import READ_TOKEN, WRITE_TOKEN
-from tests.client.relay import CUT, PASS
+from tests.sketch.client.fixtures import READ_TOKEN, WRITE_TOKEN
+from tests.sketch.client.relay import CUT, PASS
 from tests.support.service import eventually
 
 

@@ -8,8 +8,8 @@ import pyarrow as pa
 import pytest
 
 from app.readers import ReadError, ReadLimits, ReadOptions, read, read_whole
-from sketch.keys import spell
 from sketch.settings import Settings
+from sketch.updates.keys import spell
 
 TEXT = Settings(key_type="text")
 CENTS = Settings(key_type="text", decimals=2)

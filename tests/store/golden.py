@@ -11,8 +11,8 @@ from pathlib import Path
 
 import redis
 
+from app.server.valkey import EmbeddedServer
 from app.store import Spec, Store, StoreConfig
-from app.store.embedded import EmbeddedServer
 from sketch import Sketch, WindowedSketch
 from sketch.settings import Settings
 from sketch.windows import Window
@@ -24,7 +24,7 @@ DAYS = Spec(Settings(k=1, universe=1000, decimals=1), window=Window("1d", 3, "ev
 
 
 def expected() -> dict[str, Sketch | WindowedSketch]:
-    words, days = Sketch.of(WORDS.settings), WindowedSketch.of(DAYS.settings, DAYS.window)
+    words, days = Sketch(**WORDS.settings.as_dict()), WindowedSketch.of(DAYS.settings, DAYS.window)
     words.update(["tea", "café", "milk"], [7, -2, -3])
     days.update([1, 2, 2], [0.5, 4, -1], [START, START + DAY, START + 2 * DAY])
     return {"words": words, "days": days}
@@ -38,7 +38,7 @@ async def _play(url: str, client: redis.Redis) -> None:
         await send(store, [1, 2], [0.5, 4], [START, START + DAY], name="days")
         await until(lambda: not any(map(client.xlen, client.keys("*:log"))))
     async with Store.open(StoreConfig(url, timeout_seconds=30)) as store:
-        milk = Sketch.of(WORDS.settings)
+        milk = Sketch(**WORDS.settings.as_dict())
         milk.update("milk", 3)
         await store.merge("words", milk.to_bytes(), subtract=True)
         await send(store, "tea", 2, name="words")

@@ -12,8 +12,8 @@ import numpy as np
 from app.store import Idempotency, Receipt, Spec, Store, StoreConfig
 from app.store.errors import BacklogError, StoreError
 from sketch import Sketch
-from sketch.batch import Batch
 from sketch.settings import Settings
+from sketch.updates.batch import Batch
 from tests.support.redis import RedisServer
 
 SETTINGS = Settings(k=2, universe=2**32)
@@ -50,7 +50,7 @@ async def held(store: Store, name: str = "s") -> Any:
 
 
 def local(*batches: tuple[Any, Any], settings: Settings = SETTINGS) -> Sketch:
-    sketch = Sketch.of(settings)
+    sketch = Sketch(**settings.as_dict())
     for keys, deltas in batches:
         sketch.update(keys, deltas)
     return sketch

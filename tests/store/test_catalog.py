@@ -15,7 +15,7 @@ from app.store.errors import (
     UnavailableError,
     UnknownSketchError,
 )
-from app.store.layout import prefix, shard_keys
+from app.store.redis.keys import prefix, shard_keys
 from sketch import SettingsError
 from sketch.settings import Settings
 from sketch.windows import Window

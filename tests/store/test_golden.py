@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from app.server.valkey import EmbeddedServer
 from app.store import Receipt, Store, StoreConfig
-from app.store.embedded import EmbeddedServer
 from tests.store import golden
 from tests.store.steps import held, send
 

@@ -18,7 +18,7 @@ import httpx
 import redis
 from redis.crc import key_slot
 
-from app.store.shard import LEASE_SECONDS
+from app.store.redis.shard import LEASE_SECONDS
 from sketch import windows
 from tests.support.proxy import Proxy
 from tests.support.redis import RedisCluster, RedisServer

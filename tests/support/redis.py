@@ -13,7 +13,7 @@ import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-from app.store.embedded import server_binary
+from app.server.valkey import server_binary
 from tests.support.service import eventually, free_port
 
 SLOTS = 16384

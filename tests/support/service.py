@@ -139,7 +139,7 @@ class Service:
         self.start()
 
     def worker_pids(self) -> list[int]:
-        return self._pids(lambda child: "app.api.worker" in child.cmdline())
+        return self._pids(lambda child: "app.server.worker" in child.cmdline())
 
     def redis_pid(self) -> int:
         """The embedded server."""

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from sketch.core import engine_of
+
 
 def algorithm_1(sketch):
     """The top 2k of a DeVore sketch with keys of one word, as {key: estimate}."""
-    counters, settings = sketch._counters, sketch.settings
+    counters, settings = engine_of(sketch)._counters, sketch.settings
     matrix = counters.matrices.estimation
     rows = counters.identification[counters.identification[:, 0] != 0]
     bits = np.abs(rows[:, 1:]) > np.abs(rows[:, :1] - rows[:, 1:])

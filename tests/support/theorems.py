@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sketch import recovery
+from sketch.core import engine_of
+from sketch.recovery import algorithm1
 
 STREAMS = ("sparse", "zipf", "signed", "flat tail", "consecutive", "multiples of P")
 
@@ -47,10 +48,10 @@ def failures(sketch, keys, totals):
     tail = int(sizes[ceil(k / epsilon) :].sum())
     allowed = epsilon * tail / k
 
-    counters = sketch._counters
+    counters = engine_of(sketch)._counters
     estimates = {}
-    for candidates in recovery.candidates(counters):
-        found = recovery.estimate(counters, candidates)
+    for candidates in algorithm1.candidates(counters):
+        found = algorithm1.estimate(counters, candidates)
         estimates.update(zip(found.keys[:, 0].tolist(), found.totals.tolist(), strict=True))
     answer = {item.key: item.estimate for item in sketch.top(refine=False)}
     error = sqrt(sum((truth.get(n, 0) - answer.get(n, 0)) ** 2 for n in truth.keys() | answer))

@@ -89,7 +89,7 @@ class Writers:
             self._insist(
                 lambda: http.post("plain/merge?subtract=true", content=body, headers=headers)
             )
-            self.sketches["plain"].add(other, -1)
+            self.sketches["plain"] -= other
         else:
             if kind == "timed":
                 columns["times"] = _START_SECONDS + turn - rng.integers(0, 500, size)

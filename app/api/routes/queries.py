@@ -21,6 +21,8 @@ from app.api.parameters import (
 )
 from app.api.routes.sketches import SKETCH
 from sketch import Sketch, WindowedSketch
+from sketch.core import engine_of
+from sketch.engine import Engine
 from sketch.errors import MismatchError, QueryError
 from sketch.settings import Settings
 from sketch.windows import Span
@@ -124,10 +126,10 @@ async def combined_top(call: Call, query: CombinationQuery) -> Reply:
     spans: list[Span] = []
     # One at a time, because the sum and its latest term are whole copies of a sketch.
     async with call.service.combining:
-        total = await lane.run(Sketch.of, settings)
+        total = await lane.run(Engine.empty, settings)
         for name, weight in weights.items():
             term, span = await call.store.query(name, partial(_term, name, bounds))
-            await lane.run(total.add, term, weight)
+            await lane.run(total.add, engine_of(term), weight)
             spans += [span] if span else []
         items = await lane.run(total.top, query.limit, query.refine, query.sign)
     return Reply.json(items.as_json() | ({"range": _hull(spans).as_json()} if bounds else {}))

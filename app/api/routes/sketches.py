@@ -11,8 +11,8 @@ from app.api.parameters import MergeQuery, Query
 from app.api.problems import Problem
 from app.store import Spec
 from app.store.errors import DamagedError, UnknownSketchError
-from sketch import sizing
 from sketch.errors import SettingsError
+from sketch.matrices import planning
 
 SKETCH = "/v1/sketches/{name}"
 REPLAYED = {"idempotent-replayed": "true"}
@@ -102,7 +102,7 @@ async def _description(call: Call, name: str) -> dict[str, Any]:
 
 
 async def _cost(call: Call, spec: Spec) -> dict[str, Any]:
-    plan = (await call.service.light.run(sizing.plan, spec.settings)).as_json()
+    plan = (await call.service.light.run(planning.plan, spec.settings)).as_json()
     return {"plan": plan, "nbytes": plan["nbytes"]}
 
 

@@ -23,7 +23,7 @@ def run(args: Namespace) -> None:
     settings = next(iter(totals.values())).settings if totals else new_settings(args)
     for side in sides:
         if side not in totals:
-            totals[side] = Sketch.of(settings)
+            totals[side] = Sketch(**settings.as_dict())
             count([side], totals[side], args)
     with new.blamed():
         totals[new] -= totals[old]

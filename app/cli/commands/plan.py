@@ -7,8 +7,8 @@ from argparse import Namespace
 
 from app.cli.answers import write_csv
 from app.cli.settings import new_settings
-from sketch.sizes import format_size
-from sketch.sizing import plan
+from sketch.bytesize import format_size
+from sketch.matrices.planning import plan
 
 
 def run(args: Namespace) -> None:

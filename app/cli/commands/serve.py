@@ -4,8 +4,8 @@ import signal
 from argparse import Namespace
 
 from app.cli.arguments import given
-from app.serve import serve
-from app.store.embedded import EmbeddedError
+from app.server.start import serve
+from app.server.valkey import EmbeddedError
 
 _FLAGS = "host", "port", "data_dir", "redis_url", "workers", "wait_replicas", "allow_anonymous"
 

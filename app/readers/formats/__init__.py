@@ -1,0 +1,1 @@
+"""Each input format, cut into rows."""

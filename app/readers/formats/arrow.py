@@ -1,0 +1,161 @@
+"""Arrow IPC, as a stream or a file, from a writer that is not trusted.
+
+pyarrow allocates whatever a message claims to need and has no limit of its own, so each message's
+sizes are checked before pyarrow sees it.
+"""
+
+import io
+import struct
+from collections.abc import Iterable, Iterator
+
+import pyarrow as pa
+
+from app.readers.errors import ReadError, TooLargeError
+from app.readers.formats.detect import ARROW_MESSAGE
+from app.readers.formats.flatbuffers import Table
+from app.readers.formats.typed import BatchCutter, choose_columns, refusing_damage
+from app.readers.options import ReadLimits, ReadOptions
+from app.readers.selection.rows import Rows
+from app.readers.transport.stream import Allowance, Source, Stream
+from sketch.bytesize import format_size
+
+_METADATA_BYTES = 2**24
+_FILE_END = b"ARROW1"
+_MOST_PADDING = 128
+_READ_OPTIONS = pa.ipc.IpcReadOptions(use_threads=False)
+
+# Field numbers and union tags of Arrow's Message.fbs and File.fbs.
+_HEADER_TYPE, _HEADER, _BODY_LENGTH = 1, 2, 3
+_DICTIONARY_BATCH, _RECORD_BATCH = 2, 3
+_DICTIONARY_DATA, _IS_DELTA = 1, 2
+_LENGTH, _BUFFERS, _COMPRESSION = 0, 2, 3
+_FOOTER_LISTS = 2, 3
+
+
+def cut_arrow_stream(stream: Stream, options: ReadOptions, limits: ReadLimits) -> Iterator[Rows]:
+    """The rows of one stream, or of several laid end to end."""
+    checker, cutter = Checker(limits), BatchCutter(limits)
+    with refusing_damage("Arrow"):
+        while stream.peek(1):
+            reader = checker.open(stream)
+            yield from _cut(reader.schema, reader, options, cutter)
+
+
+def cut_arrow_file(file: Source, options: ReadOptions, limits: ReadLimits) -> Iterator[Rows]:
+    """The rows of a file that can seek."""
+    checker = Checker(limits)
+    with refusing_damage("Arrow"):
+        for offset, size in _blocks(file):
+            file.seek(offset)
+            checker.message(Stream([file.read(checker.within(size))]))
+        reader = pa.ipc.open_file(file, options=_READ_OPTIONS)
+        batches = map(reader.get_batch, range(reader.num_record_batches))
+        yield from _cut(reader.schema, batches, options, BatchCutter(limits))
+
+
+def _cut(
+    schema: pa.Schema, batches: Iterable[pa.RecordBatch], options: ReadOptions, cutter: BatchCutter
+) -> Iterator[Rows]:
+    chosen = choose_columns(schema, options)
+    for batch in batches:
+        yield from cutter.cut({role: batch.column(index) for role, index in chosen.items()})
+
+
+def _blocks(file: Source) -> list[tuple[int, int]]:
+    """The offset and size of each message that a file's footer lists."""
+    end = file.seek(max(file.seek(0, io.SEEK_END) - 4 - len(_FILE_END), 0))
+    tail = file.read()
+    size = int.from_bytes(tail[:4], "little")
+    if tail[4:] != _FILE_END or size > min(end, _METADATA_BYTES):
+        raise _cut_short()
+    start = file.seek(end - size)
+    footer = Table.root(file.read(size))
+    listed = [footer.structs(field, "<QI4xQ") for field in _FOOTER_LISTS if footer.has(field)]
+    blocks = [(offset, metadata + body) for one in listed for offset, metadata, body in one]
+    # Of files joined end to end, the last footer would describe only as much as one of them.
+    if blocks and start - max(map(sum, blocks)) > _MOST_PADDING:
+        raise ReadError("the Arrow file has data that its footer omits", "read joined files apart")
+    return blocks
+
+
+class _Messages(Stream):
+    """As much of a file object as pyarrow asks for."""
+
+    closed = False
+
+
+class Checker:
+    """Holds the messages of one input to the limits."""
+
+    def __init__(self, limits: ReadLimits) -> None:
+        self._limit = limits.block_bytes
+        self._inflated = Allowance(limits.decompressed_bytes)
+        self._dictionaries = Allowance(limits.block_bytes)
+
+    def open(self, stream: Stream) -> pa.RecordBatchReader:
+        """A reader of `stream` up to its end mark."""
+        return pa.ipc.open_stream(_Messages(self._parts(stream)), options=_READ_OPTIONS)
+
+    def _parts(self, stream: Stream) -> Iterator[bytes]:
+        while stream.peek(1) and (parts := self.message(stream)):
+            yield from parts
+
+    def message(self, stream: Stream) -> list[bytes]:
+        """The prefix, metadata and body of the next message; nothing at an end mark."""
+        prefix = _exactly(stream, 8 if stream.starts_with(ARROW_MESSAGE) else 4)
+        size = int.from_bytes(prefix[-4:], "little")
+        if size == 0:
+            return []
+        if size > _METADATA_BYTES:
+            raise ValueError("no message begins where one should")
+        metadata = _exactly(stream, size)
+        message = Table.root(metadata)
+        body = _exactly(stream, self.within(message.number(_BODY_LENGTH, "<Q")))
+        kind = message.number(_HEADER_TYPE, "<B")
+        if kind in (_DICTIONARY_BATCH, _RECORD_BATCH):
+            header = message.table(_HEADER)
+            batch = header.table(_DICTIONARY_DATA) if kind == _DICTIONARY_BATCH else header
+            # A column of nulls takes no bytes, so a row costs one at the least.
+            size = self.within(max(_inflated(batch, body), batch.number(_LENGTH, "<Q")))
+            self._inflated.spend(size)
+            if kind == _DICTIONARY_BATCH and header.number(_IS_DELTA, "<B"):
+                self._dictionaries.spend(size)
+        return [prefix, metadata, body]
+
+    def within(self, size: int) -> int:
+        """`size`, if one message may be so large."""
+        if size > self._limit:
+            raise TooLargeError(
+                f"an Arrow batch is larger than the limit of {format_size(self._limit)}",
+                "write smaller record batches",
+            )
+        return size
+
+
+def _exactly(stream: Stream, size: int) -> bytes:
+    data = stream.read(size)
+    if len(data) < size:
+        raise _cut_short()
+    return data
+
+
+def _cut_short() -> ReadError:
+    return ReadError("the Arrow data is cut short", "copy it again, to its end")
+
+
+def is_plain_batch(metadata: bytes) -> bool:
+    """Whether a message is a record batch that is not compressed, and so can be read in place."""
+    message = Table.root(metadata)
+    is_batch = message.number(_HEADER_TYPE, "<B") == _RECORD_BATCH
+    return is_batch and not message.table(_HEADER).has(_COMPRESSION)
+
+
+def _inflated(batch: Table, body: bytes) -> int:
+    """The bytes of a record batch's buffers. A compressed one opens with its full size."""
+    if not batch.has(_COMPRESSION):
+        return len(body)
+    return sum(
+        max(struct.unpack_from("<q", body, offset)[0], length)
+        for offset, length in batch.structs(_BUFFERS, "<QQ")
+        if length
+    )

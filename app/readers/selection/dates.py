@@ -1,0 +1,112 @@
+"""Dates as spreadsheets write them: 31/01/2024 14:05, 1/31/2024 2:05 PM, 31.01.2024, 2024/1/31."""
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from app.readers.errors import ReadError, quote
+from app.readers.selection.conventions import Convention
+from app.readers.selection.rows import Rows, mask, matches
+from sketch.arrays import Ints, Mask
+
+_CLOCK = (
+    r"(?:(?:T|,? +)(?P<hour>\d\d?):(?P<minute>\d\d)(?P<second>:\d\d(?:\.\d+)?)?"
+    "[ \u00a0\u202f]?"
+    r"(?P<half>[AaPp][Mm])? ?(?P<zone>Z|[-+]\d\d:?\d\d)?)?"
+)
+_YEAR_LAST = r"(?P<first>\d\d?)(?P<mark>[./-])(?P<next>\d\d?)[./-](?P<year>\d{4})" + _CLOCK
+_YEAR_FIRST = r"(?P<year>\d{4})[./-](?P<first>\d\d?)[./-](?P<next>\d\d?)" + _CLOCK
+_NOT_ISO = r"\d\d?[./-]\d\d?[./-]\d{4}.*|\d{4}(?:[./]\d+[./]|-\d-|-\d\d-\d\b|.* \d:|.*[Mm]$).*"
+_MEND = "set {date_order} to dmy or mdy"
+
+
+class Dates(Convention):
+    """Whether the day or the month comes first. With dots between them it is always the day."""
+
+    def evidence(self, rows: Rows) -> tuple[Mask, dict[str, Mask]] | None:
+        parts = self._parts(rows, _YEAR_LAST)
+        if parts is None:
+            return None
+        first, following = _numbers(parts["first"]), _numbers(parts["next"])
+        dotted = mask(pc.equal(parts["mark"], "."))
+        day_first = dotted | ((first > 12) & (following <= 12))
+        month_first = ~dotted & (following > 12) & (first <= 12)
+        doubtful = ~dotted & (first <= 12) & (following <= 12) & (first != following)
+        return doubtful, {"dmy": day_first, "mdy": month_first}
+
+    def rewrite(self, rows: Rows) -> None:
+        cells = rows.columns[self.role] = pc.utf8_trim_whitespace(rows.columns[self.role])
+        if not matches(cells, _NOT_ISO).any():
+            return
+        if found := self.evidence(rows):
+            doubtful, proofs = found
+            if self.reading is None:
+                cause = "could have the day or the month first"
+                rows.flag(doubtful, lambda row: _refusal(cells[row], cause), fatal=True)
+            else:
+                against = proofs["mdy" if self.reading == "dmy" else "dmy"]
+                conflict = f"does not fit the order {self.reading} that its column is read in"
+                rows.flag(against, lambda row: _refusal(cells[row], conflict))
+        for pattern, day_first in (_YEAR_LAST, self.reading == "dmy"), (_YEAR_FIRST, False):
+            if (parts := self._parts(rows, pattern)) is not None:
+                column = rows.columns[self.role]
+                rows.columns[self.role] = pc.coalesce(
+                    _iso(parts, day_first).cast(column.type), column
+                )
+
+    def _parts(self, rows: Rows, pattern: str) -> dict[str, pa.Array] | None:
+        """The groups of `pattern`, null in rows that do not match; `None` if none does."""
+        cells = pc.utf8_trim_whitespace(rows.columns[self.role]).cast(pa.string())
+        if not matches(cells, pattern).any():
+            return None
+        groups = pc.extract_regex(cells, f"^{pattern}$")
+        return dict(zip(groups.type.names, groups.flatten(), strict=True))
+
+
+def _refusal(cell: pa.Scalar, cause: str) -> ReadError:
+    return ReadError(f"time {quote(cell.as_py())} {cause}", _MEND)
+
+
+def _two_digits(cells: pa.Array) -> pa.Array:
+    return pc.ascii_lpad(cells, 2, "0")
+
+
+def _numbers(cells: pa.Array) -> Ints:
+    return np.asarray(_two_digits(cells).cast(pa.int64()).fill_null(0))
+
+
+def _iso(parts: dict[str, pa.Array], day_first: bool) -> pa.Array:
+    day, month = (parts["first"], parts["next"]) if day_first else (parts["next"], parts["first"])
+    hour, half = _numbers(parts["hour"]), pc.ascii_lower(parts["half"])
+    hour = hour - 12 * (mask(pc.equal(half, "am")) & (hour == 12))
+    hour = hour + 12 * (mask(pc.equal(half, "pm")) & (hour < 12))
+    date = pc.binary_join_element_wise(parts["year"], _two_digits(month), _two_digits(day), "-")
+    hours, minutes = _two_digits(pa.array(hour).cast(pa.string())), _two_digits(parts["minute"])
+    seconds = pc.if_else(pc.equal(parts["second"], ""), ":00", parts["second"])
+    return pc.binary_join_element_wise(date, "T", hours, ":", minutes, seconds, parts["zone"], "")
+
+
+def refusing_serials(source: Iterable[Rows]) -> Iterator[Rows]:
+    """Stop at a table whose first time is a spreadsheet's count of days, from 1996 to 2064.
+
+    As Unix seconds, every such time would fall on 1 January 1970.
+    """
+    source = iter(source)
+    for rows in islice(source, 1):
+        times = rows.columns["time"][:1]
+        serial = np.zeros(len(rows), np.bool_)
+        serial[:1] = matches(times, r" *(?:3[5-9]|[45]\d)\d{3}(?:[.,]\d+)? *")
+        rows.flag(serial, partial(_serial, times), fatal=True)
+        yield rows
+    yield from source
+
+
+def _serial(times: pa.Array, row: int) -> ReadError:
+    return ReadError(
+        f"time {quote(times[row].as_py())} could be a spreadsheet's count of days or Unix seconds",
+        "format the column as dates, like 2024-05-17",
+    )

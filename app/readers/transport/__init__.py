@@ -1,0 +1,1 @@
+"""Bytes as they arrive: decompressed, decoded and cut into lines."""

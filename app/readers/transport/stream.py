@@ -1,0 +1,196 @@
+"""Bytes as they arrive, decompressed, in blocks of bounded size."""
+
+import re
+import select
+import sys
+import time
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from io import BufferedIOBase
+from typing import IO, Protocol
+
+from app.readers.errors import ReadError, TooLargeError
+from sketch.bytesize import format_size
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
+BLOCK_BYTES = 2**21
+
+# A pipe gives 64 KiB a read. A writer that keeps up is given this long to fill a block.
+_PAUSE_SECONDS = 0.005
+_GATHER_SECONDS = 0.1
+
+_ZSTD_SKIPPABLE = b"\x50\x2a\x4d\x18"  # pzstd opens with such a frame.
+
+Source = IO[bytes] | BufferedIOBase
+
+
+class Stream:
+    """Blocks of bytes with look-ahead. No method waits for more input than its answer needs."""
+
+    def __init__(self, blocks: Iterable[bytes]) -> None:
+        self._blocks = filter(None, blocks)
+        self._head = b""
+        self._at = 0
+
+    def __iter__(self) -> Iterator[bytes]:
+        while block := self._take(BLOCK_BYTES):
+            yield block
+
+    def peek(self, size: int, until: bytes | None = None) -> bytes:
+        """The next `size` bytes: fewer at the end of the input, or through the first `until`."""
+        while True:
+            head = self._head[self._at : self._at + size]
+            if until is not None and (found := head.find(until)) >= 0:
+                return head[: found + len(until)]
+            if len(head) == size or not self._pull():
+                return head
+
+    def starts_with(self, magic: bytes) -> bool:
+        """Whether `magic` comes next."""
+        while not self._head.startswith(magic, self._at):
+            head = self._head[self._at : self._at + len(magic)]
+            if not (magic.startswith(head) and self._pull()):
+                return False
+        return True
+
+    def read(self, size: int) -> bytes:
+        """The next `size` bytes, or all that are left."""
+        parts = []
+        while size and (part := self._take(size)):
+            parts.append(part)
+            size -= len(part)
+        return b"".join(parts)
+
+    def skip(self, pattern: re.Pattern[bytes]) -> bytes:
+        """Read as much of what has already arrived as `pattern` matches."""
+        found = pattern.match(self._head, self._at)
+        return self.read(found.end() - self._at) if found else b""
+
+    def unread(self, data: bytes) -> None:
+        """Put `data` back in front."""
+        self._head, self._at = data + self._head[self._at :], 0
+
+    def _take(self, size: int) -> bytes:
+        if self._at == len(self._head):
+            self._pull()
+        part = self._head[self._at : self._at + size]
+        self._at += len(part)
+        return part
+
+    def _pull(self) -> bool:
+        block = next(self._blocks, b"")
+        self._head, self._at = self._head[self._at :] + block, 0
+        return bool(block)
+
+
+def arrivals(source: Source) -> Iterator[bytes]:
+    """What `source` gives: a full block from a fast writer, a trickle without delay."""
+    read = getattr(source, "read1", source.read)
+    while True:
+        parts, room = [], BLOCK_BYTES
+        deadline = time.monotonic() + _GATHER_SECONDS
+        while part := read(room):
+            parts.append(part)
+            room -= len(part)
+            if room <= 0 or time.monotonic() > deadline or not _has_more(source):
+                break
+        yield b"".join(parts)
+        if not part:
+            return
+
+
+def _has_more(source: Source) -> bool:
+    try:
+        return bool(select.select([source], [], [], _PAUSE_SECONDS)[0])
+    except (OSError, TypeError, ValueError):  # No descriptor, or none that can be polled.
+        return False
+
+
+def decompressed(stream: Stream, limit: int | None) -> Stream:
+    """`stream` without its gzip or zstd, refused once it passes `limit` bytes."""
+    blocks: Iterable[bytes] = stream
+    if stream.starts_with(b"\x1f\x8b"):
+        blocks = _members(stream, "gzip", _Gzip)
+    elif stream.starts_with(b"\x28\xb5\x2f\xfd") or stream.starts_with(_ZSTD_SKIPPABLE):
+        blocks = _members(stream, "zstd", zstd.ZstdDecompressor)
+    return Stream(blocks if limit is None else _limited(blocks, Allowance(limit)))
+
+
+class Allowance:
+    """Counts decompressed bytes against a limit."""
+
+    def __init__(self, limit: int | None) -> None:
+        self._limit = limit
+        self._spent = 0
+
+    def spend(self, size: int) -> None:
+        self._spent += size
+        if self._limit is not None and self._spent > self._limit:
+            raise TooLargeError(
+                f"uncompressed, the input is larger than the limit of {format_size(self._limit)}",
+                "send it in smaller parts",
+            )
+
+
+def _limited(blocks: Iterable[bytes], allowance: Allowance) -> Iterator[bytes]:
+    for block in blocks:
+        allowance.spend(len(block))
+        yield block
+
+
+class _Decompressor(Protocol):
+    @property
+    def eof(self) -> bool: ...
+    @property
+    def needs_input(self) -> bool: ...
+    @property
+    def unused_data(self) -> bytes: ...
+    def decompress(self, data: bytes, max_length: int) -> bytes: ...
+
+
+class _Gzip:
+    """zlib behind the interface of the standard library's other decompressors."""
+
+    def __init__(self) -> None:
+        self._zlib = zlib.decompressobj(16 + zlib.MAX_WBITS)
+        self.eof, self.needs_input, self.unused_data = False, True, b""
+
+    def decompress(self, data: bytes, max_length: int) -> bytes:
+        output = self._zlib.decompress(self._zlib.unconsumed_tail + data, max_length)
+        self.eof, self.unused_data = self._zlib.eof, self._zlib.unused_data
+        self.needs_input = len(output) < max_length
+        return output
+
+
+def _members(stream: Stream, kind: str, start: Callable[[], _Decompressor]) -> Iterator[bytes]:
+    """Decompress members laid end to end, joining the output of those that arrived together."""
+    member: _Decompressor | None = None
+    for block in stream:
+        output, at = bytearray(), 0
+        while at < len(block) or (member is not None and not member.needs_input):
+            data = b""
+            if member is None or member.needs_input:
+                # Whatever follows a member's end is copied, so input is offered in small pieces.
+                data = block[at : at + 2**14]
+                at += len(data)
+            if member is None:
+                if not (data := data.lstrip(b"\0")):  # Tapes and some tools pad with zeros.
+                    continue
+                member = start()
+            try:
+                output += member.decompress(data, BLOCK_BYTES - len(output))
+            except (zlib.error, zstd.ZstdError) as error:
+                raise ReadError(f"the {kind} data is damaged ({error})", "copy it again") from None
+            if member.eof:
+                at -= len(member.unused_data)
+                member = None
+            if len(output) == BLOCK_BYTES:
+                yield bytes(output)
+                output.clear()
+        yield bytes(output)
+    if member is not None:
+        raise ReadError(f"the {kind} data is cut short", "copy it again, to its end")

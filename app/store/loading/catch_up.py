@@ -1,0 +1,100 @@
+"""Bringing a cached state up to its shards' heads, reading as little as will do."""
+
+import contextlib
+from collections.abc import Mapping, Sequence
+
+from app.store.loading.state import Cursor, State
+from app.store.loading.verification import read_log, steadily
+from app.store.redis.formats import Blob, UnreadableError
+from app.store.redis.shard import Head, Shard
+from app.store.tasks import Tasks, each
+from app.store.values import Spec
+from sketch.errors import CounterOverflowError
+
+
+class _OvertakenError(Exception):
+    """A pane that was to be kept has changed in a newer checkpoint."""
+
+
+class Loader:
+    """One catch-up. `floor` is a pane that the window has reached, whatever the heads say."""
+
+    def __init__(
+        self,
+        spec: Spec,
+        shards: Sequence[Shard],
+        heads: Sequence[Head],
+        floor: int | None,
+        tasks: Tasks,
+    ) -> None:
+        self._spec = spec
+        self._shards = shards
+        self._heads = heads
+        self._tasks = tasks
+        panes = [floor, *(head.newest for head in heads)]
+        self._newest = max((pane for pane in panes if pane is not None), default=None)
+
+    async def update(self, state: State | None) -> State:
+        """A state as of the heads, or of a later checkpoint. `state` is used up."""
+        if not (state and (await self._extend(state) or await self._refill(state))):
+            state = await self._load(0, {})
+            for index in range(1, len(self._shards)):
+                await self._tasks.in_thread(state.absorb, await self._load(index, {}))
+        state.prune(self._heads)
+        return state
+
+    async def _extend(self, state: State) -> bool:
+        """Apply the logs' tails, unless one was trimmed or does not follow from the state."""
+        places = list(zip(self._shards, state.cursors, self._heads, strict=True))
+        if all(cursor.mark.seq >= head.base_seq for _, cursor, head in places):
+            await self._advance(state)
+            with contextlib.suppress(UnreadableError):
+                for shard, cursor, head in places:
+                    await self._follow(state, shard, cursor, head)
+                return True
+        return False
+
+    async def _refill(self, state: State) -> bool:
+        """Reload a window from the checkpoints, but for the panes that it already has."""
+        newest = state.newest
+        if newest is None or self._newest is None or newest > self._newest:
+            return False
+        # A tail that fits only on top of a kept pane overflows here, and needs the full reload.
+        with contextlib.suppress(UnreadableError, _OvertakenError, CounterOverflowError):
+            manifests = await each([shard.manifest() for shard in self._shards])
+            kept = await self._tasks.in_thread(state.rewind, manifests)
+            for index, manifest in enumerate(manifests):
+                part = await self._load(index, {pane: manifest.panes.get(pane) for pane in kept})
+                await self._tasks.in_thread(state.absorb, part)
+            return True
+        return False
+
+    async def _load(self, index: int, kept: Mapping[int, Blob | None]) -> State:
+        """One shard's checkpoint, less the `kept` panes, and its log."""
+        shard = self._shards[index]
+        fetched: dict[Blob, bytes] = {}  # So that a second attempt reads only what is new.
+
+        async def read(target: Head) -> State:
+            manifest = await shard.manifest()
+            if any(manifest.panes.get(pane) != blob for pane, blob in kept.items()):
+                raise _OvertakenError
+            panes = {}
+            for pane, blob in manifest.panes.items():
+                if pane not in kept:
+                    panes[pane] = fetched[blob] = fetched.get(blob) or await shard.fetch(blob)
+            state = await self._tasks.in_thread(State.restore, self._spec, manifest, panes)
+            await self._advance(state)
+            if manifest.mark.seq < target.seq:
+                await self._follow(state, shard, state.cursors[0], target)
+            return state
+
+        return await steadily(shard, self._heads[index], read)
+
+    async def _follow(self, state: State, shard: Shard, cursor: Cursor, head: Head) -> None:
+        async for entries in read_log(shard, cursor.mark, head.mark):
+            await self._tasks.in_thread(state.apply, cursor, entries)
+
+    async def _advance(self, state: State) -> None:
+        """Expire panes first: the writes to come were only checked against those that remain."""
+        if self._newest is not None and (state.newest is None or self._newest > state.newest):
+            await self._tasks.in_thread(state.advance, self._newest)

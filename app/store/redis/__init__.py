@@ -1,0 +1,1 @@
+"""All that speaks to Redis: connections, keys, stored values and Lua scripts."""

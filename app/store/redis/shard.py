@@ -1,0 +1,200 @@
+"""One shard's keys in Redis, and the steps that read and change them."""
+
+import zlib
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import msgspec
+
+from app.store.config import StoreConfig
+from app.store.errors import DamagedError, UnavailableError
+from app.store.redis import scripts
+from app.store.redis.formats import (
+    PIECE_BYTES,
+    Blob,
+    Kind,
+    Manifest,
+    Mark,
+    UnreadableError,
+    decode,
+    seal,
+    token,
+)
+from app.store.redis.keys import shard_keys
+from app.store.redis.link import Link
+from app.store.redis.scripts import Script
+
+KIB = 1024
+LEASE_SECONDS = 3
+
+_LOOSE_MS = 120_000  # Pieces whose writer died are swept after this long.
+_RESTORE = "restore Redis from a backup, or delete the sketch and merge a snapshot into a new one"
+
+
+class Head(NamedTuple):
+    """A shard's state at one instant; lua/prelude.lua has checked that its keys agree with it."""
+
+    seq: int
+    offset: int
+    link: str
+    base_seq: int
+    base_offset: int
+    checkpoint: str
+    updates: int
+    bound: int
+    era: int
+    checkpoint_age_ms: int
+    newest: int | None  # The newest pane that was written to.
+    oldest: int | None  # The oldest pane of the checkpoint.
+
+    @property
+    def mark(self) -> Mark:
+        return Mark(self.seq, self.offset, self.link)
+
+    @property
+    def backlog_bytes(self) -> int:
+        return (self.offset - self.base_offset) * KIB
+
+
+class Reply(NamedTuple):
+    status: str
+    head: Head
+    details: Any = None
+
+
+class Seen(msgspec.Struct, frozen=True):
+    """The furthest point that this worker knows Redis to have promised. Every step verifies it."""
+
+    era: int
+    mark: Mark
+
+
+class Shard:
+    """Every step raises `DamagedError` rather than work on keys that are lost or rolled back."""
+
+    def __init__(
+        self, link: Link, config: StoreConfig, name: str, generation: str, index: int, shards: int
+    ) -> None:
+        self.index = index
+        self.keys = shard_keys(name, generation, index, shards)
+        self._link = link
+        self._config = config
+        self._title = f'sketch "{name}"' + (f", shard {index}," if shards > 1 else "")
+        self._seen: Seen | None = None
+
+    async def found(self) -> None:
+        empty = Manifest(token(), Mark(0, 0, token()))
+        request = {"link": empty.mark.link, "checkpoint": empty.id}
+        await self._step(scripts.FOUND, request, self._sealed(empty), durable=True)
+
+    async def drop(self) -> None:
+        await self._link.call("UNLINK", *self.keys, durable=True)
+
+    async def look(self) -> Head:
+        return (await self._step(scripts.LOOK, {})).head
+
+    async def append(self, request: dict[str, Any], body: bytes) -> Reply:
+        return await self._step(scripts.APPEND, request, body, durable=True)
+
+    async def stage(self, blob: Blob, data: bytes, script: Script) -> None:
+        """Upload a blob, to be named by a log entry or a manifest soon."""
+        for index, field in enumerate(blob.fields):
+            piece = data[index * PIECE_BYTES : (index + 1) * PIECE_BYTES]
+            await self._step(script, {"field": field, "ttl_ms": _LOOSE_MS}, piece)
+
+    async def discard(self, blob: Blob) -> None:
+        await self._step(scripts.DISCARD, {"pieces": blob.fields})
+
+    async def lease(self, holder: str, replaces: str) -> bool:
+        request = {"holder": holder, "replaces": replaces, "ttl_ms": LEASE_SECONDS * 1000}
+        return (await self._step(scripts.LEASE, request)).status == "ok"
+
+    async def publish(
+        self, new: Manifest, old: Manifest, folded: Iterable[Blob], *, expires: bool
+    ) -> None:
+        """Replace `old`, if it is still the checkpoint, and let go of the `folded` blobs."""
+        before, after = set(old.panes.values()), set(new.panes.values())
+        request = {
+            "checkpoint": new.id,
+            "replaces": old.id,
+            "mark": new.mark,
+            "pieces": _fields(after - before),
+            "retired": _fields([*(before - after), *folded]),
+            "oldest": min(new.panes, default=None) if expires else None,
+        }
+        await self._step(scripts.PUBLISH, request, self._sealed(new))
+
+    async def tidy(self) -> Head:
+        """Free what is loose or expired."""
+        request = {"keep_ms": self._config.idempotency_seconds * 1000}
+        while (reply := await self._step(scripts.TIDY, request)).status == "more":
+            pass
+        return reply.head
+
+    async def condemn(self, checkpoint: str) -> None:
+        """Mark the shard as corrupted, unless `checkpoint` has been replaced."""
+        await self._step(scripts.CONDEMN, {"checkpoint": checkpoint, "damage": "corrupted"})
+
+    async def manifest(self) -> Manifest:
+        sealed = await self._link.call("HGET", self.keys.pieces, "manifest")
+        return decode(sealed, self.keys.pieces, Manifest)
+
+    async def fetch(self, blob: Blob) -> bytes:
+        pieces, crc = [], 0
+        for field in blob.fields:
+            piece = await self._link.call("HGET", self.keys.pieces, field)
+            if piece is None:
+                raise UnreadableError
+            pieces.append(piece)
+            crc = zlib.crc32(piece, crc)
+        if crc != blob.crc:
+            raise UnreadableError
+        return b"".join(pieces)
+
+    async def entries(self, first: str, last: str, count: int) -> Sequence[Any]:
+        found: list[Any] = await self._link.call(
+            "XRANGE", self.keys.log, first, last, "COUNT", count
+        )
+        return found
+
+    def _sealed(self, manifest: Manifest) -> bytes:
+        return seal(Kind.MANIFEST, manifest, self.keys.pieces)
+
+    async def _step(
+        self, script: Script, request: dict[str, Any], *data: bytes, durable: bool = False
+    ) -> Reply:
+        # JSON's null is a true value in Lua, so what is None is left out.
+        fields = {k: v for k, v in (request | {"seen": self._seen}).items() if v is not None}
+        status, found, *details = await self._link.run(
+            script, self.keys, msgspec.json.encode(fields), *data, durable=durable
+        )
+        if status in (b"missing", b"condemned"):
+            raise DamagedError(
+                f"{self._title} is damaged: {self._diagnosis(status, found.decode())}."
+            )
+        if status == b"swept":
+            raise UnavailableError("the upload to Redis took too long; nothing was changed")
+        head = Head._make(field.decode() if type(field) is bytes else field for field in found)
+        # With replicas awaited, a failover may rightly drop what they have not confirmed.
+        if not self._config.wait_replicas or (durable and status in (b"ok", b"repeated")):
+            self._remember(head)
+        return Reply(status.decode(), head, *details)
+
+    def _remember(self, head: Head) -> None:
+        seen = self._seen
+        if seen is None or (head.era, head.seq) > (seen.era, seen.mark.seq):
+            self._seen = Seen(head.era, head.mark)
+
+    def _diagnosis(self, status: bytes, what: str) -> str:
+        if status == b"missing":
+            return f"Redis has lost or altered its {what}; {_RESTORE}"
+        if what == "rolled back":
+            return (
+                "Redis was rolled back and has lost acknowledged updates; to go on without them, "
+                f"run HDEL '{self.keys.head}' damage in Redis"
+            )
+        return f"its checkpoint or log is corrupted; {_RESTORE}"
+
+
+def _fields(blobs: Iterable[Blob]) -> list[str]:
+    return [field for blob in blobs for field in blob.fields]

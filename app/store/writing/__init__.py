@@ -1,0 +1,1 @@
+"""Writes into a shard's log, and the log into checkpoints."""

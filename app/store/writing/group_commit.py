@@ -1,0 +1,209 @@
+"""Group commit: the writes that arrive while one is in flight share the next entry and fsync."""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import Awaitable, Callable
+from typing import Any, NamedTuple
+
+from app.store.config import StoreConfig
+from app.store.errors import BacklogError, IdempotencyError, UnavailableError
+from app.store.loading.state import State
+from app.store.loading.verification import Entry
+from app.store.redis import scripts
+from app.store.redis.formats import PIECE_BYTES, Blob, Kind, seal, token
+from app.store.redis.shard import KIB, Head, Reply, Shard
+from app.store.tasks import Tasks, fail
+from app.store.values import Receipt, Spec
+from app.store.writing.checkpoints import Folder
+from app.store.writing.payloads import BOUND_UNIT, Merge, Payload, Write, bound_units, payload
+from sketch.arrays import INT64_MAX
+from sketch.bytesize import format_size
+from sketch.errors import CounterOverflowError
+
+_GROUP_WRITES = 1000
+_BACK_PRESSURE_SECONDS = 2.0
+_POLL_SECONDS = 0.02
+
+
+class Pending(NamedTuple):
+    write: Write
+    receipt: asyncio.Future[Receipt]
+
+
+class Writer:
+    """Appends to one shard. `clock` gives the newest pane of the sketch's other shards."""
+
+    def __init__(
+        self,
+        spec: Spec,
+        shard: Shard,
+        folder: Folder,
+        clock: Callable[[], Awaitable[int | None]],
+        config: StoreConfig,
+        tasks: Tasks,
+    ) -> None:
+        self._spec = spec
+        self._shard = shard
+        self._folder = folder
+        self._clock = clock
+        self._config = config
+        self._tasks = tasks
+        self._queue: deque[Pending] = deque()
+        self._draining = False
+        # No step spans shards, so each keeps to its share of the range and their sum always fits.
+        self._max_counter = INT64_MAX // spec.shards
+
+    @property
+    def gathering(self) -> bool:
+        """Whether a write submitted now would join others."""
+        return bool(self._queue)
+
+    def submit(self, write: Write) -> asyncio.Future[Receipt]:
+        pending = Pending(write, asyncio.get_running_loop().create_future())
+        self._queue.append(pending)
+        if not self._draining:
+            self._draining = True
+            self._tasks.spawn(self._drain())
+        return pending.receipt
+
+    async def _drain(self) -> None:
+        try:
+            while self._queue:
+                await self._settle(self._next_group())
+        finally:
+            self._draining = False
+
+    def _next_group(self) -> list[Pending]:
+        """The longest run of the queue that fits an entry and repeats no idempotency key."""
+        group = [self._queue.popleft()]
+        first = group[0].write
+        size, keys = first.nbytes, {first.terms.key}
+        while self._queue and len(group) < _GROUP_WRITES and not isinstance(first.change, Merge):
+            write = self._queue[0].write
+            size += write.nbytes
+            repeated = write.terms.key is not None and write.terms.key in keys
+            if repeated or size > PIECE_BYTES or isinstance(write.change, Merge):
+                break
+            keys.add(write.terms.key)
+            group.append(self._queue.popleft())
+        return group
+
+    async def _settle(self, group: list[Pending]) -> None:
+        """Give every write of `group` its receipt or its error."""
+        try:
+            while group:
+                group = await self._commit(group)
+        except Exception as error:
+            fail((pending.receipt for pending in group), error)
+            if isinstance(error, UnavailableError | BacklogError):
+                # Those behind, none of them sent, would each wait out a timeout of their own.
+                refusal = (
+                    error if isinstance(error, BacklogError) else UnavailableError(error.cause)
+                )
+                fail((pending.receipt for pending in self._queue), refusal)
+                self._queue.clear()
+
+    async def _commit(self, group: list[Pending]) -> list[Pending]:
+        """Try `group` as one entry, and return the writes that are still to be tried."""
+        reply = await self._append([pending.write for pending in group])
+        if reply.status == "bound":
+            # One of them may overflow, and must not take the others with it.
+            for pending in group:
+                await self._settle([pending])
+            return []
+        if reply.status == "keys":
+            fail((p.receipt for p in group if p.write.terms.key), self._too_many_keys())
+            return [pending for pending in group if not pending.write.terms.key]
+        unsettled = []
+        for pending, detail in zip(group, reply.details, strict=True):
+            if detail is None:
+                unsettled.append(pending)
+            elif not pending.receipt.done():
+                settle = pending.write.receipt if reply.status == "ok" else pending.write.replay
+                try:
+                    pending.receipt.set_result(settle(detail))
+                except IdempotencyError as error:
+                    pending.receipt.set_exception(error)
+        return unsettled
+
+    async def _append(self, writes: list[Write]) -> Reply:
+        large = writes[0].nbytes > PIECE_BYTES
+        entry = await self._tasks.in_thread(payload, writes) if large else payload(writes)
+        link = token()
+        request = {
+            "link": link,
+            "writes": [write.terms for write in writes],
+            "weight": len(entry.data) // KIB + 1,
+            "gross": entry.gross,
+            "pieces": [],
+            "keep": self._spec.window.keep if self._spec.window else None,
+            "max_bound": self._max_counter // BOUND_UNIT,
+            "max_backlog": max(self._config.max_backlog_bytes // KIB, 1),
+            "max_keys": self._config.max_idempotency_keys,
+            "newest": await self._clock(),
+        }
+        if entry.kind == Kind.BATCH and len(entry.data) <= PIECE_BYTES:
+            return await self._insist(request, seal(entry.kind, entry.data, link), entry)
+        blob = await self._tasks.in_thread(Blob.of, entry.data)
+        await self._shard.stage(blob, entry.data, scripts.STAGE_WRITE)
+        body = seal(Kind.LARGE_BATCH if entry.kind == Kind.BATCH else entry.kind, blob, link)
+        try:
+            reply = await self._insist(request | {"pieces": blob.fields}, body, entry)
+        except (BacklogError, CounterOverflowError):
+            await self._shard.discard(blob)
+            raise
+        if reply.status != "ok":
+            await self._shard.discard(blob)
+        return reply
+
+    async def _insist(self, request: dict[str, Any], body: bytes, entry: Payload) -> Reply:
+        """Append, waiting briefly for room in the log, and proving near the limit that it fits."""
+        deadline = time.monotonic() + _BACK_PRESSURE_SECONDS
+        while True:
+            reply = await self._shard.append(request, body)
+            self._folder.consider(reply.head)
+            if reply.status in ("ok", "repeated", "keys"):
+                return reply
+            if reply.status == "backlog":
+                if time.monotonic() > deadline:
+                    raise self._too_much_backlog()
+                await asyncio.sleep(_POLL_SECONDS)
+            elif len(request["writes"]) > 1:
+                return reply
+            else:
+                request |= await self._prove(entry)
+
+    async def _prove(self, entry: Payload) -> dict[str, Any]:
+        """Apply `entry` to a copy of the shard, for the true peak that it leads to."""
+
+        async def measure(state: State, heads: list[Head]) -> dict[str, Any]:
+            [head] = heads
+            if state.cursors[0].mark != head.mark:
+                return {"proof": None}  # A newer checkpoint was loaded, whose bound is not known.
+            trial = Entry(head.mark, entry.kind, entry.data, None)
+            peak = await self._tasks.in_thread(state.peak_with, trial)
+            if peak > self._max_counter:
+                raise CounterOverflowError(
+                    f"a counter would overflow one shard's limit of ±{self._max_counter}, so "
+                    "nothing was changed; count in larger units, or use fewer shards."
+                )
+            proof = {"mark": head.mark, "bound": head.bound, "peak": bound_units(peak)}
+            # The proof left out the panes that have expired here, so every reader must.
+            return {"proof": proof, "newest": state.newest}
+
+        return await self._folder.replica.use(measure)
+
+    def _too_much_backlog(self) -> BacklogError:
+        return BacklogError(
+            "updates arrive faster than they are applied, and "
+            f"{format_size(self._config.max_backlog_bytes)} are waiting; "
+            "retry shortly, or add shards and workers."
+        )
+
+    def _too_many_keys(self) -> BacklogError:
+        return BacklogError(
+            f"{self._config.max_idempotency_keys} idempotency keys were used within "
+            f"{self._config.idempotency_seconds:g} s; retry shortly and send larger batches, "
+            "or raise TOPSKETCH_MAX_IDEMPOTENCY_KEYS."
+        )

@@ -1,0 +1,1 @@
+"""The paper's binary matrices, and how large they must be."""

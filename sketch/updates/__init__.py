@@ -1,0 +1,1 @@
+"""Users' keys, deltas and times, checked and encoded as one `Batch`."""

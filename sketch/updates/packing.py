@@ -1,0 +1,141 @@
+"""A batch as bytes: the stored format of log entries and quiet panes (see docs/windows.md)."""
+
+import struct
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from sketch.arrays import INT64_MAX, Ints, Keys
+from sketch.errors import SnapshotError, UpdateError
+from sketch.kernels.fingerprint import fingerprints
+from sketch.settings import Settings
+from sketch.updates import containers
+from sketch.updates.times import EARLIEST, LATEST
+
+VERSION = 1
+
+# The version; the widths of a key word, a delta, a time and a name's length; the key's words; the
+# count. A width is in bytes; 0 means that the column is absent.
+_HEADER = struct.Struct("<6B2xQ")
+_CONSTANT = 0x80  # Set in a width: the column holds one value, which stands for all.
+_WIDTHS = (1, 2, 4, 8)
+_WIDTH_OF_BITS = [min(width for width in _WIDTHS if 8 * width >= bits) for bits in range(65)]
+_FEW = 16  # Python scans this many values sooner than NumPy gets started.
+_ABSENT: tuple[int, NDArray[Any]] = 0, np.empty(0, np.uint8)
+_EARLIEST_PANE = EARLIEST - 366 * 86_400_000  # A pane may start before the times in it.
+
+Columns = tuple[Keys, Ints, pa.Array | None, Ints | None]
+
+
+def pack(keys: Keys, deltas: Ints, names: pa.Array | None, times: Ints | None) -> bytes:
+    """Names stand in for their fingerprints, so the two can never disagree."""
+    key_column, length_column, text = _ABSENT, _ABSENT, np.empty(0, np.uint8)
+    if names is None:
+        key_column = _unsigned(keys.reshape(-1))
+    else:
+        offsets, data = containers.buffers(names)
+        length_column, text = _unsigned(np.diff(offsets)), data[offsets[0] : offsets[-1]]
+    time_column = _ABSENT if times is None else _signed(times)
+    columns = [key_column, _signed(deltas), time_column, length_column]
+    header = _HEADER.pack(VERSION, *[width for width, _ in columns], keys.shape[1], len(keys))
+    return b"".join([header, *[values.data for _, values in columns], text.data])
+
+
+def unpack(settings: Settings, data: bytes | memoryview) -> Columns:
+    """Check everything, since the bytes may come in an uploaded snapshot."""
+    key_width, delta_width, time_width, length_width, words, count = _header(data)
+    if words != settings.words or (length_width and settings.key_type != "text"):
+        raise _damaged(f"its keys are not {settings.key_type} keys")
+    if bool(key_width) == bool(length_width) or (key_width | length_width) & _CONSTANT:
+        raise _damaged("it must list either keys or names")
+    reader = _Reader(data)
+    keys = reader.column("u", key_width, count * words) if key_width else None
+    deltas = reader.column("i", delta_width, count, -INT64_MAX, INT64_MAX)
+    times = reader.column("i", time_width, count, _EARLIEST_PANE, LATEST) if time_width else None
+    if keys is None:
+        names = reader.names(length_width, count)
+        return fingerprints(names, settings.seed), deltas, names, times
+    if len(reader.rest):
+        raise _damaged("bytes follow its end")
+    if count and settings.columns < 2**64 and int(keys.max()) >= settings.columns:
+        raise _damaged("a key is outside the universe")
+    return keys.reshape(count, words), deltas, None, times
+
+
+def unpacked_size(data: bytes | memoryview) -> int:
+    """No less than the bytes that the batch will hold, from its header alone."""
+    *_, words, count = _header(data)
+    return len(data) + 8 * (words + 3) * count
+
+
+def _header(data: bytes | memoryview) -> tuple[int, ...]:
+    if len(data) < _HEADER.size:
+        raise _damaged("it is cut short")
+    version, *fields = _HEADER.unpack_from(data)
+    if version != VERSION:
+        raise SnapshotError(
+            f"the batch has format version {version}, and this release reads {VERSION}; "
+            "upgrade topsketch."
+        )
+    if fields[-1] > len(data):  # Every update takes at least a byte.
+        raise _damaged("it is cut short")
+    return tuple(fields)
+
+
+def _unsigned(values: NDArray[Any]) -> tuple[int, NDArray[Any]]:
+    # Random 64-bit keys show themselves in the first few, which saves a pass.
+    top = max(values[:_FEW].tolist(), default=0)
+    if len(values) > _FEW and top < 2**32:
+        top = int(values.max())
+    width = _WIDTH_OF_BITS[top.bit_length()]
+    return width, np.ascontiguousarray(values, f"<u{width}")
+
+
+def _signed(values: Ints) -> tuple[int, NDArray[Any]]:
+    if len(values) > _FEW and values.strides != (0,):
+        low, high = int(values.min()), int(values.max())
+    else:
+        few = values[:_FEW].tolist() or [0, 1]
+        low, high = min(few), max(few)
+    width = _WIDTH_OF_BITS[max(~low, high).bit_length() + 1]
+    if low == high:
+        return width | _CONSTANT, values[:1].astype(f"<i{width}")
+    return width, np.ascontiguousarray(values, f"<i{width}")
+
+
+class _Reader:
+    def __init__(self, data: bytes | memoryview) -> None:
+        self.rest = np.frombuffer(data, np.uint8, offset=_HEADER.size)
+
+    def column(self, kind: str, code: int, count: int, *limits: int) -> NDArray[Any]:
+        """The next column, widened to 64 bits, within the two `limits` if they are given."""
+        width, stored = code & ~_CONSTANT, 1 if code & _CONSTANT else count
+        if width not in _WIDTHS:
+            raise _damaged("a column has an unknown width")
+        if width * stored > len(self.rest):
+            raise _damaged("it is cut short")
+        raw, self.rest = self.rest[: width * stored], self.rest[width * stored :]
+        values = raw.view(f"<{kind}{width}")
+        values = values.astype(f"={kind}8", copy=not values.flags.aligned)
+        could_stray = limits and width == 8 and stored
+        if could_stray and not limits[0] <= values.min() <= values.max() <= limits[1]:
+            raise _damaged("a delta or a time is out of range")
+        return values if stored == count else np.broadcast_to(values, count)
+
+    def names(self, width: int, count: int) -> pa.Array:
+        lengths = self.column("u", width, count)
+        offsets = np.zeros(count + 1, np.int64)
+        np.cumsum(lengths.view(np.int64), out=offsets[1:])
+        if offsets[-1] != len(self.rest) or lengths.max(initial=0) > len(self.rest):
+            raise _damaged("its names do not fill it")
+        buffers = [None, pa.py_buffer(offsets), pa.py_buffer(self.rest)]
+        try:
+            return containers.utf8(pa.Array.from_buffers(pa.large_string(), count, buffers), "key")
+        except UpdateError:
+            raise _damaged("a name is not UTF-8") from None
+
+
+def _damaged(cause: str) -> SnapshotError:
+    return SnapshotError(f"a stored batch is damaged: {cause}; restore it from a good copy.")

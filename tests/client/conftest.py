@@ -1,1 +1,0 @@
-from tests.client.fixtures import client, name, relay, service  # noqa: F401

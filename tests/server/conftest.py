@@ -1,0 +1,1 @@
+from tests.api.conftest import create, http  # noqa: F401
