@@ -1,7 +1,8 @@
 """What a user may say about an input, and how much of it a reader will hold."""
 
 import codecs
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 from app.readers.errors import ReadError, quote
 
@@ -11,6 +12,11 @@ FORMATS = ("json", "ndjson", "csv", "tsv", "lines", "arrow", "parquet")
 _NOT_ENCODINGS = {"idna", "punycode", "raw-unicode-escape", "undefined", "unicode-escape", "utf-7"}
 
 
+def _option(description: str, *, default: object = None, choices: tuple[str, ...] = ()) -> Any:
+    """A field that users may set. The service makes a query parameter of each."""
+    return field(default=default, metadata={"description": description, "choices": choices})
+
+
 @dataclass(frozen=True, slots=True)
 class ReadOptions:
     """Flags and query parameters carry these names. `None` leaves the matter to detection.
@@ -18,22 +24,22 @@ class ReadOptions:
     A column is a name, or a number from 1. `needs_time` says that the target has an event clock.
     """
 
-    key: str | int | None = None
-    delta: str | int | None = None
-    time: str | int | None = None
-    format: str | None = None
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    date_order: str | None = None
-    header: bool | None = None
-    skip_bad: bool = False
+    key: str | int | None = _option("The column of keys: a name, or a number from 1.")
+    delta: str | int | None = _option("The column of deltas.")
+    time: str | int | None = _option("The column of event times.")
+    format: str | None = _option("Detected if left out.", choices=FORMATS)
+    encoding: str | None = _option("The text encoding, such as `cp1252`.")
+    delimiter: str | None = _option("What separates CSV fields.")
+    decimal: str | None = _option("The decimal mark.", choices=(".", ","))
+    date_order: str | None = _option("For `01/02/2024`.", choices=("dmy", "mdy"))
+    header: bool | None = _option("Whether the first row names the columns.")
+    skip_bad: bool = _option("Skip and count bad rows.", default=False)
     needs_time: bool = False
 
     def __post_init__(self) -> None:
-        _require_one_of("format", self.format, FORMATS)
-        _require_one_of("decimal", self.decimal, (".", ","))
-        _require_one_of("date_order", self.date_order, ("dmy", "mdy"))
+        for option in fields(self):
+            if choices := option.metadata.get("choices"):
+                _require_one_of(option.name, getattr(self, option.name), choices)
         if self.encoding is not None:
             object.__setattr__(self, "encoding", _codec(self.encoding))
         if self.delimiter is not None:
