@@ -1,8 +1,8 @@
 """The way to Redis, one server or a cluster.
 
-redis-py's clients repeat a command whose reply was lost, which would count a batch twice, and in a
-cluster cannot follow a script with WAIT on the same connection. So this routes over its bare
-connections, and repeats only what Redis is known not to have run.
+The routing is ours because redis-py's cluster client follows a redirect with the script alone, so
+its WAIT is answered by the wrong primary (test_redirected_write_waits_for_the_new_owners_replica).
+Only what Redis is known not to have run is ever repeated.
 """
 
 import asyncio
@@ -33,6 +33,16 @@ _REFUSALS = {
     "CLUSTERDOWN": "the Redis cluster is down",
     "NOPERM": "the Redis user may not run a command that topsketch needs",
 }
+# redis-py takes an error's code off its text when it has a class for it, which varies by release.
+_CODES = {
+    exceptions.AskError: "ASK",
+    exceptions.ClusterDownError: "CLUSTERDOWN",
+    exceptions.MovedError: "MOVED",
+    exceptions.NoPermissionError: "NOPERM",
+    exceptions.OutOfMemoryError: "OOM",
+    exceptions.ReadOnlyError: "READONLY",
+    exceptions.TryAgainError: "TRYAGAIN",
+}
 
 
 class Link:
@@ -43,7 +53,7 @@ class Link:
         self._timeout = config.timeout_seconds
         self._replicas = config.wait_replicas
         self._wait_ms = math.ceil(0.6 * 1000 * self._timeout)  # So WAIT gives up before we do.
-        self._nodes: dict[Address, Node] = {None: Node(self._options)}
+        self._nodes: dict[Address, Node] = {None: Node(**self._options)}
         self._owners: list[Address] = []  # By slot; empty unless Redis is a cluster.
         self._members: set[Address] = {None}  # Replicas too: any node knows the map.
         self._suspect: Address = None
@@ -115,22 +125,25 @@ class Link:
 
     async def _redirect(self, error: exceptions.ResponseError, key: str, slot: int) -> Address:
         """Prepare to repeat a command that Redis turned away, or raise the refusal."""
-        if isinstance(error, exceptions.MovedError):
-            self._mapped = False
-            await asyncio.sleep(_PAUSE_SECONDS)
-        elif isinstance(error, exceptions.AskError):
-            return self._address(error.host, error.port)
-        elif isinstance(error, exceptions.TryAgainError):
-            await asyncio.sleep(_PAUSE_SECONDS)
-        elif error.status_code == "WRONGTYPE":
-            raise DamagedError(
-                f"the Redis key {key} was overwritten; restore it from a backup, or DEL it."
-            )
-        else:
-            if isinstance(error, exceptions.ReadOnlyError):
+        match _code(error):
+            case "ASK":
+                host, _, port = str(error).split()[-1].rpartition(":")
+                return self._address(host, int(port))
+            case "MOVED":
+                self._mapped = False
+            case "TRYAGAIN":
+                pass
+            case "WRONGTYPE":
+                raise DamagedError(
+                    f"the Redis key {key} was overwritten; restore it from a backup, or DEL it."
+                )
+            case "READONLY":
                 # The host name may lead to a new primary by now.
-                await self._node(self._owner(slot)).disconnect()
-            raise error
+                await self._node(self._owner(slot)).disconnect(inuse_connections=False)
+                raise error
+            case _:
+                raise error
+        await asyncio.sleep(_PAUSE_SECONDS)
         return None
 
     async def _map(self) -> None:
@@ -152,7 +165,7 @@ class Link:
     async def _map_from(self, address: Address) -> None:
         [ranges] = await self._node(address).exchange([("CLUSTER", "SLOTS")])
         if isinstance(ranges, exceptions.ResponseError):
-            if self._owners or ranges.status_code not in ("ERR", "NOPERM"):
+            if self._owners or _code(ranges) == "BUSY":
                 raise ranges
         else:
             owners: list[Address] = [None] * REDIS_CLUSTER_HASH_SLOTS
@@ -174,7 +187,7 @@ class Link:
 
     def _node(self, address: Address) -> Node:
         if address and address not in self._nodes:
-            self._nodes[address] = Node(self._options | {"host": address[0], "port": address[1]})
+            self._nodes[address] = Node(**self._options | {"host": address[0], "port": address[1]})
         return self._nodes[address]
 
     @contextlib.asynccontextmanager
@@ -187,7 +200,7 @@ class Link:
             raise UnavailableError(str(error)) from None
         except exceptions.ResponseError as error:
             other = f"Redis, which must be version 7 or later, refused a command: {error!s:.200}"
-            raise UnavailableError(_REFUSALS.get(error.status_code or "", other)) from None
+            raise UnavailableError(_REFUSALS.get(_code(error), other)) from None
         except exceptions.BusyLoadingError:
             raise UnavailableError("Redis is loading its data") from None
         except exceptions.AuthenticationError:
@@ -196,3 +209,7 @@ class Link:
             silent = f"Redis did not answer within {self._timeout:g} s"
             cause = silent if isinstance(error, TimeoutError) else "the connection to Redis broke"
             raise UnavailableError(cause, uncertain=writing) from None
+
+
+def _code(error: exceptions.ResponseError) -> str:
+    return _CODES.get(type(error)) or str(error).partition(" ")[0]

@@ -1,13 +1,15 @@
 """The store on a real Redis Cluster."""
 
 import asyncio
+import os
+import signal
 
 import pytest
 from redis.crc import key_slot
 
 from app.store import Spec
 from app.store.errors import UnavailableError
-from tests.store.steps import SETTINGS, batches, fails, held, local, send
+from tests.store.steps import SETTINGS, SPEC, batches, fails, held, local, send
 from tests.support.redis import RedisCluster
 
 pytestmark = pytest.mark.anyio
@@ -51,3 +53,19 @@ async def test_shards_spread_over_the_primaries_and_follow_a_migration(cluster, 
     await store.ping()
     cluster.nodes[2].client.config_set("maxmemory", 1)
     assert await fails(store.ping(), UnavailableError)
+
+
+@pytest.mark.long
+async def test_redirected_write_waits_for_the_new_owners_replica(tmp_path, worker):
+    with RedisCluster(tmp_path) as cluster:
+        store = await worker(cluster.url, wait_replicas=1, timeout_seconds=2)
+        await store.create("s", SPEC)
+        await send(store, 1, key="first")
+        [slot] = [key_slot(k) for node in cluster.primaries() for k in node.client.keys("*:head")]
+        source, target = cluster.begin_migration(slot)
+        while cluster.move_key(slot, source, target):
+            pass
+        await send(store, 2)
+        os.kill(cluster.nodes[cluster.nodes.index(target) + 3].pid, signal.SIGSTOP)
+        with pytest.raises(UnavailableError, match="replicas"):
+            await send(store, 3)
