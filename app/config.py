@@ -50,7 +50,7 @@ Token = Annotated[str, AfterValidator(_token)]
 
 
 class Config(BaseSettings):
-    """Every setting; docs/configuration.md explains each."""
+    """Every setting; docs/reference/configuration.md explains each."""
 
     model_config = SettingsConfigDict(
         env_prefix=PREFIX, env_ignore_empty=True, frozen=True, hide_input_in_errors=True

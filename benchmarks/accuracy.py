@@ -134,7 +134,7 @@ def main(quick: bool) -> None:
         "query": query_time(),
     }
     for section, text in sections.items():
-        publish("accuracy.md", section, text, quick)
+        publish("reference/accuracy.md", section, text, quick)
     if not quick:
         plot(results)
 

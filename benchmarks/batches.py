@@ -68,7 +68,7 @@ def main(quick: bool) -> None:
             f"`python -m benchmarks.batches` on {hardware()}.",
         ]
     )
-    publish("performance.md", "batches", text, quick)
+    publish("reference/performance.md", "batches", text, quick)
     if not quick:
         plot(curves, peer.median / count)
 

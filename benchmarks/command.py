@@ -97,7 +97,7 @@ def main() -> None:
         f"with errors of at most {error:.3%}. On the longer input, peak memory changes by "
         f"{peak[longer] / peak[OURS] - 1:+.1%}. `python -m benchmarks.command`; {hardware()}."
     )
-    publish("performance.md", "command", report, quick)
+    publish("reference/performance.md", "command", report, quick)
 
 
 if __name__ == "__main__":

@@ -187,7 +187,7 @@ def main() -> None:
             n: Costs(**stages(keys), **end_to_end(service, keys)) for n, keys in loads.items()
         }
     for section, text in zip(["costs", "plan"], report(columns, updates), strict=True):
-        publish("scaling.md", section, text, quick)
+        publish("reference/scaling.md", section, text, quick)
 
 
 if __name__ == "__main__":

@@ -124,7 +124,7 @@ def main(quick: bool) -> None:
             f"memory is the whole process's peak. `python -m benchmarks.exact` on {hardware()}.",
         ]
     )
-    publish("performance.md", "exact", text, quick)
+    publish("reference/performance.md", "exact", text, quick)
     if not quick:
         plot(results)
 

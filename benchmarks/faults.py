@@ -55,7 +55,7 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             run = FaultRun(Path(folder), deployment, options.seed)
             outcomes[deployment] = run.run(1 if options.quick else rounds)
-    publish("storage.md", "faults", report(outcomes, options.seed), options.quick)
+    publish("reference/durability.md", "faults", report(outcomes, options.seed), options.quick)
 
 
 if __name__ == "__main__":

@@ -99,7 +99,7 @@ def main(quick: bool) -> None:
         for (scheme, _), points in sweeps.items()
     ]
     text = f"{table(header, rows)}\n\n{hardware()}."
-    publish("accuracy.md", "growth", text, quick)
+    publish("internals/algorithm.md", "growth", text, quick)
     if not quick:
         plot(sweeps)
 

@@ -42,7 +42,7 @@ def main(quick: bool) -> None:
     ]
     header = ["Sketch", "Stream", "Thm 3", "Thm 4", "Thm 5", "Listed", "Never sent", "In interval"]
     text = f"{table(header, rows)}\n\nFailures out of {seeds} seeds; σ=0.99 allows {seeds // 100}."
-    publish("accuracy.md", "guarantees", text, quick)
+    publish("internals/algorithm.md", "guarantees", text, quick)
 
 
 if __name__ == "__main__":

@@ -29,7 +29,6 @@ class Case(NamedTuple):
     updates: int
     ours: Run
     peers: dict[str, Run]
-    target: float | None = None
 
 
 def feed(update: Callable[..., object], *columns: list[Any]) -> None:
@@ -67,21 +66,21 @@ def on_two_threads(keys: Any) -> Sketch:
     return first
 
 
-def targets(count: int) -> Iterator[Case]:
+def headlines(count: int) -> Iterator[Case]:
     zipf = streams.zipf(updates=count)
     peer = frequent_items(zipf)
-    yield Case("Zipf 1.1", count, ours(zipf), peer, 10)
-    yield Case("Sized by Theorem 5", count, ours(zipf, memory=None), peer, 3)
-    yield Case("Sized by Theorem 5, k=10", count, ours(zipf, k=10, memory=None), peer, 3)
+    yield Case("Zipf 1.1", count, ours(zipf), peer)
+    yield Case("Sized by Theorem 5", count, ours(zipf, memory=None), peer)
+    yield Case("Sized by Theorem 5, k=10", count, ours(zipf, k=10, memory=None), peer)
 
     keys = streams.random_keys(count)
-    yield Case("All keys distinct", count, ours(keys), frequent_items(keys), 3)
+    yield Case("All keys distinct", count, ours(keys), frequent_items(keys))
     alone = {"itself on one thread": ours(keys)}
-    yield Case("Two threads, all keys distinct", count, partial(on_two_threads, keys), alone, 1.6)
+    yield Case("Two threads, all keys distinct", count, partial(on_two_threads, keys), alone)
 
     texts = words(count)
     peers = text_peers(texts.to_pylist())
-    yield Case("Text from Arrow, names kept", count, ours(texts, key_type="text"), peers, 3)
+    yield Case("Text from Arrow, names kept", count, ours(texts, key_type="text"), peers)
 
 
 def others(count: int) -> Iterator[Case]:
@@ -128,8 +127,6 @@ def measure(case: Case, repeats: int) -> list[str]:
     ratio = min(peer.median for peer in peers.values()) / timing.median
     row = [case.work, rate(timing), "<br>".join(peers), "<br>".join(map(rate, peers.values()))]
     row.append(f"{ratio:.3g}×" if ratio >= 1 else f"{ratio:.2g}× (the peer wins)")
-    if case.target:
-        row.append(f"≥ {case.target}×" + ("" if ratio >= case.target else " (missed)"))
     return row
 
 
@@ -139,7 +136,7 @@ def main(quick: bool) -> None:
     header = ["Work", "M updates/s", "Beside", "M updates/s", "Ratio"]
     text = "\n\n".join(
         [
-            table([*header, "Target"], (measure(case, repeats) for case in targets(count))),
+            table(header, (measure(case, repeats) for case in headlines(count))),
             f'Unless a row says otherwise: one thread, k=100, `memory="4MiB"`, {count:,} updates '
             f"in one NumPy array, Zipf 1.1 over {streams.KEYS:,} random 64-bit keys. "
             f"Other inputs and schemes, on {count // 10:,} updates:",
@@ -148,7 +145,7 @@ def main(quick: bool) -> None:
             f"`python -m benchmarks.library` on {hardware()}.",
         ]
     )
-    publish("performance.md", "library", text, quick)
+    publish("reference/performance.md", "library", text, quick)
 
 
 if __name__ == "__main__":

@@ -213,17 +213,16 @@ def measure(scale: Scale, folder: Path) -> str:
     timings = {name: Timing([each[name] for each in rounds]) for name in contenders}
     rates = {name: each.count / timings[name].median for name, each in contenders.items()}
 
-    def row(work: str, ours: str, beside: str, theirs: str, target: float) -> list[str]:
+    def row(work: str, ours: str, beside: str, theirs: str) -> list[str]:
         ratio = rates[ours] / rates[theirs]
         shown = [f"{rates[name]:,.0f}/s {timings[name].spread}" for name in (ours, theirs)]
-        verdict = f"≥ {target:g}×" + ("" if ratio >= target else ", missed")
-        return [work, shown[0], beside, shown[1], f"{ratio:.2f}×", verdict]
+        return [work, shown[0], beside, shown[1], f"{ratio:.2f}×"]
 
     rows = [
-        row("Arrow batches of 10,000, 4 connections", "arrow", "`ZINCRBY`", "zincrby", 25),
-        row("Columnar JSON, the same", "json", "`ZINCRBY`", "zincrby", 12),
-        row("One update a request, 64 connections", "single", "empty POST route", "post", 0.5),
-        row("`top`, sketch unchanged, 64 connections", "top", "empty GET route", "get", 0.5),
+        row("Arrow batches of 10,000, 4 connections", "arrow", "`ZINCRBY`", "zincrby"),
+        row("Columnar JSON, the same", "json", "`ZINCRBY`", "zincrby"),
+        row("One update a request, 64 connections", "single", "empty POST route", "post"),
+        row("`top`, sketch unchanged, 64 connections", "top", "empty GET route", "get"),
     ]
     method = (
         f"`python -m benchmarks.service`: medians of {scale.repeats} rounds on {hardware()}, "
@@ -233,7 +232,7 @@ def measure(scale: Scale, folder: Path) -> str:
         f"`ZINCRBY` gets the first {scale.peer_updates:,} updates in packed pipelines of 10,000, "
         "on a server with the same settings. The empty routes are FastAPI's, on one worker."
     )
-    header = ["Work", "topsketch", "Beside", "Its rate", "Ratio", "Target"]
+    header = ["Work", "topsketch", "Beside", "Its rate", "Ratio"]
     return "\n\n".join([table(header, rows), latency, method])
 
 
@@ -244,7 +243,7 @@ def main() -> None:
     # Beside the checkout, because a temporary folder may be in memory, where fsync is free.
     with tempfile.TemporaryDirectory(prefix=".bench-", dir=Path(__file__).parent) as folder:
         report = measure(QUICK if quick else Scale(), Path(folder))
-    publish("performance.md", "service", report, quick)
+    publish("reference/performance.md", "service", report, quick)
 
 
 if __name__ == "__main__":

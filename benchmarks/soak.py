@@ -90,7 +90,7 @@ def main() -> None:
     env = {"TOPSKETCH_IDEMPOTENCY_SECONDS": str(IDEMPOTENCY_SECONDS)}
     with tempfile.TemporaryDirectory() as folder, Service(Path(folder), env=env) as service:
         sizes = (5_000_000, 10_000) if quick else (100_000_000, 10 * Scale.requests)
-        publish("storage.md", "soak", measure(service, *sizes), quick)
+        publish("reference/performance.md", "soak", measure(service, *sizes), quick)
 
 
 if __name__ == "__main__":

@@ -101,7 +101,7 @@ def main() -> None:
             f"`pip install .` took {installing:.0f} s, which depends on the network and pip's "
             f"cache. `python -m benchmarks.start`; {hardware()}."
         )
-    publish("performance.md", "start", report, quick)
+    publish("reference/performance.md", "start", report, quick)
 
 
 if __name__ == "__main__":

@@ -95,7 +95,7 @@ def main() -> None:
         f"`history` {1000 * first_history:.0f} ms. The {2 * panes} panes and their cached sums "
         f"held {format_size(pair.windowed.footprint)}. {hardware()}."
     )
-    publish("windows.md", "windows", markdown, quick)
+    publish("reference/performance.md", "windows", markdown, quick)
 
 
 if __name__ == "__main__":

@@ -1,51 +1,176 @@
-"""The manual's examples work as written, and its links lead somewhere."""
+"""The README and every guide work as written, and the manual's links lead somewhere.
 
-import json
+CONTRIBUTING.md says how to write a guide that these tests can run.
+"""
+
+import doctest
+import io
+import os
 import re
-import shlex
 import shutil
+import signal
 import subprocess
+import sys
+from collections import Counter
+from contextlib import ExitStack, chdir, redirect_stdout, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import pytest
 
-from tests.support.service import Service
+from tests.support.service import Service, environment
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+GUIDES = [ROOT / "README.md", *sorted((ROOT / "docs" / "guides").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+STEP = re.compile(
+    r"(?P<not_run>^<!-- not run: [^\n]+ -->\s*)?"
+    r"^```(?P<language>sh|python)\n(?P<code>.*?)^```\n"
+    r"(?:\s*^```(?:text|json|csv)\n(?P<shown>.*?)^```$)?",
+    re.DOTALL | re.MULTILINE,
+)
+LONG = re.compile(r"^<!-- long(?:: needs (.+))? -->$", re.MULTILINE)
+ADDRESS = re.compile(r"(?:localhost|127\.0\.0\.1):8000")
 
 
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+class Step(NamedTuple):
+    language: str
+    code: str
+    shown: str | None
+
+
+def read(page):
+    return page.read_text(encoding="utf-8")
+
+
+def name(page):
+    return str(page.relative_to(ROOT))
+
+
+def steps(text):
+    found = STEP.finditer(text)
+    return [Step(*step.group(*Step._fields)) for step in found if not step["not_run"]]
+
+
+class Reader:
+    """Pastes blocks into one terminal and one Python session, both in `folder`."""
+
+    def __init__(self, folder, url, cleanup):
+        self.folder, self.cleanup = folder, cleanup
+        self.namespace = {}
+        (folder / ".curlrc").write_text("silent\nshow-error\n")
+        (folder / ".variables").touch()
+        self.env = environment(
+            {
+                "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+                "TOPSKETCH_URL": url,
+                "CURL_HOME": str(folder),
+                "no_proxy": "127.0.0.1",
+                "COLUMNS": "100",
+            }
+        )
+
+    def python(self, code):
+        with chdir(self.folder), redirect_stdout(io.StringIO()) as printed:
+            exec(code, self.namespace)
+        return printed.getvalue()
+
+    def sh(self, code):
+        script = f'set -ae\n. "$0/.variables"\n{code}\nexport -p > "$0/.variables"'
+        output = self.folder / ".output"
+        output.unlink(missing_ok=True)
+        # A file, because a job left in the background would hold a pipe open.
+        with output.open("wb") as sink:
+            shell = subprocess.Popen(
+                ["bash", "-c", script, self.folder],
+                cwd=self.folder,
+                env=self.env,
+                stdin=subprocess.DEVNULL,
+                stdout=sink,
+                stderr=sink,
+                start_new_session=True,
+            )
+        self.cleanup.callback(end_jobs, shell)
+        assert shell.wait() == 0, f"{code}\nfailed with:\n{read(output)}"
+        return read(output)
+
+
+def end_jobs(shell):
+    with suppress(ProcessLookupError):
+        os.killpg(shell.pid, signal.SIGKILL)
+    shell.wait()
+
+
+def follow(text, folder):
+    """Run a page's blocks in order, and compare what they print with what the page shows."""
+    with ExitStack() as cleanup:
+        # Not left unset: the default address might be a developer's own service.
+        url = "the guide names no service"
+        if any(ADDRESS.search(step.code) for step in steps(text)):
+            url = cleanup.enter_context(Service(folder / ".service")).url
+            text = ADDRESS.sub(url.removeprefix("http://"), text)
+        reader = Reader(folder, url, cleanup)
+        for language, code, shown in steps(text):
+            printed = getattr(reader, language)(code)
+            assert shown is None or doctest.OutputChecker().check_output(
+                shown, printed, doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+            ), f"{code}\nprinted:\n{printed}\nbut the page shows:\n{shown}"
+
+
+def guide(page):
+    text = read(page)
+    long = LONG.search(text)
+    needed = ["bash", *(["curl"] if "curl " in text else [])]
+    needed += (long[1] or "").split() if long else []
+    missing = [program for program in needed if not shutil.which(program)]
+    marks = [pytest.mark.skipif(bool(missing), reason=f"needs {', '.join(missing)}")]
+    return pytest.param(text, id=page.stem, marks=[*marks, pytest.mark.long] if long else marks)
+
+
+@pytest.mark.parametrize("text", [guide(page) for page in GUIDES if steps(read(page))])
+def test_guide_works_as_written(text, tmp_path):
+    follow(text, tmp_path)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "```sh\nfalse\ntrue\n```\n",
+        "```sh\necho tea\n```\n\n```text\njam\n```\n",
+        "```python\nprint('tea')\n```\n\n```text\njam\n```\n",
+    ],
+)
+def test_a_wrong_guide_fails(text, tmp_path):
+    with pytest.raises(AssertionError):
+        follow(text, tmp_path)
+
+
+def test_blocks_share_variables_and_files_unless_they_opt_out(tmp_path):
+    follow(
+        "```sh\nkey=tea\n```\n"
+        "<!-- not run: an example -->\n```sh\nkey=jam\n```\n"
+        "```sh\necho $key > first\n```\n"
+        "```python\nfrom pathlib import Path\n```\n"
+        "```python\nPath('first').rename('second')\n```\n",
+        tmp_path,
+    )
+    assert read(tmp_path / "second") == "tea\n"
 
 
 def anchors(page):
-    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    headings = re.findall(r"^#+ (.*)", read(page), re.MULTILINE)
     return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.skipif(not shutil.which("curl"), reason="curl is not installed")
-def test_the_readme_curl_example_prints_what_it_shows(tmp_path):
-    (calls,) = (block for block in blocks(PAGES[0], "sh") if block.startswith("curl"))
-    with Service(tmp_path) as service:
-        answers = [
-            subprocess.check_output([*shlex.split(call), "-sS", "--fail", "--noproxy", "*"])
-            for call in calls.replace("localhost:8000", service.url).splitlines()
-        ]
-    assert len(answers) == 3
-    assert json.loads(answers[-1]) == json.loads(blocks(PAGES[0], "json")[0])
-
-
-@pytest.mark.parametrize("page", ["README.md", "docs/library.md"])
-def test_the_library_examples_hold(page):
-    (example,) = blocks(ROOT / page, "python")
-    assert "assert" in example
-    exec(example, {})
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name)
 def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\(([^:)#]*)#?([^:)]*)\)", page.read_text(encoding="utf-8")):
+    for path, anchor in re.findall(r"\]\(([^:)#]*)#?([^:)]*)\)", read(page)):
         target = page.parent / path if path else page
         assert target.exists()
         assert not anchor or anchor in anchors(target)
+
+
+def test_each_block_of_figures_stands_once():
+    ends = Counter(re.findall(r"^<!-- /(\w+) -->$", "".join(map(read, PAGES)), re.MULTILINE))
+    assert set(ends.values()) == {1}

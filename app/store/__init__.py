@@ -1,6 +1,6 @@
 """Sketches in Redis: per shard, a checkpoint of the counters and a log of the batches since.
 
-docs/storage.md gives the layout and the promises. These names load on first use, so that the
+docs/internals/storage.md gives the layout. These names load on first use, so that the
 process that only supervises the workers and the embedded server does not load numba.
 """
 

@@ -1,4 +1,4 @@
-"""How many rows Theorem 5 needs, by exact tails. docs/guarantees.md has the derivation.
+"""How many rows Theorem 5 needs, by exact tails. docs/internals/algorithm.md has the derivation.
 
 The shape is part of the stored format: equal settings must give the same one in every release and
 on every platform. So nothing here touches a binary float.

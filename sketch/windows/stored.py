@@ -1,4 +1,4 @@
-"""The windowed snapshot: a list of pane indices, then each pane (see docs/windows.md)."""
+"""The windowed snapshot: pane indices, then each pane (see docs/internals/stored-formats.md)."""
 
 import numpy as np
 

@@ -10,7 +10,7 @@ import pytest
 from tests.api.wire import ok
 from tests.support.service import environment
 
-PAGE = Path(__file__).parents[2] / "docs" / "storage.md"
+PAGE = Path(__file__).parents[2] / "docs" / "guides" / "backup.md"
 
 
 @pytest.mark.skipif(not all(map(shutil.which, ["curl", "python3"])), reason="needs curl, python3")

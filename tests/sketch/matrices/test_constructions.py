@@ -22,7 +22,7 @@ def devore_row(key, prime, block):
 
 
 def bernoulli_column(key, matrix):
-    """The walk that docs/formats.md specifies, in Python's integers."""
+    """The walk that docs/internals/stored-formats.md specifies, in Python's integers."""
 
     def mix(z):
         z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
