@@ -7,7 +7,7 @@ ENV PATH=/opt/topsketch/bin:$PATH \
     TOPSKETCH_HOST=0.0.0.0 \
     TOPSKETCH_PORT=8000
 
-COPY pyproject.toml constraints.txt README.md LICENSE /usr/src/topsketch/
+COPY pyproject.toml constraints.txt README.md LICENSE topsketch.py /usr/src/topsketch/
 COPY sketch /usr/src/topsketch/sketch
 COPY app /usr/src/topsketch/app
 

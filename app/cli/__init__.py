@@ -5,7 +5,7 @@ import signal
 
 
 def main() -> None:
-    """The console script. It imports nothing slow until Ctrl-C is safe."""
+    """The command. It imports nothing slow until Ctrl-C is safe."""
     # A KeyboardInterrupt raised inside an extension's import or a compiler callback comes out as
     # some other traceback, or is swallowed. The default action always ends the process quietly.
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:

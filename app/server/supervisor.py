@@ -1,12 +1,16 @@
 """Starting the workers, replacing those that die, and stopping them.
 
-Each worker's standard input is one end of a socket pair, its lifeline. The settings go down it, so
-no secret shows in a process list; one byte comes back when the worker serves; and its closing tells
-either side that the other has died, even by SIGKILL.
+uvicorn's own supervisor fails `test_same_command_recovers_from_kill_9`, because its workers outlive
+it and keep the port; and it does not watch a single worker at all.
+
+A worker's standard input is one end of a socket pair, its lifeline, whose closing tells either side
+that the other has died. The port and the settings go down it once the worker has loaded its code,
+so no orphan holds the port while it loads, and no secret shows in a process list.
 """
 
 import json
 import logging
+import os
 import select
 import signal
 import socket
@@ -14,12 +18,18 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 from app.config import Config, ConfigError
 
+# What a worker says on its lifeline.
+LOADED, ALIVE = b"?", b"."
+METRICS_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"
+
+# -P keeps the current folder off the import path.
+_PYTHON = [sys.executable, "-P", "-c", "import sys, topsketch; topsketch.main(sys.argv[1])"]
 # After draining, a worker still has to close its store.
 _CLOSING_SECONDS = 1.5
 _RETRY_SECONDS = 1.0
@@ -27,20 +37,13 @@ _RETRY_SECONDS = 1.0
 log = logging.getLogger(__name__)
 
 
-@contextmanager
-def stop_signals() -> Iterator[socket.socket]:
-    """A socket that receives a byte for each request to stop."""
-    numbers = [signal.SIGINT, signal.SIGTERM]
-    if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # as under nohup
-        numbers.append(signal.SIGHUP)
+def stop_signals() -> socket.socket:
+    """A socket that receives a byte for each request to stop, from now on."""
     reader, writer = socket.socketpair()
-    with reader, writer:
-        before = {number: signal.signal(number, lambda *_: writer.send(b".")) for number in numbers}
-        try:
-            yield reader
-        finally:
-            for number, handler in before.items():
-                signal.signal(number, handler)
+    for number in signal.SIGINT, signal.SIGTERM, signal.SIGHUP:
+        if number != signal.SIGHUP or signal.getsignal(number) is not signal.SIG_IGN:  # nohup
+            signal.signal(number, lambda *_: writer.send(b"."))
+    return reader
 
 
 @dataclass
@@ -52,6 +55,18 @@ class _Worker:
 
     def fileno(self) -> int:
         return self.lifeline.fileno()
+
+    def hear(self) -> bytes:
+        """Read a readable lifeline; nothing if the worker is gone."""
+        with suppress(ConnectionError):
+            return self.lifeline.recv(1)
+        return b""
+
+    def instruct(self, config: Config, listener: socket.socket) -> None:
+        orders = {"config": config.model_dump(mode="json"), "slot": self.slot}
+        with suppress(ConnectionError):
+            socket.send_fds(self.lifeline, [b" "], [listener.fileno()])
+            self.lifeline.sendall(json.dumps(orders).encode() + b"\n")
 
     def reap(self) -> int:
         self.process.kill()
@@ -80,19 +95,11 @@ class Supervisor:
 
     def _spawn(self, slot: int) -> None:
         ours, theirs = socket.socketpair()
-        orders = {
-            "config": self._config.model_dump(mode="json"),
-            "slot": slot,
-            "listener": self._listener.fileno(),
-            "metrics": self._metrics.name,
-        }
-        ours.sendall(json.dumps(orders).encode() + b"\n")
         with theirs:
             process = subprocess.Popen(
-                # -P keeps the current folder, which may hold another `app`, off the import path.
-                [sys.executable, "-P", "-m", "app.server.worker"],
+                [*_PYTHON, "app.server.worker"],
                 stdin=theirs.fileno(),
-                pass_fds=[self._listener.fileno()],
+                env=os.environ | {METRICS_VARIABLE: self._metrics.name},
                 start_new_session=True,  # Ctrl-C goes to the supervisor alone.
             )
         self._workers.append(_Worker(slot, process, ours))
@@ -101,22 +108,26 @@ class Supervisor:
         serving = False
         while stop not in (readable := _readable(stop, self._workers)):
             for worker in [worker for worker in self._workers if worker in readable]:
-                if _hears(worker):
-                    continue
-                self._workers.remove(worker)
-                status = worker.reap()
-                if not (worker.ready or serving):
+                if (word := worker.hear()) == LOADED:
+                    worker.instruct(self._config, self._listener)
+                elif word == ALIVE:
+                    worker.ready = True
+                elif worker.ready or serving:
+                    self._replace(worker, stop)
+                else:
+                    status = worker.reap()
                     raise ConfigError(f"a worker failed to start (status {status}); see the log.")
-                log.error(
-                    "replacing a worker", extra={"worker": worker.process.pid, "exit": status}
-                )
-                if not worker.ready:
-                    _readable(stop, [], _RETRY_SECONDS)
-                self._spawn(worker.slot)
             if not serving and all(worker.ready for worker in self._workers):
                 serving = True
                 on_ready()
         stop.recv(1)
+
+    def _replace(self, worker: _Worker, stop: socket.socket) -> None:
+        self._workers.remove(worker)
+        log.error("replacing a worker", extra={"worker": worker.process.pid, "exit": worker.reap()})
+        if not worker.ready:
+            _readable(stop, [], _RETRY_SECONDS)
+        self._spawn(worker.slot)
 
     def _drain(self, stop: socket.socket) -> None:
         """Let the workers finish, until the time is up or a second signal comes."""
@@ -130,7 +141,7 @@ class Supervisor:
             readable = _readable(stop, busy, left)
             if stop in readable:
                 break
-            busy = [worker for worker in busy if worker not in readable or _hears(worker)]
+            busy = [worker for worker in busy if worker not in readable or worker.hear()]
         for worker in self._workers:
             worker.reap()
 
@@ -140,12 +151,3 @@ def _readable(
 ) -> list[socket.socket | _Worker]:
     watched: list[socket.socket | _Worker] = [stop, *workers]
     return select.select(watched, [], [], timeout)[0]
-
-
-def _hears(worker: _Worker) -> bool:
-    """Read a readable lifeline; false if the worker is gone."""
-    with suppress(ConnectionError):
-        if worker.lifeline.recv(1):
-            worker.ready = True
-            return True
-    return False

@@ -1,39 +1,127 @@
-"""The entry point of a worker process. See the supervisor for what its standard input carries."""
+"""A worker process: open the store, serve with uvicorn, drain. The supervisor starts it."""
 
+import asyncio
+import gc
+import itertools
 import json
+import logging
+import math
 import os
 import shutil
+import signal
 import socket
+import sys
 import threading
+from contextlib import suppress
+from functools import partial
+from typing import cast
+
+import uvicorn
+import uvloop
 
 from app import logs
+from app.api.application import create_app
+from app.api.metrics import Metrics
+from app.api.service import Service
 from app.config import Config
+from app.readers.warm import warm as warm_readers
+from app.server.connection import IDLE_SECONDS, Connection, through_connection
+from app.server.supervisor import ALIVE, LOADED, METRICS_VARIABLE
+from app.store import Store
+from app.store.errors import UnavailableError
+from sketch.warm import warm_common
+
+log = logging.getLogger(__name__)
 
 
 def main() -> None:
     lifeline = socket.socket(fileno=0)
-    orders = json.loads(lifeline.makefile().readline())
-    threading.Thread(target=_die_with, args=(lifeline, orders["metrics"]), daemon=True).start()
+    try:
+        lifeline.send(LOADED)
+        _, [listener], _, _ = socket.recv_fds(lifeline, 1, 1)
+        orders = json.loads(lifeline.makefile().readline())
+    except (OSError, ValueError):
+        _die_orphaned(lifeline)
+    threading.Thread(target=_die_orphaned, args=[lifeline], daemon=True).start()
     config = Config(**orders["config"])
     logs.configure(config)
-    os.environ["PROMETHEUS_MULTIPROC_DIR"] = orders["metrics"]
-
-    # Imported last: it is slow, and an orphan must not hold the port meanwhile.
-    from app.server.lifetime import run
-
-    listener = socket.socket(fileno=orders["listener"])
-    run(config, orders["slot"], listener, on_ready=lambda: lifeline.send(b"."))
+    uvloop.run(_serve(config, orders["slot"], socket.socket(fileno=listener), lifeline))
     # All that was acknowledged is in Redis; a thread may still be compiling, and need not finish.
     os._exit(0)
 
 
-def _die_with(lifeline: socket.socket, metrics_folder: str) -> None:
+async def _serve(
+    config: Config, slot: int, listener: socket.socket, lifeline: socket.socket
+) -> None:
+    async with Store.open(config.for_store()) as store:
+        server = _Server(Service(config, store, Metrics(slot)), lifeline)
+        # uvicorn raises the signal again once it has drained, before the store is closed.
+        signal.signal(signal.SIGTERM, server.handle_exit)
+        # Spare every later collection the objects of numba, pyarrow and the rest.
+        gc.freeze()
+        threading.Thread(target=_warm_up, name="warm-up", daemon=True).start()
+        advice = asyncio.create_task(_log_warnings(store)) if slot == 0 else None
+        await server.serve([listener])
+        if advice:
+            advice.cancel()
+
+
+class _Server(uvicorn.Server):
+    def __init__(self, service: Service, lifeline: socket.socket) -> None:
+        protocol = partial(Connection, max_head_bytes=service.config.max_head_bytes)
+        super().__init__(
+            uvicorn.Config(
+                through_connection(create_app(service)),
+                http=cast(type[asyncio.Protocol], protocol),
+                callback_notify=self._report,
+                timeout_notify=-sys.maxsize,  # Every second, even after the clock is set back.
+                ws="none",
+                lifespan="off",
+                log_config=None,
+                access_log=False,
+                proxy_headers=False,
+                server_header=False,
+                timeout_keep_alive=IDLE_SECONDS,
+                timeout_graceful_shutdown=math.ceil(service.config.drain_seconds),
+            )
+        )
+        self._service = service
+        self._lifeline = lifeline
+
+    async def _report(self) -> None:
+        with suppress(OSError):  # A supervisor that does not read must not block the loop.
+            self._lifeline.send(ALIVE, socket.MSG_DONTWAIT)
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        self._service.begin_drain()
+        await super().shutdown(sockets)
+
+
+def _die_orphaned(lifeline: socket.socket) -> None:
+    """Wait for the supervisor to die, and clear up in its place."""
     try:
         lifeline.recv(1)
     finally:
-        shutil.rmtree(metrics_folder, ignore_errors=True)
+        shutil.rmtree(os.environ[METRICS_VARIABLE], ignore_errors=True)
         os._exit(1)
 
 
-if __name__ == "__main__":
-    main()
+def _warm_up() -> None:
+    """Load or compile the common kernels, so that the first request need not."""
+    warm_common()
+    warm_readers()
+
+
+async def _log_warnings(store: Store) -> None:
+    """Report risky settings of Redis, as soon as it can be reached."""
+    for attempt in itertools.count():
+        try:
+            await store.ping()
+            for warning in await store.warnings():
+                log.warning(warning)
+        except UnavailableError as error:
+            if attempt == 0:
+                log.warning("waiting for Redis", extra={"detail": str(error)})
+            await asyncio.sleep(2)
+        else:
+            return

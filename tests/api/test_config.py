@@ -9,9 +9,9 @@ import pytest
 
 from app.api.access import Access, Role
 from app.api.problems import Problem
+from app.cli.commands import serve
 from app.config import Config, ConfigError, variable
 from app.logs import JsonFormatter
-from app.server import start
 
 
 @pytest.fixture(autouse=True)
@@ -57,12 +57,12 @@ def test_listening_beyond_loopback_needs_a_token_or_the_flag(monkeypatch):
         raise Passed
 
     # The first step after the check is stopped, so nothing listens even if the check is broken.
-    monkeypatch.setattr(start.logs, "configure", halt)
+    monkeypatch.setattr(serve.logs, "configure", halt)
     with pytest.raises(ConfigError, match="--allow-anonymous"):
-        start.serve(host="0.0.0.0")
+        serve.serve(Config.load(host="0.0.0.0"))
     for permit in {"allow_anonymous": True}, {"write_token": "w"}, {"read_token": "r"}:
         with pytest.raises(Passed):
-            start.serve(host="0.0.0.0", **permit)
+            serve.serve(Config.load(host="0.0.0.0", **permit))
 
 
 @pytest.mark.parametrize(

@@ -3,8 +3,10 @@
 import os
 import signal
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from pathlib import Path
 
 import httpx
 import psutil
@@ -18,12 +20,15 @@ from tests.support.service import COMMAND, PATIENCE, Service, environment, event
 
 @pytest.fixture(scope="module")
 def service(tmp_path_factory):
-    """Two workers, started in a folder whose own `app` package must not be imported."""
+    """Two workers of the installed script, with other packages of our names in its way."""
     folder = tmp_path_factory.mktemp("serve")
-    (folder / "app").mkdir()
-    (folder / "app" / "__init__.py").write_text("raise SystemExit('the wrong app')")
+    for name in "app", "sketch":
+        (folder / name).mkdir()
+        (folder / name / "__init__.py").write_text(f"raise SystemExit('the wrong {name}')")
     env = {"TOPSKETCH_DRAIN_SECONDS": "3", "TOPSKETCH_REDIS_TIMEOUT_SECONDS": "1.5"}
-    with Service(folder, workers=2, env=env) as service:
+    service = Service(folder, workers=2, env=env | {"PYTHONPATH": str(folder)})
+    service.command = [str(Path(sys.executable).with_name("topsketch"))]
+    with service:
         yield service
 
 

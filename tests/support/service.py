@@ -64,6 +64,7 @@ class Service:
         self.port = free_port()
         self.url = f"http://127.0.0.1:{self.port}"
         self.env = dict(env or {})
+        self.command = COMMAND
         self.arguments = ["serve", "--port", str(self.port), "--workers", str(workers)]
         self.arguments += ["--redis-url", redis_url] if redis_url else ["--data-dir", "data"]
         self.http = httpx.Client(base_url=self.url, timeout=PATIENCE, trust_env=False)
@@ -105,7 +106,7 @@ class Service:
         with self._log.open("ab") as log:
             starts = self.log.count("is serving")
             self.process = process = subprocess.Popen(
-                COMMAND + self.arguments,
+                self.command + self.arguments,
                 cwd=self.folder,
                 env=environment(self.env),
                 stdin=subprocess.DEVNULL,

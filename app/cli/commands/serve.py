@@ -1,21 +1,47 @@
 """`topsketch serve`."""
 
-import signal
+import logging
 from argparse import Namespace
+from contextlib import ExitStack
 
+from app import logs
 from app.cli.arguments import given
-from app.server.start import serve
-from app.server.valkey import EmbeddedError
+from app.config import Config, ConfigError
+from app.server.port import Port, local_url
+from app.server.supervisor import Supervisor, stop_signals
+from app.server.valkey import EmbeddedServer
 
 _FLAGS = "host", "port", "data_dir", "redis_url", "workers", "wait_replicas", "allow_anonymous"
 
+log = logging.getLogger(__name__)
+
 
 def run(args: Namespace) -> None:
-    # From here on there is a store to stop, so Ctrl-C must unwind.
-    signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        serve(**given(args, _FLAGS))
-    except EmbeddedError as error:
-        raise ValueError(str(error)) from error
-    except KeyboardInterrupt:
-        raise SystemExit(128 + signal.SIGINT) from None
+    serve(Config.load(**given(args, _FLAGS)))
+
+
+def serve(config: Config) -> None:
+    """Run the service until SIGINT or SIGTERM."""
+    port = Port(config)
+    exposed = not (port.is_loopback or config.has_tokens)
+    if exposed and not config.allow_anonymous:
+        raise ConfigError(
+            f"on {config.host}, other machines could read and change every sketch; set "
+            "TOPSKETCH_WRITE_TOKEN, or pass --allow-anonymous if the network is trusted."
+        )
+    logs.configure(config)
+    if exposed:
+        log.warning("no token is set: whoever reaches the port can read and change every sketch")
+    stop = stop_signals()
+    with ExitStack() as stack:
+        redis_url = config.redis_url or stack.enter_context(EmbeddedServer(config.data_dir))
+        listener = stack.enter_context(port.listen())
+        supervisor = Supervisor(config.model_copy(update={"redis_url": redis_url}), listener)
+        supervisor.run(stop, on_ready=lambda: _greet(config, local_url(listener)))
+    log.info("stopped")
+
+
+def _greet(config: Config, url: str) -> None:
+    log.info("serving", extra={"url": url, "workers": config.workers})
+    data = "Redis" if config.redis_url else config.data_dir
+    print(f"topsketch is serving {url} (API at /docs, data in {data}). Ctrl-C stops.", flush=True)
