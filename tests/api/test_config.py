@@ -88,6 +88,6 @@ def test_log_entry_is_one_line_without_the_redis_password():
 
 
 def test_manual_lists_exactly_the_settings():
-    manual = (Path(__file__).parents[2] / "docs" / "configuration.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs" / "reference" / "configuration.md").read_text()
     listed = re.findall(r"^\| `(TOPSKETCH_\w+)`", manual, flags=re.MULTILINE)
     assert sorted(listed) == sorted(map(variable, Config.model_fields))
