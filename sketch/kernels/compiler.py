@@ -2,7 +2,11 @@
 
 import hashlib
 import inspect
+import os
+import pickle
+import shutil
 import sys
+import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -11,26 +15,27 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
 from numpy.typing import NDArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Scalar = TypeVar("Scalar", bound=np.generic)
 
 _PACKAGE = "sketch.kernels."
+_ROOM_BYTES = 16 * 2**20  # Several times what all kernels take.
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use, release the GIL, and keep the machine code on disk.
-
-    Numba caches beside the source, or else in the user's cache folder. Where neither can be
-    written, each process compiles for itself.
-    """
-    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
-    with suppress(RuntimeError):
-        compiled._cache = _Cache(function)
-    return cast(Function, compiled)
+    """Compile on first use, release the GIL, and keep the machine code on disk if possible."""
+    folder = _cache_folder(function.__module__)
+    compile_ = numba.njit(
+        cache=bool(folder), nogil=True, error_model="numpy", no_cfunc_wrapper=True
+    )
+    # Numba reads this setting as it decorates, so the program's own functions keep their folder.
+    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
+    try:
+        return cast(Function, compile_(function))
+    finally:
+        numba.config.CACHE_DIR = usual
 
 
 def helper(function: Function) -> Function:
@@ -51,38 +56,37 @@ def frozen(array: NDArray[Scalar]) -> NDArray[Scalar]:
     return view
 
 
-class _Cache(FunctionCache):  # type: ignore[misc]
-    """Numba's cache, made to cost no more than a compilation when something is wrong with it."""
-
-    def _index_key(self, signature: Any, codegen: Any) -> Any:
-        # Numba notices edits to a kernel's own file, but not to the helpers compiled into it.
-        imported = _digest_of_imports(self._py_func.__module__)
-        return *super()._index_key(signature, codegen), imported
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            # Numba would first import its whole compiler, which machine code has no need of.
-            rtsys.initialize(context)
-            loaded = self._load_overload(signature, context)
-        except Exception:  # A damaged pickle can raise anything.
-            with suppress(OSError):
-                self.flush()
-            return None
-        # Two processes that save different signatures at once may pick the same file name.
-        expected = getattr(signature, "args", signature)
-        return loaded if loaded is not None and loaded.signature.args == tuple(expected) else None
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(OSError):
-            super().save_overload(signature, compiled)
-
-
 @cache
+def _cache_folder(module: str) -> str:
+    """Where the kernels of a module are kept, or "" if each process must compile for itself.
+
+    Numba notices edits to a kernel's own file, but not to the helpers compiled into it, so the
+    folder is named for their source.
+    """
+    user = os.environ.get("XDG_CACHE_HOME") or Path(os.environ.get("HOME", "/"), ".cache")
+    roots = numba.config.CACHE_DIR, Path(__file__).parent / "__pycache__", Path(user, "numba")
+    for root in filter(None, roots):
+        folder = Path(root, f"topsketch-{_digest_of_imports(module)}")
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            # Numba fails the call if it cannot save a file, or finds one that a crash cut short.
+            if shutil.disk_usage(folder).free >= _ROOM_BYTES:
+                for path in filter(_is_cut_short, folder.glob(f"*/{module.split('.')[-1]}.*.nb?")):
+                    path.unlink(missing_ok=True)
+                return str(folder)
+    return ""
+
+
 def _digest_of_imports(module: str) -> str:
-    """Of the source of the kernel modules that `module` imports, or imports anything from."""
+    """Of the source of the other kernel modules that `module` imports, or imports anything from."""
     values = vars(sys.modules[module]).values()
-    homes = {home.__name__ for home in map(inspect.getmodule, values) if home}
+    homes = {home.__name__ for home in map(inspect.getmodule, values) if home} - {module}
     files = (
         inspect.getfile(sys.modules[name]) for name in sorted(homes) if name.startswith(_PACKAGE)
     )
-    return hashlib.sha256(b"".join(Path(file).read_bytes() for file in files)).hexdigest()
+    return hashlib.sha256(b"".join(Path(file).read_bytes() for file in files)).hexdigest()[:16]
+
+
+def _is_cut_short(path: Path) -> bool:
+    return not path.read_bytes().endswith(pickle.STOP)
