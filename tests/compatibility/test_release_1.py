@@ -1,0 +1,92 @@
+"""What version 1 stored still opens, and programs written against it still run.
+
+The long tests install that release from the project's history. The others need only golden files;
+those of Redis and the data folder are in tests/store/test_golden.py.
+"""
+
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from sketch.client import Client
+from tests.compatibility.values import DELTAS, KEYS, sketches, values
+from tests.support.service import Service, environment
+
+COMMIT = "0e5f147"
+HERE = Path(__file__).parent
+GOLDEN = HERE.parent / "golden" / "release-1"
+
+
+@pytest.fixture(scope="module")
+def release(tmp_path_factory):
+    """The variables under which Python imports the release in place of this checkout."""
+    folder = tmp_path_factory.mktemp("release")
+    source = f"git+{HERE.parents[1].as_uri()}@{COMMIT}"
+    install = ["-m", "pip", "install", "--quiet", "--no-deps", "--target", folder, source]
+    subprocess.run([sys.executable, *install], check=True)
+    variables = {"PYTHONPATH": str(folder)}
+    assert python("-P", "-c", "import sketch; print(sketch.__file__)", **variables).startswith(
+        str(folder)
+    )
+    return variables
+
+
+def python(*arguments, **variables):
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.check_output(command, env=environment(variables), text=True)
+
+
+def check_files(folder):
+    for name, sketch in sketches().items():
+        assert type(sketch).from_bytes((folder / f"{name}.tsk").read_bytes()) == sketch
+    loaded, expected = pickle.loads((folder / "values.pickle").read_bytes()), values()
+    assert str(loaded.pop("UpdateError")) == str(expected.pop("UpdateError"))
+    assert loaded == expected
+    for name, value in loaded.items():
+        assert type(value) is type(expected[name])
+        assert repr(value) and pickle.loads(pickle.dumps(value)) == value
+    assert loaded["Top"].as_json()["items"][0] == loaded["Item"].as_json()
+    assert loaded["Sketch"].top() == loaded["WindowedSketch"].top() == loaded["Top"]
+
+
+def test_golden_snapshots_and_pickles_open():
+    check_files(GOLDEN)
+
+
+def test_a_sketch_with_no_new_setting_is_saved_as_the_release_saved_it():
+    for name, sketch in sketches().items():
+        assert sketch.to_bytes() == (GOLDEN / f"{name}.tsk").read_bytes()
+
+
+def test_a_program_for_the_release_runs_on_this_client(tmp_path):
+    with Service(tmp_path) as service:
+        python(HERE / "program.py", service.url)
+
+
+def test_kernels_are_still_warmed_by_the_same_command():
+    python("-m", "sketch.warm")
+
+
+@pytest.mark.long
+def test_what_the_release_writes_opens(release, tmp_path):
+    python(HERE / "values.py", tmp_path, **release)
+    check_files(tmp_path)
+
+
+@pytest.mark.long
+def test_the_release_client_works_against_this_service(release, tmp_path):
+    with Service(tmp_path) as service:
+        python(HERE / "program.py", service.url, **release)
+
+
+@pytest.mark.long
+def test_the_release_data_folder_opens_whole(release, tmp_path):
+    with Service(tmp_path, env=release) as old:
+        python(HERE / "program.py", old.url, **release)
+    with Service(tmp_path) as new, Client(new.url, trust_env=False) as client:
+        client.update("plain", KEYS, DELTAS, idempotency_key="once")  # Known, so not counted.
+        assert {found.name: client.snapshot(found.name) for found in client.list()} == sketches()
+        assert [found.updates for found in client.list()] == [4, 4]
