@@ -4,14 +4,22 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4
 
-.PHONY: run test warm lint bench pins
+.PHONY: run test test-long test-lowest warm lint bench pins
 
 run: $(VENV)/.installed
 	$(BIN)/topsketch serve $(ARGS)
 
 test: warm
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m 'not long' $(ARGS)
+	$(PYTEST) -m 'not long' $(ARGS)
+
+test-long: warm
+	$(PYTEST) -m long $(ARGS)
+
+# Kernels are cached for one release of numba at a time, so these get a folder of their own.
+test-lowest:
+	NUMBA_CACHE_DIR=$(CURDIR)/build/lowest/kernels $(MAKE) test VENV=build/lowest
 
 # Compiled once here, or every test process would compile the same kernels side by side.
 warm: $(VENV)/.installed-test
@@ -22,6 +30,7 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/shellcheck .ci/run
 	$(BIN)/hadolint Dockerfile
 	$(BIN)/check-jsonschema --builtin-schema vendor.compose-spec docker-compose*.yml
@@ -29,18 +38,27 @@ lint: $(VENV)/.installed-lint
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
-# Move every pin to the newest release. Run it on Python 3.11, whose pins suit the later ones too.
+# Move every pin to the newest release, and pin the lower bounds. Run it on Python 3.11.
 pins:
 	$(PYTHON) -m venv --clear build/pins
 	build/pins/bin/pip install --quiet -e '.[test,lint,bench]'
 	echo '# Written by `make pins`.' > constraints.txt
 	build/pins/bin/pip freeze --exclude-editable >> constraints.txt
+	$(PYTHON) -m venv --clear build/pins
+	$(PYTHON) .ci/lowest.py | build/pins/bin/pip install --quiet -r /dev/stdin
+	echo '# Written by `make pins`.' > constraints-lowest.txt
+	build/pins/bin/pip freeze >> constraints-lowest.txt
 	rm -r build/pins
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
 		{ echo 'Python 3.11 or later is needed; name one, as in: make run PYTHON=python3.12' >&2; exit 1; }
 	$(PYTHON) -m venv $(VENV)
+
+build/lowest/.installed-test: pyproject.toml constraints-lowest.txt
+	$(PYTHON) -m venv --clear build/lowest
+	build/lowest/bin/pip install --quiet --disable-pip-version-check -r constraints-lowest.txt -e .
+	@touch $@
 
 $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo 'Installing into $(VENV)'
