@@ -1,1 +1,1 @@
-"""The HTTP service: a supervisor, its workers, and the routes that they answer."""
+"""The HTTP API, a FastAPI application."""

@@ -15,7 +15,6 @@ Headers = dict[bytes, bytes]
 
 
 class Role(Enum):
-    PUBLIC = "public"
     READ = "read"
     WRITE = "write"
 
@@ -31,8 +30,6 @@ class Access:
         self._hosts = frozenset(_hostname(name.strip()) for name in names) - {""}
 
     def check(self, role: Role, headers: Headers) -> None:
-        if role is Role.PUBLIC:
-            return
         if self._has_tokens:
             self._check_token(role, headers.get(b"authorization", b""))
         else:

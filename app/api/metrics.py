@@ -1,13 +1,14 @@
 """Prometheus metrics.
 
-Each worker counts in memory-mapped files that a scrape of any worker adds up. What describes a
-sketch is read from Redis at the time of the scrape, so it is the same from every service.
+Each worker counts in files under PROMETHEUS_MULTIPROC_DIR, and a scrape of any worker adds them up.
+What describes a sketch is read from Redis at the scrape, so it is the same from every service.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 
-from prometheus_client import CollectorRegistry, Counter, Histogram, generate_latest, values
+from prometheus_client import CollectorRegistry, Counter, Histogram, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.multiprocess import MultiProcessCollector
 from prometheus_client.registry import Collector
@@ -19,15 +20,14 @@ _BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 
 
 
 class Metrics:
-    def __init__(self, slot: int) -> None:
-        # Files are named by slot, not by process, so a replacement carries on its forerunner's.
-        values.ValueClass = values.MultiProcessValue(lambda: slot)  # type: ignore[no-untyped-call]
+    def __init__(self, slot: int = 0) -> None:
         self.updates = Counter("topsketch_updates", "Updates acknowledged.")
         self.late = Counter("topsketch_late_updates", "Updates older than their window.")
         self.errors = Counter("topsketch_errors", "Answers of 400 and up.", ["route", "status"])
-        self.latency = Histogram(
+        latency = Histogram(
             "topsketch_request_seconds", "Time to answer.", ["route"], buckets=_BUCKETS
         )
+        self.latency = cache(latency.labels)
 
 
 def exposition(sketches: list[SketchHealth] | None) -> bytes:

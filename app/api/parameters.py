@@ -1,10 +1,12 @@
 """The query parameters of each route. Unknown and repeated ones are refused."""
 
+from dataclasses import fields
 from functools import cached_property, lru_cache
-from typing import Annotated, Any, Literal, TypeVar, get_origin
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar, get_args, get_origin
 from urllib.parse import parse_qs
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from fastapi.exceptions import RequestValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, create_model
 
 from app.api.problems import Problem
 from app.readers import ReadOptions
@@ -13,22 +15,23 @@ from sketch.items import Sign
 MAX_OPERANDS = 256
 
 
-def _flag(value: str) -> bool:
-    if value.lower() not in ("true", "false"):
+def _flag(value: str | bool) -> bool:
+    if (word := str(value).lower()) not in ("true", "false"):
         raise ValueError("it must be true or false")
-    return value.lower() == "true"
+    return word == "true"
 
 
 Flag = Annotated[bool, BeforeValidator(_flag)]
 
 
-class Query(BaseModel):
-    """No parameters. Queries are hashable, so one can name its own memoised answer."""
+class Parameters(BaseModel):
+    """Hashable, so that a query can name its own memoised answer."""
 
-    model_config = ConfigDict(frozen=True)
+    # FastAPI 0.115 hands over `from` by the name of its field.
+    model_config = ConfigDict(frozen=True, populate_by_name=True)
 
 
-class Range(Query):
+class Range(Parameters):
     last: str | None = Field(None, description="Windowed: the latest stretch, such as `15m`.")
     start: str | None = Field(
         None, alias="from", description="Windowed: ISO 8601, or Unix seconds or milliseconds."
@@ -43,7 +46,9 @@ class Range(Query):
 
 
 class Ranking(Range):
-    limit: int | None = Field(None, ge=1, le=2**31, description="Items to list; 2k if left out.")
+    limit: int | None = Field(
+        None, ge=1, le=2**31, description="Items to list; twice `k` if left out."
+    )
     refine: Flag = Field(True, description="`false` runs the paper's Algorithm 1 alone.")
     sign: Sign = Field("any", description="List only totals of this sign.")
 
@@ -71,24 +76,35 @@ class HistoryQuery(Range):
     key: str = Field(description="The key.", examples=["7"])
 
 
-class MergeQuery(Query):
+class MergeQuery(Parameters):
     subtract: Flag = Field(False, description="Take the snapshot away.")
 
 
-class ReadQuery(Query):
-    key: str | None = Field(None, description="The column of keys: a name, or a number from 1.")
-    delta: str | None = Field(None, description="The column of deltas.")
-    time: str | None = Field(None, description="The column of event times.")
-    format: Literal["json", "ndjson", "csv", "tsv", "lines", "arrow", "parquet"] | None = Field(
-        None, description="Detected if left out."
-    )
-    encoding: str | None = Field(None, description="The text encoding, such as `cp1252`.")
-    delimiter: str | None = Field(None, description="What separates CSV fields.")
-    decimal: Literal[".", ","] | None = Field(None, description="The decimal mark.")
-    header: Flag | None = Field(None, description="Whether the first row names the columns.")
-    date_order: Literal["dmy", "mdy"] | None = Field(None, description="For `01/02/2024`.")
-    skip_bad: Flag = Field(False, description="Skip and count bad rows.")
+def _reading_options() -> dict[str, Any]:
+    """A parameter for each field of `ReadOptions` that has a description."""
+    found = {}
+    for option in fields(ReadOptions):
+        if not option.metadata:
+            continue
+        kind: Any = option.type
+        if choices := option.metadata["choices"]:
+            kind = Literal[choices]
+        elif bool in (kind, *get_args(kind)):
+            kind = Flag
+        elif get_origin(kind) is not tuple and str in get_args(kind):
+            kind = str  # A URL cannot tell a column's number from its name.
+        field = Field(option.default, description=option.metadata["description"])
+        found[option.name] = kind | None if option.default is None else kind, field
+    return found
 
+
+if TYPE_CHECKING:
+    _ReadingOptions = Parameters
+else:
+    _ReadingOptions = create_model("ReadingOptions", __base__=Parameters, **_reading_options())
+
+
+class ReadQuery(_ReadingOptions):
     @cached_property
     def given(self) -> dict[str, Any]:
         return self.model_dump(exclude_defaults=True)
@@ -102,34 +118,32 @@ class ReadQuery(Query):
         return ReadOptions(**self.given, needs_time=True)
 
 
-Q = TypeVar("Q", bound=Query)
+Q = TypeVar("Q", bound=Parameters)
 
 
-@lru_cache(maxsize=128)
-def parse(model: type[Q], query_string: bytes) -> Q:
-    """Clients repeat their URLs, so most requests pay for a look-up and no validation."""
+def check(model: type[Parameters], query_string: bytes) -> dict[str, object]:
+    """The arguments. Refuses what `Query()` lets pass: unknown and repeated names, broken UTF-8."""
     try:
         given = parse_qs(query_string.decode(), keep_blank_values=True, errors="strict")
     except UnicodeError:
         raise Problem(422, "the query is not UTF-8; percent-encode UTF-8 bytes.") from None
-    fields = {field.alias or name: field for name, field in model.model_fields.items()}
-    arguments: dict[str, object] = {}
+    known = {field.alias or name: field for name, field in model.model_fields.items()}
+    lists = [name for name in known if get_origin(known[name].annotation) is tuple]
     for name, values in given.items():
-        if name not in fields:
-            mend = f"use {', '.join(fields)}" if fields else "it takes none"
+        if name not in known:
+            mend = f"use {', '.join(known)}" if known else "it takes none"
             raise Problem(422, f"{name!r:.40} is not a query parameter of this route; {mend}.")
-        repeatable = get_origin(fields[name].annotation) is tuple
-        if len(values) > 1 and not repeatable:
+        if len(values) > 1 and name not in lists:
             raise Problem(
                 422, f"query parameter {name} is given {len(values)} times; give it once."
             )
-        arguments[name] = values if repeatable else values[0]
+    return {name: values if name in lists else values[0] for name, values in given.items()}
+
+
+@lru_cache(maxsize=128)
+def remembered(model: type[Q], query_string: bytes) -> Q:
+    """In place of `Query()` for the busiest routes, whose clients repeat their URLs."""
     try:
-        return model.model_validate(arguments)
+        return model.model_validate(check(model, query_string))
     except ValidationError as error:
-        fault = error.errors()[0]
-        name = str(fault["loc"][0])
-        if fault["type"] == "missing":
-            raise Problem(422, f"query parameter {name} is missing; add ?{name}=.") from None
-        mend = fault["msg"].removeprefix("Value error, ").replace("Input should", "it must")
-        raise Problem(422, f"query parameter {name} is {fault['input']!r:.40}; {mend}.") from None
+        raise RequestValidationError(error.errors()) from None

@@ -3,8 +3,13 @@
 import asyncio
 import json
 import logging
+import time
 from http import HTTPStatus
 from typing import Any
+
+from fastapi import Response
+from fastapi.exceptions import RequestValidationError
+from starlette.types import Scope
 
 from app.readers import ReadError, TooLargeError
 from app.store import errors as store
@@ -13,24 +18,27 @@ from sketch import errors as library
 MEDIA_TYPE = "application/problem+json"
 
 # The first class that fits decides.
-_STATUSES: list[tuple[type[Exception], int]] = [
-    (store.UnknownSketchError, 404),
-    (store.ConflictError, 409),
-    (store.BacklogError, 429),
-    (store.UnavailableError, 503),
-    (store.DamagedError, 500),
-    (store.StoreError, 422),
-    (library.MismatchError, 409),
-    (library.SketchError, 422),
-    (TooLargeError, 413),
-    (ReadError, 422),
-]
+STATUSES: dict[type[Exception], int] = {
+    store.UnknownSketchError: 404,
+    store.ConflictError: 409,
+    store.BacklogError: 429,
+    store.UnavailableError: 503,
+    store.DamagedError: 500,
+    store.StoreError: 422,
+    library.MismatchError: 409,
+    library.SketchError: 422,
+    TooLargeError: 413,
+    ReadError: 422,
+}
 
 log = logging.getLogger(__name__)
 
 
 class Problem(Exception):
     """A refusal. `detail` names the cause, the place and the mend; `members` are added fields."""
+
+    # A Redis outage fails every request alike, so at most one a second is logged.
+    _quiet_until = 0.0
 
     def __init__(
         self, status: int, detail: str, headers: dict[str, str] | None = None, **members: Any
@@ -48,7 +56,9 @@ class Problem(Exception):
             return error
         if isinstance(error, asyncio.CancelledError):  # only when the time to drain is up
             return cls(503, "the service stopped first; retry, a write with its Idempotency-Key.")
-        status = next((status for kind, status in _STATUSES if isinstance(error, kind)), None)
+        if isinstance(error, RequestValidationError):
+            return cls(422, _describe(error.errors()[0]))
+        status = next((STATUSES[kind] for kind in STATUSES if isinstance(error, kind)), None)
         if status is None:
             log.error("unexpected error", exc_info=error)
             return cls(500, "the service failed unexpectedly; its log has the cause.")
@@ -68,3 +78,17 @@ class Problem(Exception):
             **{name: value for name, value in self.members.items() if value is not None},
         }
         return json.dumps(document, separators=(",", ":")).encode()
+
+    def response(self, scope: Scope) -> Response:
+        if self.status >= 500 and time.monotonic() >= Problem._quiet_until:
+            Problem._quiet_until = time.monotonic() + 1
+            log.error(self.detail, extra={"path": scope["path"], "status": self.status})
+        return Response(self.encode(), self.status, self.headers, MEDIA_TYPE)
+
+
+def _describe(fault: dict[str, Any]) -> str:
+    name = fault["loc"][1 if fault["loc"][0] == "query" else 0]
+    if fault["type"] == "missing":
+        return f"query parameter {name} is missing; add ?{name}=."
+    mend = fault["msg"].removeprefix("Value error, ").replace("Input should", "it must")
+    return f"query parameter {name} is {fault['input']!r:.40}; {mend}."

@@ -1,18 +1,31 @@
-"""The shapes of bodies and answers, for the OpenAPI document. No request passes through them."""
+"""The models of bodies and answers. A field that is not given is left out of an answer."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from app.store import Spec
+from sketch.errors import SettingsError
 from sketch.matrices.planning import Plan
 from sketch.settings import MAX_DECIMALS, KeyType, Scheme
 from sketch.settings import Settings as LibrarySettings
+
+# An integer total stays one: a float would round it above 2^53.
+Number = int | float
 
 _DEFAULT = LibrarySettings()
 
 
 class Shape(BaseModel):
     model_config = ConfigDict(extra="forbid")
+
+    @classmethod
+    def encode(cls, answer: dict[str, Any]) -> bytes:
+        """The JSON that FastAPI would send, for an answer that is made in a thread or kept."""
+        return (
+            cls.model_validate(answer).model_dump_json(by_alias=True, exclude_unset=True).encode()
+        )
 
 
 class Window(Shape):
@@ -22,7 +35,7 @@ class Window(Shape):
 
 
 class Settings(Shape):
-    k: int = Field(_DEFAULT.k, ge=1, description="The heavy keys to find; `top` lists up to 2k.")
+    k: int = Field(_DEFAULT.k, ge=1, description="The keys to find; `top` lists twice as many.")
     epsilon: float = Field(_DEFAULT.epsilon, gt=0, le=1, description="Smaller is more exact.")
     confidence: float = Field(_DEFAULT.confidence, ge=2 / 3, lt=1)
     key_type: KeyType = _DEFAULT.key_type
@@ -35,15 +48,33 @@ class Settings(Shape):
     shards: int = Field(1, ge=1, description="Logs to spread over a Redis Cluster.")
     window: Window | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _as_the_library_reads_them(cls, values: dict[str, Any]) -> dict[str, Any]:
+        """So that the library, the command and the service refuse in the same words."""
+        for name in values:
+            if name not in cls.model_fields:
+                known = ", ".join(cls.model_fields)
+                raise SettingsError(f"{name!r:.40} is not a setting; use {known}.")
+        if not isinstance(values.get("window"), dict | None):
+            raise SettingsError('window must be an object, such as {"pane": "1m", "keep": 60}.')
+        return Spec.from_dict(values).as_dict()
+
+    def to_spec(self) -> Spec:
+        return Spec.from_dict(self.model_dump(exclude_unset=True))
+
 
 class Cost(Shape):
     plan: Plan
     nbytes: int = Field(description="The counters of the sketch, or of one pane.")
 
 
-class Description(Cost):
+class Identity(Shape):
     name: str
     settings: Settings
+
+
+class Description(Cost, Identity):
     updates: int | None
     damage: str = Field("", description="Given, with `updates` null, if stored data is lost.")
 
@@ -60,8 +91,8 @@ class Listing(Shape):
 
 class Receipt(Shape):
     accepted: int
-    late: int = Field(0, description="Windowed: updates older than the oldest pane.")
     skipped: int = Field(0, description="With `skip_bad`: the rows left out.")
+    late: int = Field(0, description="Windowed: updates older than the oldest pane.")
 
 
 class Range(Shape):
@@ -70,13 +101,16 @@ class Range(Shape):
 
 
 class Interval(Shape):
-    estimate: float
-    lower: float
-    upper: float
+    estimate: Number
+    lower: Number
+    upper: Number
 
 
-class Item(Interval):
+class Keyed(Shape):
     key: str | None = Field(description="Null for a text key whose name is no longer kept.")
+
+
+class Item(Interval, Keyed):
     fingerprint: str = Field("", description="Given when `key` is null.")
 
 
@@ -85,23 +119,21 @@ class Estimates(Shape):
     range: Range | None = Field(None, description="Windowed: the whole panes covered.")
 
 
-class Trust(Shape):
+class Top(Shape):
+    items: Sequence[Item]
     refined: bool
-    noise: float = Field(description="Keys whose totals are within this of zero may be missing.")
+    noise: Number = Field(description="Keys whose totals are within this of zero may be missing.")
     warning: str | None = Field(description="Set when the stream is too flat for this sketch.")
-
-
-class Top(Trust, Estimates):
-    pass
+    range: Range | None = Field(None, description="Windowed: the whole panes covered.")
 
 
 class Change(Item):
-    before: float
-    after: float
+    before: Number
+    after: Number
 
 
-class Changes(Trust):
-    items: list[Change]
+class Changes(Top):
+    items: Sequence[Change]
     range: Range
     previous: Range
 
@@ -124,76 +156,3 @@ class Preview(Shape):
 
 class Status(Shape):
     status: Literal["ok"]
-
-
-class Problem(Shape):
-    type: str
-    title: str
-    status: int
-    detail: str = Field(description="The cause, the place and the mend.")
-    position: int = Field(0, description="The bad update, counted from 0.")
-    line: int = Field(0, description="The bad line, counted from 1.")
-    accepted: int = Field(0, description="Stream: the updates committed before the error.")
-    late: int = Field(0, description="Stream: as in its answer.")
-    skipped: int = Field(0, description="Stream: as in its answer.")
-    uncertain: int = Field(0, description="Stream: further updates, committed all or not at all.")
-
-
-class Update(BaseModel):
-    key: int | str = Field(description="`index` is accepted for `key`.")
-    delta: float | str = 1
-    time: float | str | None = Field(None, description="For an event clock.")
-
-
-class Rows(BaseModel):
-    updates: list[Update]
-
-
-class Columns(BaseModel):
-    keys: list[int | str]
-    deltas: list[float | str] = []
-    times: list[float | str] = []
-
-
-def ref(model: type[BaseModel]) -> dict[str, Any]:
-    return {"$ref": f"#/components/schemas/{model.__name__}"}
-
-
-def _examples(**values: object) -> dict[str, Any]:
-    return {name: {"value": value} for name, value in values.items()}
-
-
-_BINARY = {"schema": {"type": "string", "format": "binary"}}
-SNAPSHOT_TYPE = "application/octet-stream"
-SNAPSHOT_BODY = {SNAPSHOT_TYPE: _BINARY}
-SETTINGS_BODY = {
-    "application/json": {
-        "schema": ref(Settings),
-        "examples": _examples(
-            integers={"k": 10},
-            text={"k": 100, "key_type": "text", "memory": "4MiB"},
-            windowed={"k": 10, "window": {"pane": "1m", "keep": 60, "clock": "arrival"}},
-        ),
-    }
-}
-LINES_BODY = {
-    "text/csv": {"schema": {"type": "string"}, "example": "key,delta\n7,5\n42,3\n7,-4\n"},
-    "application/x-ndjson": {
-        "schema": {"type": "string", "format": "binary", "description": "An `Update` a line."}
-    },
-}
-UPDATES_BODY = {
-    "application/json": {
-        "schema": {
-            "anyOf": [ref(Rows), ref(Columns), ref(Update), {"type": "array", "items": ref(Update)}]
-        },
-        "examples": _examples(
-            rows={"updates": [{"key": 7, "delta": 5}, {"key": 42, "delta": 3}]},
-            columns={"keys": [7, 42], "deltas": [5, 3]},
-            deletion={"key": 7, "delta": -4},
-        ),
-    },
-    **LINES_BODY,
-    "application/vnd.apache.arrow.stream": _BINARY,
-    "application/vnd.apache.parquet": _BINARY,
-}

@@ -34,21 +34,33 @@ class Lane:
 
 
 class Quota:
-    """An amount that requests borrow. One request may exceed it alone, or it could never run."""
+    """An amount that the requests of one worker share."""
 
     def __init__(self, config: Config, setting: str, what: str) -> None:
-        self._limit: int = getattr(config, setting)
-        self._refusal = f"this worker has too many {what}; retry, or raise {variable(setting)}."
-        self._used = 0
+        self.limit: int = getattr(config, setting)
+        self.refusal = f"this worker has too many {what}; retry, or raise {variable(setting)}."
+        self.used = 0
 
-    def take(self, amount: int = 1, *, held: int = 0) -> None:
-        """Borrow `amount` more, beside the `held` that the caller has already."""
-        if self._used + amount > self._limit and self._used > held:
-            raise Problem(429, self._refusal)
-        self._used += amount
 
-    def give_back(self, amount: int = 1) -> None:
-        self._used -= amount
+class Loans:
+    """What one request has taken of the quotas. It may exceed one alone, or it could never run."""
+
+    def __init__(self) -> None:
+        self._held: dict[Quota, int] = {}
+
+    def take(self, quota: Quota, amount: int = 1) -> None:
+        held = self._held.get(quota, 0)
+        if quota.used + amount > quota.limit and quota.used > held:
+            raise Problem(429, quota.refusal)
+        quota.used += amount
+        self._held[quota] = held + amount
+
+    def give_back(self) -> bool:
+        """Whether there was anything to give."""
+        held, self._held = self._held, {}
+        for quota, amount in held.items():
+            quota.used -= amount
+        return bool(held)
 
 
 class Service:
@@ -73,7 +85,7 @@ class Service:
         self.stream_limits = replace(
             self.read_limits, decompressed_bytes=None, block_bytes=config.max_body_bytes
         )
-        self.inline = Inline()
+        self.inline = Inline(self.read_limits)
         self.streams_end = math.inf
         # Short work never queues behind long work, whose few threads also bound its memory.
         self.light = Lane("light", 4)

@@ -129,6 +129,17 @@ def test_busy_worker_sheds_load_and_stays_healthy(service, http, create, stalled
     assert ok(http.post(url, content=body)) == {"accepted": 50_000}
 
 
+def test_large_answer_needs_room_in_the_buffers(service, http, create):
+    path, keys = create(), list(range(50_000))
+    ok(http.post(f"{path}/updates", json={"keys": keys}))
+    with Post(service, f"{path}/updates") as stalled:
+        stalled.send(b" " * 2**20)
+        eventually(lambda: http.get(f"{path}/snapshot").status_code == 429)
+        refusal(http.get(f"{path}/snapshot"), 429, "TOPSKETCH_MAX_BUFFERED_BYTES")
+    eventually(lambda: http.get(f"{path}/snapshot").is_success)
+    assert download(http, path) == local(keys)
+
+
 def test_stalled_bodies_time_out(service, create):
     path = create()
     with Post(service, f"{path}/updates", length=99) as batch, Post(service, f"{path}/stream") as s:

@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 import sys
+from urllib.parse import urljoin
 
 from tests.api.wire import name_of, ok, refusal
 
@@ -56,6 +57,27 @@ def test_manual_loads_only_this_services_files(http):
     assert len(links) == 3 and "//" not in "".join(links)
     assert all(http.get(f"/{link}").is_success for link in links)
     assert "default-src 'self'" in page.headers["content-security-policy"]
+
+
+def test_document_points_behind_a_proxys_prefix(http):
+    [server] = ok(http.get("/openapi.json"))["servers"]
+    assert urljoin("https://a.example/top/openapi.json", server["url"]) == "https://a.example/top/"
+
+
+def test_every_route_refuses_an_unknown_parameter(http):
+    for path, methods in ok(http.get("/openapi.json"))["paths"].items():
+        for method, operation in methods.items():
+            names = [p["name"] for p in operation.get("parameters", []) if p["in"] == "query"]
+            response = http.request(method, path.replace("{name}", "absent") + "?start=1")
+            refusal(response, 422, "'start'", ", ".join(names) or "it takes none")
+
+
+def test_head_gives_the_headers_of_get(http, create):
+    url = f"{create()}/top"
+    head, get = http.head(url), http.get(url)
+    assert (head.status_code, head.content) == (200, b"")
+    assert int(head.headers["content-length"]) == len(get.content)
+    assert head.headers["cache-control"] == get.headers["cache-control"] == "no-store"
 
 
 def test_wrong_routes_and_methods_are_problems(http):

@@ -1,86 +1,96 @@
 """Updates: one batch, or an endless stream."""
 
 import asyncio
-from dataclasses import asdict
+from collections.abc import AsyncIterator
 from functools import partial
+from typing import Annotated
+
+from fastapi import Depends, Query, Request, Response
 
 from app import readers
-from app.api import schemas
+from app.api import docs, schemas
 from app.api.access import Role
-from app.api.call import Call, Reply
-from app.api.intake import Tally, pour, read_batch
-from app.api.operations import Routes
-from app.api.parameters import ReadQuery
+from app.api.bodies import REPLAYED, Body
+from app.api.dependencies import SKETCH, ForReaders, ForWriters, Name, admit
+from app.api.intake import Intake
+from app.api.parameters import ReadQuery, remembered
 from app.api.problems import Problem
-from app.api.routes.sketches import REPLAYED, SKETCH
+from app.api.routes import new_router
+from app.api.streams import pour
 
 _PREVIEW_BYTES = 2**20
 
-routes = Routes()
+router = new_router("ingest")
 
 
-@routes.add(
-    "POST",
+@router.post(
     f"{SKETCH}/updates",
-    Role.WRITE,
-    body=schemas.UPDATES_BODY,
-    answer=schemas.Receipt,
-    idempotent=True,
+    response_model=schemas.Receipt,
+    openapi_extra=docs.as_if_injected(ReadQuery, docs.takes(docs.UPDATES, docs.IDEMPOTENCY_KEY)),
 )
-async def updates(call: Call, query: ReadQuery) -> Reply:
+async def updates(request: Request) -> Response:
     """Apply one batch: all of it, or none.
 
     Once it is acknowledged, it is stored and the next query sees it.
     """
-    tally = Tally(call, query)
-    body = await call.body(mend="split it, send it to the stream route")
-    if not body:
+    service, name = admit(request, Role.WRITE), request.path_params["name"]
+    query = remembered(ReadQuery, request.scope["query_string"])
+    body = Body(request, service)
+    intake = Intake(service, body, query)
+    data = await body.read(mend="split it, send it to the stream route")
+    if not data:
         raise Problem(422, 'the body is empty; send the updates in it, such as {"key": 7}.')
-    idempotency = await call.idempotency(body, "updates", query.given, call.media_type)
-    read = partial(read_batch, call, body, tally)
-    receipt = await call.store.append(call.name, read, idempotency)
-    tally.add(receipt)
-    reply = Reply.json(tally.counts)
-    if receipt.replayed:
-        reply.headers = REPLAYED
-    return reply
+    idempotency = await body.idempotency(data, "updates", query.given, body.media_type)
+    receipt = await service.store.append(name, partial(intake.read, data), idempotency)
+    intake.count(receipt)
+    answer = schemas.Receipt.encode(intake.counts)
+    return Response(answer, 200, REPLAYED if receipt.replayed else None, "application/json")
 
 
-@routes.add(
-    "POST",
+async def _refusals_say_how_much(request: Request) -> AsyncIterator[None]:
+    """Every refusal of a stream has `accepted`, even one that comes before its first line."""
+    request.state.counts = {"accepted": 0}
+    try:
+        yield
+    except (Exception, asyncio.CancelledError) as error:
+        problem = Problem.of(error)
+        problem.members |= request.state.counts
+        raise problem from None
+
+
+@router.post(
     f"{SKETCH}/stream",
-    Role.WRITE,
-    body=schemas.LINES_BODY,
-    answer=schemas.Receipt,
-    refusals_say={"accepted": 0},
+    dependencies=[Depends(_refusals_say_how_much)],
+    response_model_exclude_unset=True,
+    openapi_extra=docs.takes(docs.LINES),
 )
-async def stream(call: Call, query: ReadQuery) -> Reply:
+async def stream(
+    request: Request, service: ForWriters, name: Name, query: Annotated[ReadQuery, Query()]
+) -> schemas.Receipt:
     """Apply a body of any length, committing it as it arrives.
 
     An error's `accepted` counts the updates that were committed: always the first ones.
     """
-    if b"idempotency-key" in call.headers:
+    if "idempotency-key" in request.headers:
         raise Problem(
             422,
             "a stream commits in parts, so it cannot honour Idempotency-Key; "
             "drop the header, or send batches to the updates route.",
         )
-    tally = Tally(call, query)
-    call.service.streams.take()
-    try:
-        await pour(call, tally)
-    except (Exception, asyncio.CancelledError) as error:
-        problem = Problem.of(error)
-        problem.members |= tally.counts
-        raise problem from None
-    finally:
-        call.service.streams.give_back()
-    return Reply.json(tally.counts)
+    request.state.loans.take(service.streams)
+    body = Body(request, service)
+    intake = Intake(service, body, query)
+    request.state.counts = intake.counts
+    await pour(service, name, body, intake)
+    return schemas.Receipt.model_validate(intake.counts)
 
 
-@routes.add("POST", "/v1/preview", Role.READ, body=schemas.LINES_BODY, answer=schemas.Preview)
-async def preview(call: Call, query: ReadQuery) -> Reply:
+@router.post("/v1/preview", openapi_extra=docs.takes(docs.LINES))
+async def preview(
+    request: Request, service: ForReaders, query: Annotated[ReadQuery, Query()]
+) -> schemas.Preview:
     """The format, columns and first rows of a file, from its first bytes. Stores nothing."""
-    head = (await call.body(mend="send only its first 64 KiB"))[:_PREVIEW_BYTES]
-    found = await call.service.light.run(readers.preview, head, query.options, call.media_type)
-    return Reply.json(asdict(found))
+    body = Body(request, service)
+    head = (await body.read(mend="send only its first 64 KiB"))[:_PREVIEW_BYTES]
+    found = await service.light.run(readers.preview, head, query.options, body.media_type)
+    return schemas.Preview.model_validate(found, from_attributes=True)

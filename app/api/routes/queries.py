@@ -3,14 +3,13 @@
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Annotated, Any
 
-import msgspec
+from fastapi import Query, Request, Response
 
-from app.api import schemas
+from app.api import docs, schemas
 from app.api.access import Role
-from app.api.call import Call, Reply
-from app.api.operations import Routes
+from app.api.dependencies import SKETCH, ForReaders, Name, admit
 from app.api.parameters import (
     CombinationQuery,
     EstimateQuery,
@@ -18,8 +17,11 @@ from app.api.parameters import (
     Range,
     Ranking,
     TopQuery,
+    remembered,
 )
-from app.api.routes.sketches import SKETCH
+from app.api.routes import new_router
+from app.api.service import Service
+from app.store import Store
 from sketch import Sketch, WindowedSketch
 from sketch.core import engine_of
 from sketch.engine import Engine
@@ -30,89 +32,102 @@ from sketch.windows import Span
 Stored = Sketch | WindowedSketch
 Json = dict[str, Any]
 
-routes = Routes()
+router = new_router("queries")
 
 
-@routes.add("GET", f"{SKETCH}/top", Role.READ, answer=schemas.Top)
-async def top(call: Call, query: TopQuery) -> Reply:
+@router.get(
+    f"{SKETCH}/top", response_model=schemas.Top, openapi_extra=docs.as_if_injected(TopQuery)
+)
+async def top(request: Request) -> Response:
     """The keys with the largest totals, by falling magnitude."""
+    service, name = admit(request, Role.READ), request.path_params["name"]
+    query = remembered(TopQuery, request.scope["query_string"])
 
     def answer(sketch: Stored) -> Json:
         ranking = query.limit, query.refine, query.sign
         if isinstance(sketch, Sketch) and not query.bounds and query.half_life is None:
             return sketch.top(*ranking).as_json()
-        sketch = _windowed(call.name, sketch)
+        sketch = _windowed(name, sketch)
         span = sketch.span(**query.bounds)
         items = sketch.top(*ranking, span=span, half_life=query.half_life)
         return items.as_json() | {"range": span.as_json()}
 
-    return await _ask(call, answer, memo=query)
+    return await _ask(service, name, schemas.Top, answer, memo=query)
 
 
-@routes.add("GET", f"{SKETCH}/estimate", Role.READ, answer=schemas.Estimates)
-async def estimate(call: Call, query: EstimateQuery) -> Reply:
+@router.get(f"{SKETCH}/estimate", response_model=schemas.Estimates)
+async def estimate(
+    service: ForReaders, name: Name, query: Annotated[EstimateQuery, Query()]
+) -> Response:
     """The totals of given keys, in the order asked."""
 
     def answer(sketch: Stored) -> Json:
         keys = list(query.key)
         if isinstance(sketch, Sketch) and not query.bounds:
             return {"items": [item.as_json() for item in sketch.estimate(keys)]}
-        sketch = _windowed(call.name, sketch)
+        sketch = _windowed(name, sketch)
         span = sketch.span(**query.bounds)
         items = sketch.estimate(keys, span=span)
         return {"items": [item.as_json() for item in items], "range": span.as_json()}
 
-    return await _ask(call, answer)
+    return await _ask(service, name, schemas.Estimates, answer)
 
 
-@routes.add("GET", f"{SKETCH}/changes", Role.READ, answer=schemas.Changes)
-async def changes(call: Call, query: Ranking) -> Reply:
+@router.get(f"{SKETCH}/changes", response_model=schemas.Changes)
+async def changes(service: ForReaders, name: Name, query: Annotated[Ranking, Query()]) -> Response:
     """A windowed sketch's largest risers and fallers, against the equal range just before."""
 
     def answer(sketch: Stored) -> Json:
-        sketch = _windowed(call.name, sketch)
+        sketch = _windowed(name, sketch)
         if not query.bounds:
             raise QueryError("changes needs a range; add ?last=15m, or from and to.")
         span = sketch.span(**query.bounds)
         items = sketch.changes(query.limit, query.refine, query.sign, span=span)
         return items.as_json() | {"range": span.as_json(), "previous": span.previous.as_json()}
 
-    return await _ask(call, answer, memo=query)
+    return await _ask(service, name, schemas.Changes, answer, memo=query)
 
 
-@routes.add("GET", f"{SKETCH}/history", Role.READ, answer=schemas.History)
-async def history(call: Call, query: HistoryQuery) -> Reply:
+@router.get(f"{SKETCH}/history", response_model=schemas.History)
+async def history(
+    service: ForReaders, name: Name, query: Annotated[HistoryQuery, Query()]
+) -> Response:
     """One key's total in each pane of a windowed sketch."""
 
     def answer(sketch: Stored) -> Json:
-        sketch = _windowed(call.name, sketch)
+        sketch = _windowed(name, sketch)
         span = sketch.span(**query.bounds)
         panes = [pane.as_json() for pane in sketch.history(query.key, span=span)]
         return {"key": query.key, "panes": panes, "range": span.as_json()}
 
-    return await _ask(call, answer)
+    return await _ask(service, name, schemas.History, answer)
 
 
-@routes.add("GET", f"{SKETCH}/snapshot", Role.READ, answer=schemas.SNAPSHOT_TYPE)
-async def snapshot(call: Call, query: Range) -> Reply:
+@router.get(
+    f"{SKETCH}/snapshot", response_class=Response, responses={200: {"content": docs.SNAPSHOT}}
+)
+async def snapshot(service: ForReaders, name: Name, query: Annotated[Range, Query()]) -> Response:
     """The sketch's bytes, for `merge`, the command or `from_bytes`.
 
     A windowed sketch gives all its panes or, with a range, a plain sketch of that range.
     """
 
-    def answer(sketch: Stored) -> Reply:
+    def answer(sketch: Stored) -> tuple[bytes, dict[str, str]]:
         if not query.bounds:
-            return Reply(sketch.to_bytes(), media_type=schemas.SNAPSHOT_TYPE)
-        sketch = _windowed(call.name, sketch)
+            return sketch.to_bytes(), {}
+        sketch = _windowed(name, sketch)
         span = sketch.span(**query.bounds)
         covered = {f"topsketch-{end}": time for end, time in span.as_json().items() if time}
-        return Reply(sketch.range(span=span).to_bytes(), 200, schemas.SNAPSHOT_TYPE, covered)
+        return sketch.range(span=span).to_bytes(), covered
 
-    return await call.store.query(call.name, answer)
+    body, headers = await service.store.query(name, answer)
+    return Response(body, 200, headers, "application/octet-stream")
 
 
-@routes.add("GET", "/v1/top", Role.READ, answer=schemas.Top)
-async def combined_top(call: Call, query: CombinationQuery) -> Reply:
+@router.get("/v1/top", response_model=schemas.Top)
+async def combined_top(
+    service: ForReaders, query: Annotated[CombinationQuery, Query()]
+) -> Response:
     """The top of a sum and difference of sketches with the same settings.
 
     A name counts as often as it is given. With a range, all must be windowed with equal panes,
@@ -120,26 +135,33 @@ async def combined_top(call: Call, query: CombinationQuery) -> Reply:
     """
     weights = Counter(query.add)
     weights.subtract(query.subtract)
-    settings = await _common_settings(call, list(weights), ranged=bool(query.bounds))
-    bounds = await _common_bounds(call, list(weights), query)
-    lane = call.service.heavy
+    settings = await _common_settings(service.store, list(weights), ranged=bool(query.bounds))
+    bounds = await _common_bounds(service.store, list(weights), query)
+    lane = service.heavy
     spans: list[Span] = []
     # One at a time, because the sum and its latest term are whole copies of a sketch.
-    async with call.service.combining:
+    async with service.combining:
         total = await lane.run(Engine.empty, settings)
         for name, weight in weights.items():
-            term, span = await call.store.query(name, partial(_term, name, bounds))
+            term, span = await service.store.query(name, partial(_term, name, bounds))
             await lane.run(total.add, engine_of(term), weight)
             spans += [span] if span else []
         items = await lane.run(total.top, query.limit, query.refine, query.sign)
-    return Reply.json(items.as_json() | ({"range": _hull(spans).as_json()} if bounds else {}))
+    answer = items.as_json() | ({"range": _hull(spans).as_json()} if bounds else {})
+    return Response(schemas.Top.encode(answer), media_type="application/json")
 
 
-async def _ask(call: Call, answer: Callable[[Stored], Json], memo: Range | None = None) -> Reply:
-    def encoded(sketch: Stored) -> bytes:
-        return msgspec.json.encode(answer(sketch))
+async def _ask(
+    service: Service,
+    name: str,
+    model: type[schemas.Shape],
+    answer: Callable[[Stored], Json],
+    memo: Range | None = None,
+) -> Response:
+    """The answer passes through its model in the store's thread, and is memoised as bytes."""
 
-    return Reply(await call.store.query(call.name, encoded, memo))
+    body = await service.store.query(name, lambda sketch: model.encode(answer(sketch)), memo)
+    return Response(body, media_type="application/json")
 
 
 def _windowed(name: str, sketch: Stored) -> WindowedSketch:
@@ -155,8 +177,8 @@ def _no_window(name: str) -> QueryError:
     )
 
 
-async def _common_settings(call: Call, names: list[str], ranged: bool) -> Settings:
-    specs = {name: await call.store.spec(name) for name in names}
+async def _common_settings(store: Store, names: list[str], ranged: bool) -> Settings:
+    specs = {name: await store.spec(name) for name in names}
     first = specs[names[0]]
     for name, spec in specs.items():
         pair = f'"{names[0]}" and "{name}"'
@@ -171,7 +193,7 @@ async def _common_settings(call: Call, names: list[str], ranged: bool) -> Settin
     return first.settings
 
 
-async def _common_bounds(call: Call, names: list[str], query: Range) -> Json:
+async def _common_bounds(store: Store, names: list[str], query: Range) -> Json:
     """Each event clock has a "now" of its own, so `last` is tied to the latest of them."""
 
     def end(name: str, sketch: Stored) -> str:
@@ -179,7 +201,7 @@ async def _common_bounds(call: Call, names: list[str], query: Range) -> Json:
 
     if query.last is None or query.end is not None:
         return query.bounds
-    ends = [await call.store.query(name, partial(end, name)) for name in names]
+    ends = [await store.query(name, partial(end, name)) for name in names]
     return query.bounds | {"end": max(ends) or None}
 
 

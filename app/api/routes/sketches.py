@@ -1,123 +1,132 @@
 """Creating, describing, merging and deleting sketches."""
 
 import json
-from typing import Any
+from typing import Annotated, Any
 
-from app.api import schemas
-from app.api.access import Role
-from app.api.call import Call, Reply
-from app.api.operations import Routes
-from app.api.parameters import MergeQuery, Query
+from fastapi import Query, Request, Response
+from pydantic import ValidationError
+
+from app.api import docs, schemas
+from app.api.bodies import REPLAYED, Body
+from app.api.dependencies import SKETCH, ForReaders, ForWriters, Name
+from app.api.parameters import MergeQuery
 from app.api.problems import Problem
+from app.api.routes import new_router
+from app.api.service import Service
 from app.store import Spec
 from app.store.errors import DamagedError, UnknownSketchError
-from sketch.errors import SettingsError
 from sketch.matrices import planning
 
-SKETCH = "/v1/sketches/{name}"
-REPLAYED = {"idempotent-replayed": "true"}
 _MAX_SETTINGS_BYTES = 16 * 1024
 
-routes = Routes()
+router = new_router("sketches")
 
 
-@routes.add(
-    "PUT",
+@router.put(
     SKETCH,
-    Role.WRITE,
-    body=schemas.SETTINGS_BODY,
-    answer=schemas.Description,
-    statuses=(201, 200),
+    status_code=201,
+    responses={200: {"model": schemas.Description}},
+    response_model_exclude_unset=True,
+    openapi_extra=docs.takes(docs.SETTINGS),
 )
-async def create(call: Call, query: Query) -> Reply:
+async def create(
+    request: Request, response: Response, service: ForWriters, name: Name
+) -> schemas.Description:
     """Create a sketch.
 
     An empty body means the defaults. The same settings again give 200, and others 409.
     """
-    created = await call.store.create(call.name, await _spec(call))
-    return Reply.json(await _description(call, call.name), 201 if created else 200)
+    settings = await _settings(Body(request, service))
+    if not await service.store.create(name, settings.to_spec()):
+        response.status_code = 200
+    return await _description(service, name)
 
 
-@routes.add("GET", SKETCH, Role.READ, answer=schemas.Description)
-async def describe(call: Call, query: Query) -> Reply:
+@router.get(SKETCH, response_model_exclude_unset=True)
+async def describe(service: ForReaders, name: Name) -> schemas.Description:
     """A sketch's settings, plan, size and count of updates."""
-    return Reply.json(await _description(call, call.name))
+    return await _description(service, name)
 
 
-@routes.add("DELETE", SKETCH, Role.WRITE, statuses=(204,))
-async def delete(call: Call, query: Query) -> Reply:
+@router.delete(SKETCH, status_code=204, response_class=Response)
+async def delete(service: ForWriters, name: Name) -> None:
     """Delete a sketch."""
-    await call.store.delete(call.name)
-    return Reply(status=204)
+    await service.store.delete(name)
 
 
-@routes.add("GET", "/v1/sketches", Role.READ, answer=schemas.Listing)
-async def listing(call: Call, query: Query) -> Reply:
+@router.get("/v1/sketches", response_model_exclude_unset=True)
+async def listing(service: ForReaders) -> schemas.Listing:
     """Every sketch, by name."""
     sketches, unreadable = [], []
-    for name in await call.store.names():
+    for name in await service.store.names():
         try:
-            sketches.append(await _description(call, name))
+            sketches.append(await _description(service, name))
         except UnknownSketchError:
             continue  # deleted meanwhile
         except DamagedError as error:
-            unreadable.append({"name": name, "damage": str(error)})
-    return Reply.json({"sketches": sketches} | ({"unreadable": unreadable} if unreadable else {}))
+            unreadable.append(schemas.Unreadable(name=name, damage=str(error)))
+    found = {"sketches": sketches} | ({"unreadable": unreadable} if unreadable else {})
+    return schemas.Listing.model_validate(found)
 
 
-@routes.add(
-    "POST",
+@router.post(
     f"{SKETCH}/merge",
-    Role.WRITE,
-    body=schemas.SNAPSHOT_BODY,
-    answer=schemas.Description,
-    idempotent=True,
+    response_model_exclude_unset=True,
+    openapi_extra=docs.takes(docs.SNAPSHOT, docs.IDEMPOTENCY_KEY),
 )
-async def merge(call: Call, query: MergeQuery) -> Reply:
+async def merge(
+    request: Request,
+    response: Response,
+    service: ForWriters,
+    name: Name,
+    query: Annotated[MergeQuery, Query()],
+) -> schemas.Description:
     """Add a snapshot of a sketch with the same settings, or take it away."""
-    snapshot = await call.decompressed_body()
-    idempotency = await call.idempotency(snapshot, "merge", query.subtract)
+    body = Body(request, service)
+    snapshot = await body.decompressed()
+    idempotency = await body.idempotency(snapshot, "merge", query.subtract)
     # Described first, so that nothing can fail once the merge has landed.
-    reply = Reply.json(await _description(call, call.name))
-    receipt = await call.store.merge(call.name, snapshot, query.subtract, idempotency)
-    reply.headers = REPLAYED if receipt.replayed else {}
-    return reply
+    description = await _description(service, name)
+    receipt = await service.store.merge(name, snapshot, query.subtract, idempotency)
+    if receipt.replayed:
+        response.headers.update(REPLAYED)
+    return description
 
 
-@routes.add("POST", "/v1/plan", Role.READ, body=schemas.SETTINGS_BODY, answer=schemas.Cost)
-async def plan(call: Call, query: Query) -> Reply:
+@router.post("/v1/plan", openapi_extra=docs.takes(docs.SETTINGS))
+async def plan(request: Request, service: ForReaders) -> schemas.Cost:
     """What a sketch with these settings would cost and guarantee. Creates nothing."""
-    return Reply.json(await _cost(call, await _spec(call)))
+    settings = await _settings(Body(request, service))
+    return await _cost(service, settings.to_spec())
 
 
-async def _description(call: Call, name: str) -> dict[str, Any]:
-    stored = await call.store.describe(name)
-    return {
-        "name": name,
-        "settings": stored.spec.as_dict(),
-        **await _cost(call, stored.spec),
-        "updates": stored.updates,
-        **({"damage": stored.damage} if stored.damage else {}),
-    }
+async def _description(service: Service, name: str) -> schemas.Description:
+    stored = await service.store.describe(name)
+    return schemas.Description.model_validate(
+        {
+            "name": name,
+            "settings": stored.spec.as_dict(),
+            **dict(await _cost(service, stored.spec)),
+            "updates": stored.updates,
+            **({"damage": stored.damage} if stored.damage else {}),
+        }
+    )
 
 
-async def _cost(call: Call, spec: Spec) -> dict[str, Any]:
-    plan = (await call.service.light.run(planning.plan, spec.settings)).as_json()
-    return {"plan": plan, "nbytes": plan["nbytes"]}
+async def _cost(service: Service, spec: Spec) -> schemas.Cost:
+    plan = await service.light.run(planning.plan, spec.settings)
+    return schemas.Cost(plan=plan, nbytes=plan.nbytes)
 
 
-async def _spec(call: Call) -> Spec:
-    values = _settings_object(await call.decompressed_body())
-    for name in values:
-        if name not in schemas.Settings.model_fields:
-            known = ", ".join(schemas.Settings.model_fields)
-            raise SettingsError(f"{name!r:.40} is not a setting; use {known}.")
-    if not isinstance(values.get("window"), dict | None):
-        raise SettingsError('window must be an object, such as {"pane": "1m", "keep": 60}.')
-    return Spec.from_dict(values)
+async def _settings(body: Body) -> schemas.Settings:
+    """Not a body parameter: FastAPI would read that before the token, and with no limit."""
+    try:
+        return schemas.Settings.model_validate(_json_object(await body.decompressed()))
+    except ValidationError as error:
+        raise Problem(422, error.errors()[0]["msg"].removeprefix("Value error, ")) from None
 
 
-def _settings_object(body: bytes) -> dict[str, Any]:
+def _json_object(body: bytes) -> dict[str, Any]:
     mend = 'send a JSON object such as {"k": 10}'
     if len(body) > _MAX_SETTINGS_BYTES:
         raise Problem(413, f"the body is too long to be settings; {mend}.")

@@ -1,34 +1,34 @@
 """Liveness, readiness and metrics."""
 
+from fastapi.responses import PlainTextResponse
+
 from app.api import schemas
-from app.api.access import Role
-from app.api.call import Call, Reply
+from app.api.dependencies import ForAnyone, ForReaders
 from app.api.metrics import MEDIA_TYPE, exposition
-from app.api.operations import Routes
-from app.api.parameters import Query
+from app.api.routes import new_router
 from app.store.errors import DamagedError, UnavailableError
 
-routes = Routes()
+router = new_router("status")
 
 
-@routes.add("GET", "/healthz", Role.PUBLIC, answer=schemas.Status)
-async def healthz(call: Call, query: Query) -> Reply:
+@router.get("/healthz")
+async def healthz(_: ForAnyone) -> schemas.Status:
     """Whether the worker is alive. Never waits for Redis."""
-    return Reply.json({"status": "ok"})
+    return schemas.Status(status="ok")
 
 
-@routes.add("GET", "/readyz", Role.PUBLIC, answer=schemas.Status)
-async def readyz(call: Call, query: Query) -> Reply:
+@router.get("/readyz")
+async def readyz(service: ForAnyone) -> schemas.Status:
     """Whether Redis takes writes: 503 if it does not."""
-    await call.store.ping()
-    return Reply.json({"status": "ok"})
+    await service.store.ping()
+    return schemas.Status(status="ok")
 
 
-@routes.add("GET", "/metrics", Role.READ, answer="text/plain")
-async def metrics(call: Call, query: Query) -> Reply:
+@router.get("/metrics", response_class=PlainTextResponse)
+async def metrics(service: ForReaders) -> PlainTextResponse:
     """Prometheus metrics, summed over the workers."""
     try:
-        sketches = await call.store.health()
+        sketches = await service.store.health()
     except (UnavailableError, DamagedError):
         sketches = None
-    return Reply(await call.service.light.run(exposition, sketches), media_type=MEDIA_TYPE)
+    return PlainTextResponse(await service.light.run(exposition, sketches), media_type=MEDIA_TYPE)

@@ -1,0 +1,147 @@
+"""Reading a request's body, within the limits on its size and on the time that it takes."""
+
+import asyncio
+import hashlib
+import re
+
+import msgspec
+import pyarrow as pa
+from fastapi import Request
+
+from app.api.problems import Problem
+from app.api.service import Service
+from app.config import variable
+from app.store import Idempotency
+from sketch.bytesize import format_size
+
+MAGIC = {"gzip": (b"\x1f\x8b",), "zstd": (b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18")}
+REPLAYED = {"idempotent-replayed": "true"}
+
+# So much is hashed or searched in about the time that a thread takes to wake.
+_SMALL_BYTES = 256 * 1024
+_PIECE_BYTES = 2**20
+_IDEMPOTENCY_KEY = re.compile(r"[ -~]{1,255}")
+_CODINGS = {"gzip": "gzip", "x-gzip": "gzip", "zstd": "zstd", "identity": None}
+_CURL_DEFAULT = "application/x-www-form-urlencoded"
+# JSON, even in stray quotes, or a zero byte or carriage return, which `curl -d` never sends.
+_INTACT = re.compile(rb"(?:\xef\xbb\xbf)?[\s']*[{\[]|[^\0\r]*[\0\r]")
+
+
+class Body:
+    """A body that is yet to arrive. `more` is false once all of it has."""
+
+    def __init__(self, request: Request, service: Service) -> None:
+        self._request = request
+        self._service = service
+        self._headers = {
+            name.decode(): value.decode("latin-1") for name, value in request.headers.raw
+        }
+        self.media_type = self._headers.get("content-type") or None
+        self.more = True
+
+    async def receive(self) -> bytes:
+        """The next piece. Unlike `Request.stream`, it can be called again after a time-out."""
+        message = await self._request.receive()
+        self.more = message.get("more_body", False)
+        if message["type"] == "http.disconnect":
+            raise Problem(400, "the connection closed before the body ended; send it again.")
+        piece: bytes = message["body"]
+        return piece
+
+    async def read(self, mend: str = "send a smaller one") -> bytes:
+        """All of it, as it was sent."""
+        config = self._service.config
+        pieces, size, length = [], 0, int(self._headers.get("content-length", 0))
+        while self.more and max(size, length) <= config.max_body_bytes:
+            try:
+                async with asyncio.timeout(config.body_idle_seconds):
+                    piece = await self.receive()
+            except TimeoutError:
+                detail = f"the body stalled for {config.body_idle_seconds:g} s; send it again."
+                raise Problem(408, detail) from None
+            self.hold(len(piece))
+            pieces.append(piece)
+            size += len(piece)
+        if max(size, length) > config.max_body_bytes:
+            raise _too_large("the body", config.max_body_bytes, mend, "max_body_bytes")
+        data = b"".join(pieces)
+        self.check_coding(data)
+        return data
+
+    async def decompressed(self) -> bytes:
+        """All of it, with its Content-Encoding undone."""
+        data, limit = await self.read(), self._service.config.max_decompressed_bytes
+        if data and (coding := self._coding()):
+            data = await self._service.heavy.run(_decompress, data, coding, limit)
+            self.hold(len(data))
+        return data
+
+    async def idempotency(self, data: bytes, *context: object) -> Idempotency | None:
+        """The Idempotency-Key, if any, with a digest of the body and all else that has effect."""
+        if "idempotency-key" not in self._headers:
+            return None
+        key, *others = self._request.headers.getlist("idempotency-key")
+        if others or not _IDEMPOTENCY_KEY.fullmatch(key):
+            raise Problem(422, "give one Idempotency-Key of 1 to 255 printable ASCII characters.")
+        digest = hashlib.sha256(msgspec.json.encode(context, order="sorted"))
+        if len(data) <= _SMALL_BYTES:
+            digest.update(data)
+        else:
+            await self._service.light.run(digest.update, data)
+        return Idempotency(key, digest.digest())
+
+    def hold(self, size: int) -> None:
+        """Count `size` bytes against the worker's buffers until the request ends."""
+        if size:
+            self._request.state.loans.take(self._service.buffers, size)
+
+    def check_coding(self, start: bytes) -> None:
+        """Refuse a body that does not start as its Content-Encoding says."""
+        coding = self._coding()
+        if coding and not any(magic.startswith(start[: len(magic)]) for magic in MAGIC[coding]):
+            raise Problem(422, f"the body is not {coding}; compress it or drop Content-Encoding.")
+
+    def check_line_breaks(self, start: bytes) -> None:
+        """Refuse a body with no line break, if it may be a file that `curl -d` has run together.
+
+        The lines 1, 2 and 3 would count as the key 123. JSON has no need of line breaks.
+        """
+        if self.media_type == _CURL_DEFAULT and not _INTACT.match(start, 0, _SMALL_BYTES):
+            raise Problem(
+                422,
+                "the body is a web form, or a file whose line breaks `curl -d` has dropped; send "
+                "JSON, send a file with --data-binary, or add ?format=lines if it is one key.",
+            )
+
+    def _coding(self) -> str | None:
+        declared = self._headers.get("content-encoding") or "identity"
+        try:
+            return _CODINGS[declared.lower()]
+        except KeyError:
+            raise Problem(
+                415,
+                f"Content-Encoding {declared!r:.40} is not supported; "
+                "send gzip, zstd or an uncompressed body.",
+                {"accept-encoding": "gzip, zstd"},
+            ) from None
+
+
+def _decompress(body: bytes, coding: str, limit: int) -> bytes:
+    pieces, size = [], 0
+    try:
+        with pa.CompressedInputStream(pa.BufferReader(body), coding) as source:
+            while size <= limit and (piece := source.read(_PIECE_BYTES)):
+                pieces.append(piece)
+                size += len(piece)
+    except (OSError, pa.ArrowException):
+        raise Problem(422, f"the {coding} body is damaged or cut short; send it again.") from None
+    if size > limit:
+        mend = "send a smaller one"
+        raise _too_large("the decompressed body", limit, mend, "max_decompressed_bytes")
+    return b"".join(pieces)
+
+
+def _too_large(what: str, limit: int, mend: str, setting: str) -> Problem:
+    return Problem(
+        413, f"{what} is over {format_size(limit)}; {mend}, or raise {variable(setting)}."
+    )
