@@ -20,7 +20,7 @@ _BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 
 
 
 class Metrics:
-    def __init__(self, slot: int = 0) -> None:
+    def __init__(self) -> None:
         self.updates = Counter("topsketch_updates", "Updates acknowledged.")
         self.late = Counter("topsketch_late_updates", "Updates older than their window.")
         self.errors = Counter("topsketch_errors", "Answers of 400 and up.", ["route", "status"])

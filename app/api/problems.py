@@ -80,6 +80,8 @@ class Problem(Exception):
         return json.dumps(document, separators=(",", ":")).encode()
 
     def response(self, scope: Scope) -> Response:
+        """A route adds fields to all its refusals by setting `request.state.refusals_say`."""
+        self.members |= scope["state"].get("refusals_say", {})
         if self.status >= 500 and time.monotonic() >= Problem._quiet_until:
             Problem._quiet_until = time.monotonic() + 1
             log.error(self.detail, extra={"path": scope["path"], "status": self.status})

@@ -1,7 +1,5 @@
 """Updates: one batch, or an endless stream."""
 
-import asyncio
-from collections.abc import AsyncIterator
 from functools import partial
 from typing import Annotated
 
@@ -47,15 +45,9 @@ async def updates(request: Request) -> Response:
     return Response(answer, 200, REPLAYED if receipt.replayed else None, "application/json")
 
 
-async def _refusals_say_how_much(request: Request) -> AsyncIterator[None]:
+async def _refusals_say_how_much(request: Request) -> None:
     """Every refusal of a stream has `accepted`, even one that comes before its first line."""
-    request.state.counts = {"accepted": 0}
-    try:
-        yield
-    except (Exception, asyncio.CancelledError) as error:
-        problem = Problem.of(error)
-        problem.members |= request.state.counts
-        raise problem from None
+    request.state.refusals_say = {"accepted": 0}
 
 
 @router.post(
@@ -80,7 +72,7 @@ async def stream(
     request.state.loans.take(service.streams)
     body = Body(request, service)
     intake = Intake(service, body, query)
-    request.state.counts = intake.counts
+    request.state.refusals_say = intake.counts
     await pour(service, name, body, intake)
     return schemas.Receipt.model_validate(intake.counts)
 
