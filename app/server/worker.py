@@ -54,7 +54,7 @@ async def _serve(
     config: Config, slot: int, listener: socket.socket, lifeline: socket.socket
 ) -> None:
     async with Store.open(config.for_store()) as store:
-        server = _Server(Service(config, store, Metrics(slot)), lifeline)
+        server = _Server(Service(config, store, Metrics()), lifeline)
         # uvicorn raises the signal again once it has drained, before the store is closed.
         signal.signal(signal.SIGTERM, server.handle_exit)
         # Spare every later collection the objects of numba, pyarrow and the rest.
