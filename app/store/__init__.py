@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from app.store.config import StoreConfig
-    from app.store.redis.node import check_url
+    from app.store.redis.url import check_url
     from app.store.store import Store
     from app.store.values import Description, Idempotency, Receipt, SketchHealth, Spec
 
@@ -24,7 +24,7 @@ __all__ = [
     "check_url",
 ]
 
-_HOMES = {"StoreConfig": "config", "check_url": "redis.node", "Store": "store"}
+_HOMES = {"StoreConfig": "config", "check_url": "redis.url", "Store": "store"}
 
 if not TYPE_CHECKING:
 

@@ -12,6 +12,7 @@ class StoreConfig:
     url: str = field(repr=False)  # It may hold a password.
     wait_replicas: int = 0
     timeout_seconds: float = 3.0
+    follow_seconds: float = 1.0  # Between checks that the primary is still the same server.
 
     idempotency_seconds: float = 600
     max_idempotency_keys: int = 2_000_000  # Remembered at once, per shard.

@@ -1,4 +1,4 @@
-"""A TCP relay on the loopback address that can lose replies, and can speak TLS to its clients."""
+"""A TCP relay on the loopback address that can lose replies, go silent, and speak TLS."""
 
 import asyncio
 import ssl
@@ -9,12 +9,16 @@ from typing import Self
 
 
 class Proxy:
-    """Relays to `port`. Where `cuts(request bytes)` is true, they arrive but the reply does not."""
+    """Relays each new connection to the port `target`, as a host name or a load balancer would.
 
-    def __init__(self, port: int, tls: ssl.SSLContext | None = None) -> None:
+    Where `cuts(request bytes)` is true, they arrive but the reply does not.
+    """
+
+    def __init__(self, target: int, tls: ssl.SSLContext | None = None) -> None:
         self.cuts: Callable[[bytes], bool] = lambda _: False
         self.replies_lost = 0
-        self._target = port
+        self.target = target
+        self._era = 0
         self._tls = tls
         self._listening = threading.Event()
         self._thread = threading.Thread(target=lambda: asyncio.run(self._serve()))
@@ -38,6 +42,10 @@ class Proxy:
 
         self.cuts = once
 
+    def strand(self) -> None:
+        """Drop all that the present connections carry, and tell neither end, as a firewall does."""
+        self._era += 1
+
     async def _serve(self) -> None:
         self._loop, self._closing = asyncio.get_running_loop(), asyncio.Event()
         self._writers: set[asyncio.StreamWriter] = set()
@@ -52,12 +60,14 @@ class Proxy:
             await asyncio.wait(others, timeout=0.05)
 
     async def _relay(self, client: asyncio.StreamReader, to_client: asyncio.StreamWriter) -> None:
-        writers, doomed = [to_client], False
+        writers, doomed, era = [to_client], False, self._era
 
         async def pump(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
             nonlocal doomed
             with suppress(OSError):
                 while (data := await reader.read(2**20)) and not writer.is_closing():
+                    if era != self._era:
+                        continue
                     if reader is client:
                         doomed = doomed or self.cuts(data)
                     elif doomed:
@@ -70,7 +80,7 @@ class Proxy:
 
         self._writers.add(to_client)
         with suppress(OSError):
-            server, to_server = await asyncio.open_connection("127.0.0.1", self._target)
+            server, to_server = await asyncio.open_connection("127.0.0.1", self.target)
             writers.append(to_server)
             self._writers.add(to_server)
             await asyncio.gather(pump(client, to_server), pump(server, to_client))

@@ -28,6 +28,7 @@ class RedisServer:
         self.options = {"bind": "127.0.0.1", "save": "", "appendonly": "yes"}
         self.options |= {"appendfsync": "always"}
         self.options |= {name.replace("_", "-"): str(value) for name, value in options.items()}
+        self.arguments: list[str] = []
         self.process: subprocess.Popen[bytes] | None = None
 
     def __enter__(self) -> Self:
@@ -81,7 +82,7 @@ class RedisServer:
         words = [word for name, value in options.items() for word in (f"--{name}", value)]
         with (self.folder / "server.log").open("ab") as log:
             self.process = process = subprocess.Popen(
-                [os.environ.get("TEST_REDIS_SERVER") or server_binary(), *words],
+                [os.environ.get("TEST_REDIS_SERVER") or server_binary(), *self.arguments, *words],
                 cwd=self.folder,
                 stdin=subprocess.DEVNULL,
                 stdout=log,

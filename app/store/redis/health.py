@@ -10,7 +10,7 @@ from app.store.tasks import each
 async def ping(link: Link) -> None:
     keys = [f"{prefix(slot)}:" for slot in await link.primary_slots()]
     try:
-        await each([link.run(scripts.PROBE, [key], durable=True) for key in keys])
+        await each([link.run(scripts.PROBE, [key], link.replicas, durable=True) for key in keys])
     except UnavailableError as error:
         raise UnavailableError(error.cause) from None  # A probe leaves no write in doubt.
 
@@ -18,11 +18,12 @@ async def ping(link: Link) -> None:
 async def warnings(link: Link, wait_replicas: int) -> list[str]:
     found: dict[str, None] = {}
     for slot in await link.primary_slots():
-        # Managed servers often forbid CONFIG; INFO tells all but the fsync policy.
+        # Managed servers often forbid CONFIG; INFO tells all but the fsync settings.
         info = (await link.ask(slot, "INFO") or b"").decode(errors="replace")
         facts = dict(line.split(":", 1) for line in info.splitlines() if ":" in line)
-        if setting := await link.ask(slot, "CONFIG", "GET", "appendfsync"):
-            facts["appendfsync"] = setting[1].decode()
+        for name in ("appendfsync", "no-appendfsync-on-rewrite"):
+            if setting := await link.ask(slot, "CONFIG", "GET", name):
+                facts[name] = setting[1].decode()
         found |= dict.fromkeys(_risks(facts, wait_replicas))
     return list(found)
 
@@ -40,8 +41,15 @@ def _risks(facts: dict[str, str], wait_replicas: int) -> list[str]:
         risks.append(
             f"A crash of Redis can lose updates: appendfsync is {facts['appendfsync']}; set always."
         )
-    if facts.get("connected_slaves", "0") != "0" and not wait_replicas:
+    elif facts.get("no-appendfsync-on-rewrite") == "yes":
         risks.append(
-            "A Redis failover can lose updates: set --wait-replicas to await the replicas."
+            "A crash of Redis while it saves can lose updates: "
+            "no-appendfsync-on-rewrite is yes; set it to no."
+        )
+    # A failover may promote any replica, so each must have every acknowledged update.
+    if (replicas := int(facts.get("connected_slaves", 0))) > wait_replicas:
+        risks.append(
+            f"A Redis failover can lose updates: --wait-replicas is {wait_replicas}; "
+            f"set it to {replicas}, the number of replicas."
         )
     return risks

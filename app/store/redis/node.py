@@ -1,15 +1,17 @@
 """One Redis server, reached through redis-py's pool and pipeline."""
 
 import contextlib
+import re
 from collections.abc import Sequence
 from typing import Any
-from urllib.parse import urlsplit
 
 from redis import exceptions
 from redis.asyncio import BlockingConnectionPool, Redis
-from redis.asyncio.connection import AbstractConnection, parse_url
+from redis.asyncio.connection import AbstractConnection
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
+
+from app.store.redis.refusals import code
 
 Command = tuple[bytes | str | int, ...]
 
@@ -31,41 +33,75 @@ class NotSentError(Exception):
     """No connection could be made, so the commands certainly did not run."""
 
 
-def check_url(url: str) -> dict[str, Any]:
-    """The connection options in a Redis URL. The `ValueError` quotes none of a bad one."""
-    with contextlib.suppress(ValueError, TypeError, exceptions.RedisError):
-        parts = urlsplit(url)
-        # An unescaped password would end up in the host name, and so in messages.
-        if parts.scheme == "unix" or "@" not in parts.path + parts.query + parts.fragment:
-            options: dict[str, Any] = dict(parse_url(url)) | _FIXED
-            Node(**options).make_connection()  # type: ignore[no-untyped-call]
-            return options
-    raise ValueError(
-        "the Redis URL cannot be read; write redis://[[user]:password@]host[:port][/db], "
-        "rediss://… for TLS or unix:///path, and percent-encode the password."
-    )
+class LoginError(NotSentError):
+    """The server is there, but does not let us in."""
+
+
+BROKEN = (NotSentError, exceptions.RedisError, OSError)
 
 
 class Node(BlockingConnectionPool):
-    """A pool that tells a failure to connect from one that leaves a command in doubt."""
+    """A pool whose connections all lead to the server that its address led to most recently."""
 
-    def __init__(self, **options: Any) -> None:
-        super().__init__(**options)
+    def __init__(self, options: dict[str, Any]) -> None:
+        super().__init__(**options | _FIXED)
         self._client = Redis(connection_pool=self)
         self._client.response_callbacks.clear()
+        self._trusted: set[AbstractConnection] = set()
+        self._run_id: bytes | None = None
+        self._scout: AbstractConnection = self.make_connection()  # type: ignore[no-untyped-call]
 
     async def exchange(self, commands: Sequence[Command]) -> list[Any]:
         """Send `commands` once, down one connection. Error replies are returned, not raised."""
         pipeline = self._client.pipeline(transaction=False)
         for command in commands:
             pipeline.execute_command(*command)
-        return await pipeline.execute(raise_on_error=False)
+        try:
+            return await pipeline.execute(raise_on_error=False)
+        except BaseException:
+            # What killed one connection has likely killed all, and each would cost a time-out.
+            self.condemn()
+            raise
+
+    def condemn(self) -> None:
+        """Have every connection made anew before its next use."""
+        self._trusted.clear()
+
+    async def recheck(self) -> None:
+        """Leave a server that the address no longer leads to, though it still answers."""
+        try:
+            await self.ensure_connection(self._scout)
+        finally:
+            self._trusted.discard(self._scout)
+            await self._scout.disconnect(nowait=True)
+        if self._run_id is None:  # The server does not say who it is, so it may be another.
+            self.condemn()
 
     async def ensure_connection(self, connection: AbstractConnection) -> None:
+        """The pool calls this on each connection that it lends, before any command is sent."""
         try:
-            await super().ensure_connection(connection)
-        except (exceptions.AuthenticationError, exceptions.ResponseError):
-            raise NotSentError("Redis refused the URL's user, password or database") from None
+            if connection in self._trusted:
+                await super().ensure_connection(connection)
+            else:
+                await self._renew(connection)
+        except (exceptions.AuthenticationError, exceptions.ResponseError) as error:
+            if code(error) == "BUSY":
+                raise
+            if self.connection_kwargs.keys().isdisjoint({"password", "db"}):
+                raise LoginError("Redis needs a password; put it in the URL") from None
+            raise LoginError("Redis refused the URL's user, password or database") from None
         except (exceptions.RedisError, OSError) as error:
             tls = " (its TLS certificate is not trusted)" if "CERTIFICATE" in str(error) else ""
             raise NotSentError(f"Redis cannot be reached{tls}") from None
+
+    async def _renew(self, connection: AbstractConnection) -> None:
+        await connection.disconnect(nowait=True)
+        await super().ensure_connection(connection)
+        await connection.send_command("INFO", "server")
+        found = None
+        with contextlib.suppress(exceptions.ResponseError):
+            found = re.search(rb"run_id:(\w+)", await connection.read_response())
+        if (run_id := found[1] if found else None) != self._run_id:
+            self._run_id = run_id
+            self.condemn()
+        self._trusted.add(connection)

@@ -3,18 +3,25 @@
 import hashlib
 from importlib.resources import files
 
+# No flag says "a primary, whether or not it takes writes". Without flags, Redis judges each command
+# by itself, so a write that changes nothing finds out a replica, whose copy may be stale.
+_PRIMARY_ONLY = """\
+local refusal = redis.pcall('HDEL', KEYS[1], '')
+if type(refusal) == 'table' and refusal.err:find('^READONLY') then return refusal end"""
+
 
 class Script:
     """A script that Redis refuses whole, before it starts, when it could not take a write.
 
-    Even those that only read count as writers, so that a replica's stale copy never answers.
-    `when_full` ones run although memory is full: they are how memory gets freed.
+    `when_full` ones run although memory is full: they are how memory gets freed. One that
+    `only_reads` runs on any primary, even one that takes no writes, but never on a replica.
     """
 
-    def __init__(self, *names: str, when_full: bool = False) -> None:
-        shebang = "#!lua flags=allow-oom" if when_full else "#!lua"
+    def __init__(self, *names: str, when_full: bool = False, only_reads: bool = False) -> None:
+        opening = "#!lua flags=allow-oom" if when_full else "#!lua"
+        opening = _PRIMARY_ONLY if only_reads else opening
         parts = [(files(__package__) / "lua" / f"{name}.lua").read_text("utf-8") for name in names]
-        self.source = "\n".join([shebang, *parts]).encode()
+        self.source = "\n".join([opening, *parts]).encode()
         self.sha = hashlib.sha1(self.source, usedforsecurity=False).hexdigest()
 
 
@@ -23,7 +30,7 @@ RESERVE = Script("swap")
 SWAP = Script("swap", when_full=True)
 
 FOUND = Script("prelude", "found")
-LOOK = Script("prelude", "look", when_full=True)
+LOOK = Script("prelude", "look", only_reads=True)
 APPEND = Script("prelude", "append")
 STAGE_WRITE = Script("prelude", "stage")
 STAGE_CHECKPOINT = Script("prelude", "stage", when_full=True)

@@ -50,6 +50,12 @@ async def test_shards_spread_over_the_primaries_and_follow_a_migration(cluster, 
     await store.delete("s")
     assert sum(node.client.dbsize() for node in cluster.nodes) == 1
 
+    for node in cluster.nodes:
+        node.command("ACL", "SETUSER", "blind", "on", ">x", "~*", "+@all", "-cluster")
+    blind = await worker(cluster.url.replace("//", "//blind:x@"))
+    with pytest.raises(UnavailableError, match=r"cluster\|slots"):
+        await blind.ping()
+
     await store.ping()
     cluster.nodes[2].client.config_set("maxmemory", 1)
     assert await fails(store.ping(), UnavailableError)

@@ -3,11 +3,13 @@
 import asyncio
 import os
 import signal
+import socket
 import ssl
 import traceback
 from contextlib import contextmanager
 
 import pytest
+import redis
 import trustme
 
 from app.store import StoreConfig, check_url
@@ -15,6 +17,7 @@ from app.store.errors import UnavailableError
 from tests.store.steps import BRISK, SPEC, batches, fails, held, local, send, until
 from tests.support.proxy import Proxy
 from tests.support.redis import RedisServer
+from tests.support.service import eventually
 
 pytestmark = pytest.mark.anyio
 
@@ -50,20 +53,70 @@ def read_only(server):
         server.command("REPLICAOF", "NO", "ONE")
 
 
-@pytest.mark.parametrize("outage", [down, frozen, full, read_only])
+@contextmanager
+def orphaned(server):
+    server.client.config_set("replica-serve-stale-data", "no")
+    with read_only(server):
+        yield "lost its primary|read-only"
+
+
+@contextmanager
+def busy(server):
+    server.client.config_set("busy-reply-threshold", 1)
+    with socket.create_connection(("127.0.0.1", server.port)) as other:
+        other.sendall(b'EVAL "while true do end" 0\r\n')
+        with pytest.raises(redis.ResponseError, match="BUSY"):
+            eventually(lambda: not server.client.ping())
+        yield "busy with a long script"
+        server.client.script_kill()
+        other.recv(1)
+
+
+@contextmanager
+def short_of_replicas(server):
+    server.client.config_set("min-replicas-to-write", 1)
+    yield "too few replicas"
+    server.client.config_set("min-replicas-to-write", 0)
+
+
+@pytest.mark.parametrize(
+    "outage", [down, frozen, full, read_only, orphaned, busy, short_of_replicas]
+)
 async def test_outage_is_reported_and_outlived(server, worker, outage):
     store = await worker(timeout_seconds=1.5)
     await store.create("s", SPEC)
     await send(store, 1)
     with outage(server) as cause:
         steps = [store.ping(), store.create("t", SPEC), send(store, 2, key="k")]
-        steps += [] if outage is full else [held(store)]
+        if outage in (full, short_of_replicas):
+            assert await held(store) == await held(await worker()) == local((1, 1))
+        else:
+            steps.append(held(store))
         for error in await asyncio.gather(*steps, return_exceptions=True):
             with pytest.raises(UnavailableError, match=cause):
                 raise error
     await store.ping()
     await send(store, 2, key="k")
     assert await held(store) == local(([1, 2], 1))
+
+
+@pytest.mark.parametrize(
+    ("outage", "cause"), [(busy, "busy with a long script"), (orphaned, "lost its primary")]
+)
+async def test_new_worker_is_told_the_true_cause(server, worker, outage, cause):
+    with outage(server), pytest.raises(UnavailableError, match=cause):
+        await (await worker(f"{server.url}/3")).names()
+
+
+async def test_one_time_out_replaces_every_dead_connection(server, worker):
+    with Proxy(server.port) as proxy:
+        store = await worker(f"redis://127.0.0.1:{proxy.port}", timeout_seconds=1)
+        await store.ping()
+        await asyncio.gather(*(store.ping() for _ in range(16)))
+        assert len(server.client.client_list()) > 16
+        proxy.strand()
+        assert await fails(store.ping(), UnavailableError)
+        await asyncio.gather(*(store.ping() for _ in range(16)))
 
 
 async def test_store_opens_while_redis_is_down(server, worker):
@@ -132,6 +185,12 @@ async def test_risky_settings_are_named(server, store):
     assert "appendonly" in (await store.warnings())[1]
 
 
+async def test_fsync_that_pauses_for_a_rewrite_is_named(server, store):
+    server.client.config_set("no-appendfsync-on-rewrite", "yes")
+    [warning] = await store.warnings()
+    assert "no-appendfsync-on-rewrite" in warning
+
+
 async def test_user_confined_to_its_keys_without_config_can_work(server, worker):
     rules = "on", f">{PASSWORD}", "~topsketch:*", "+@all", "-@dangerous", "-cluster", "+info"
     server.command("ACL", "SETUSER", "confined", *rules)
@@ -161,6 +220,7 @@ async def test_tls_and_passwords_work_and_stay_out_of_messages(tmp_path, worker,
             f"rediss://:{PASSWORD}@{place}": "certificate",
             f"rediss://:{PASSWORD}-not@{place}{trust}": "password",
             f"rediss://{place}{trust}": "password",
+            f"rediss://:{PASSWORD}@localhost:{proxy.port}{trust}": "certificate",
         }.items():
             with pytest.raises(UnavailableError, match=cause) as caught:
                 await (await worker(url)).ping()
@@ -177,6 +237,13 @@ async def test_tls_and_passwords_work_and_stay_out_of_messages(tmp_path, worker,
         "redis://sesame:123#x@127.0.0.1",
         "redis://127.0.0.1:sesame",
         "redis://127.0.0.1?sesame=1",
+        "redis+sentinel://:sesame@127.0.0.1",
+        "redis+sentinel://:sesame/x@127.0.0.1/main",
+        "redis+sentinel://127.0.0.1:sesame/main",
+        "redis+sentinel://:sesame@127.0.0.1,/main",
+        "redis+sentinel://127.0.0.1/main/sesame",
+        "redis+sentinel://127.0.0.1/main?sesame=1",
+        "sentinel://:sesame@127.0.0.1/main",
     ],
 )
 def test_bad_url_is_refused_without_being_quoted(url):
