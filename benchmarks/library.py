@@ -82,6 +82,12 @@ def headlines(count: int) -> Iterator[Case]:
     peers = text_peers(texts.to_pylist())
     yield Case("Text from Arrow, names kept", count, ours(texts, key_type="text"), peers)
 
+    distinct = pc.utf8_rpad(pa.array(keys[: count // 5]).cast(pa.string()), 64, "x")
+    for work, column in ("Text", texts), ("Distinct text of 64 bytes", distinct):
+        without = {"itself without": ours(column, key_type="text")}
+        spelled = ours(column, key_type="text", spell_bytes=64)
+        yield Case(f"{work}, `spell_bytes=64`", len(column), spelled, without)
+
 
 def others(count: int) -> Iterator[Case]:
     zipf, ranks = streams.zipf(updates=count), streams.zipf_ranks(updates=count)

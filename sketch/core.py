@@ -8,7 +8,7 @@ long the stream is.
 
 from typing import Any, Self
 
-from sketch.engine import Engine
+from sketch.engine import Engine, encode_names
 from sketch.items import Item, Sign, Top
 from sketch.matrices import planning
 from sketch.matrices.planning import Plan
@@ -30,6 +30,8 @@ class Sketch:
         memory: Size the counters by this budget, such as `"4MiB"`, and not by Theorem 5.
         seed: Chooses the matrices. Keep it secret if an adversary controls the stream.
         name_memory: The budget for the names of text keys.
+        spell_bytes: Sum the spelling of text keys up to this long, so that an exact answer has
+            their names after any deletion or subtraction. 64 adds a fifth to the counters.
     """
 
     def __init__(
@@ -44,8 +46,13 @@ class Sketch:
         memory: int | str | None = None,
         seed: int = 0,
         name_memory: int | str = "4MiB",
+        spell_bytes: int = 0,
     ) -> None:
-        sizes: dict[str, Any] = {"memory": memory, "name_memory": name_memory}
+        sizes: dict[str, Any] = {
+            "memory": memory,
+            "name_memory": name_memory,
+            "spell_bytes": spell_bytes,
+        }
         settings = Settings(
             k, epsilon, confidence, key_type, universe, decimals, scheme, seed=seed, **sizes
         )
@@ -80,6 +87,14 @@ class Sketch:
     def estimate(self, keys: object) -> list[Item]:
         """The refined estimate of each key, in the order asked."""
         return self._engine.estimate(Batch.encode(self.settings, keys))
+
+    def add_names(self, keys: object) -> None:
+        """Supply text keys, so that `top` can name those it would list by fingerprint.
+
+        No counter changes. Any number of keys may be given, in one call or several: only those
+        that can be listed now are kept, within `name_memory`.
+        """
+        self._engine.add_names(encode_names(self.settings, keys))
 
     def copy(self) -> Self:
         return self._around(self._engine.copy())
@@ -128,9 +143,11 @@ class Sketch:
 
     def __repr__(self) -> str:
         """The settings that differ from the defaults, but never the seed, which may be secret."""
-        usual = Settings(seed=self.settings.seed).as_dict()
+        usual = Settings(seed=self.settings.seed).as_dict().items()
         ours = self.settings.as_dict().items()
-        shown = (f"{name}={value!r}" for name, value in ours if name == "k" or value != usual[name])
+        shown = (
+            f"{name}={value!r}" for name, value in ours if name == "k" or (name, value) not in usual
+        )
         return f"{type(self).__name__}({', '.join(shown)})"
 
     @classmethod

@@ -10,13 +10,18 @@ from dataclasses import replace
 from math import ceil
 from typing import Self
 
-from sketch.arrays import INT64_MAX, Keys
+import numpy as np
+import pyarrow as pa
+
+from sketch.arrays import INT64_MAX, Ints, Keys
 from sketch.counters import ingest, overflow, snapshot
 from sketch.counters.array import Counters
 from sketch.counters.names import NameTable
+from sketch.counters.spelling import Spelling
+from sketch.errors import UpdateError
 from sketch.items import Item, Sign, Top
 from sketch.matrices import planning
-from sketch.recovery import listing
+from sketch.recovery import algorithm1, listing
 from sketch.recovery.intervals import Refinement, rank_plainly
 from sketch.settings import Settings
 from sketch.updates.batch import Batch
@@ -25,10 +30,13 @@ from sketch.updates.batch import Batch
 class Engine:
     """Every change is all or nothing. Threads may share one."""
 
-    def __init__(self, counters: Counters, names: NameTable | None, bound: int) -> None:
+    def __init__(
+        self, counters: Counters, names: NameTable | None, spelling: Spelling | None, bound: int
+    ) -> None:
         self.settings = counters.settings
         self._counters = counters
         self._names = names
+        self._spelling = spelling
         # No counter is larger than this, so most changes are known to fit without looking.
         self._bound = bound
         self._refinement: Refinement | None = None
@@ -37,21 +45,22 @@ class Engine:
     @classmethod
     def empty(cls, settings: Settings) -> Self:
         names = NameTable(settings) if settings.key_type == "text" else None
-        return cls(Counters(settings), names, 0)
+        spelling = Spelling(settings) if settings.spell_bytes else None
+        return cls(Counters(settings), names, spelling, 0)
 
     @classmethod
     def from_bytes(cls, data: bytes | memoryview, max_bytes: int | None = None) -> Self:
-        counters, names = snapshot.load(data, max_bytes)
-        return cls(counters, names, counters.peak())
+        counters, names, spelling = snapshot.load(data, max_bytes)
+        return cls(counters, names, spelling, counters.peak())
 
     def to_bytes(self) -> bytes:
         with self._lock:
-            return snapshot.dump(self._counters, self._names)
+            return snapshot.dump(self._counters, self._names, self._spelling)
 
     @property
     def footprint(self) -> int:
         """All the bytes held: the counters, the names, and what the last query worked out."""
-        parts = self._counters.values, self._names, self._refinement
+        parts = self._counters.values, self._names, self._spelling, self._refinement
         return sum(part.nbytes for part in parts if part is not None)
 
     def peak(self) -> int:
@@ -64,13 +73,17 @@ class Engine:
         """Add each delta to its key's total."""
         if len(batch) == 0:
             return
+        if self._spelling and batch.names is None:
+            raise UpdateError(
+                "the batch has fingerprints but not the names that spell_bytes needs."
+            )
         gross = ceil(batch.gross)
         with self._lock:
             if self._bound + gross > INT64_MAX and self.peak() + gross > INT64_MAX:
                 overflow.check_batch(self._counters, batch)
             self._bound += gross
             self._refinement = None
-            ingest.apply(self._counters, batch, self._names)
+            ingest.apply(self._counters, batch, self._names, self._spelling)
 
     def add(self, other: "Engine", weight: int = 1) -> None:
         """Add `weight` times `other`, in place."""
@@ -85,6 +98,8 @@ class Engine:
             self._refinement = None
             values = other._counters.values
             self._counters.values += values if weight == 1 else weight * values
+            if self._spelling and other._spelling:
+                self._spelling.add(other._spelling, weight)
             if self._names is not None and other._names is not None and other is not self:
                 self._names.merge(other._names, self._counters, weight)
 
@@ -94,24 +109,32 @@ class Engine:
         with self._lock:
             counters = Counters(settings, self._counters.values.copy())
             names = None if self._names is None else self._names.copy()
-            return type(self)(counters, names, self._bound)
+            return type(self)(
+                counters, names, self._spelling and self._spelling.copy(), self._bound
+            )
 
     def same_counters(self, other: "Engine") -> bool:
         with self._locked_with(other):
-            ours, theirs = self._counters.values, other._counters.values
-            return self.settings == other.settings and bool((ours == theirs).all())
+            pairs = [(self._counters.values, other._counters.values)]
+            if self._spelling and other._spelling:
+                pairs.append((self._spelling.signed(), other._spelling.signed()))
+            return self.settings == other.settings and all(np.array_equal(*p) for p in pairs)
 
     def top(self, limit: int | None = None, refine: bool = True, sign: Sign = "any") -> Top[Item]:
         count, signum = listing.check_query(self.settings, limit, refine, sign)
         with self._lock:
+            exact = None
             if refine:
-                ranking = self._refined().rank(count, signum)
+                refinement = self._refined()
+                ranking, exact = refinement.rank(count, signum), refinement.exact
             else:
                 ranking = rank_plainly(self._counters, count, signum)
                 if planning.plan(self.settings).prime is not None:
-                    ranking = self._refined(remember=False).widened(ranking)
-            names = self.names_of(ranking.heaviest.keys)
-        return listing.top(self.settings, ranking, names, count, bool(refine))
+                    refinement = self._refined(remember=False)
+                    ranking, exact = refinement.widened(ranking), refinement.exact
+            names = self._names_or_spellings(ranking.heaviest.keys, exact)
+            whole = listing.Whole.of(self._counters.total(), exact, signum)
+        return listing.top(self.settings, ranking, names, whole, count, bool(refine))
 
     def estimate(self, batch: Batch, remember: bool = True) -> list[Item]:
         """The batch's keys, in order. A remembered refinement is as large as the counters."""
@@ -125,6 +148,33 @@ class Engine:
         with self._lock:
             return None if self._names is None else self._names.lookup(keys[:, 0])
 
+    def listable(self) -> Keys:
+        """Every key that `top` could list now, with any arguments."""
+        with self._lock:
+            refined = self._refined().rank(2**62, 0).heaviest.keys
+            return np.concatenate([refined, algorithm1.identify(self._counters)])
+
+    def add_names(self, batch: Batch) -> None:
+        """Keep the batch's names of the keys that can be listed."""
+        with self._lock:
+            needed = self.listable()
+            self.keep_names(names_among(batch, needed), needed)
+
+    def keep_names(self, texts: pa.Array, needed: Keys) -> None:
+        """Keep these names of `needed` keys ahead of others, as far as `name_memory` allows."""
+        with self._lock:
+            if self._names is not None:
+                self._names.supply(texts, needed[:, 0], self._counters)
+
+    def _names_or_spellings(
+        self, keys: Keys, exact: tuple[Keys, Ints] | None
+    ) -> list[str | None] | None:
+        names = self.names_of(keys)
+        if not (names and None in names and self._spelling and exact):
+            return names
+        spelled = self._spelling.read(*exact, keys[[name is None for name in names], 0])
+        return list(map(spelled.get, keys[:, 0].tolist(), names))
+
     def _refined(self, remember: bool = True) -> Refinement:
         refinement = self._refinement or Refinement(self._counters)
         if remember:
@@ -137,3 +187,15 @@ class Engine:
         first, second = sorted((self, other), key=id)
         with first._lock, second._lock:
             yield
+
+
+def encode_names(settings: Settings, keys: object) -> Batch:
+    """The argument of `add_names`."""
+    if settings.key_type != "text":
+        raise UpdateError(f"{settings.key_type} keys never lose their names; only text keys do.")
+    return Batch.encode(settings, keys)
+
+
+def names_among(batch: Batch, wanted: Keys) -> pa.Array:
+    """The batch's names of the `wanted` keys, each once."""
+    return batch.take(np.isin(batch.keys[:, 0], wanted)).combined().names

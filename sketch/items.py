@@ -1,18 +1,72 @@
 """What queries return, and its JSON form."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any, Generic, Literal, TypeVar
+from collections.abc import Callable, Iterable, Mapping
+from copy import copy
+from dataclasses import dataclass, fields
+from decimal import Decimal
+from types import MappingProxyType, SimpleNamespace
+from typing import Any, ClassVar, Generic, Literal, Self, TypeVar
 
 Sign = Literal["any", "positive", "negative"]
+# How `as_json` writes an amount that has decimals.
+Writer = Callable[[Decimal], object]
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Item:
+class Amounts:
+    """An answer whose amounts are floats to compute with, and are also kept exactly."""
+
+    _AMOUNTS: ClassVar[tuple[str, ...]] = "estimate", "lower", "upper"
+    _decimals: Mapping[str, Decimal] = MappingProxyType({})
+
+    @property
+    def exact(self) -> SimpleNamespace:
+        """The same amounts as `Decimal`s with the sketch's places, such as `exact.estimate`."""
+        amounts = self.as_counted().items()
+        return SimpleNamespace(**{name: n if n is None else Decimal(str(n)) for name, n in amounts})
+
+    def as_counted(self) -> dict[str, Any]:
+        """The amounts by name, as another answer takes them: `int`s, or else `Decimal`s."""
+        return self._amounts_as_json(Decimal)
+
+    def _keep_exactly(self) -> None:
+        """Turn the amounts that were given as `Decimal`s into floats, and remember them."""
+        held = vars(self)
+        decimals = {name: held[name] for name in self._AMOUNTS if isinstance(held[name], Decimal)}
+        if decimals:
+            held.update({name: float(n) for name, n in decimals.items()}, _decimals=decimals)
+
+    def _amounts_as_json(self, write: Writer) -> dict[str, Any]:
+        return {
+            name: write(self._decimals[name]) if name in self._decimals else getattr(self, name)
+            for name in self._AMOUNTS
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Record(Amounts):
+    """The base of the dataclasses with amounts. The exact ones are no field, so `asdict` is JSON.
+
+    Version 1 pickled the fields by position, so the exact amounts follow them.
+    """
+
+    def __post_init__(self) -> None:
+        self._keep_exactly()
+
+    def __getstate__(self) -> list[Any]:
+        return [*(getattr(self, field.name) for field in fields(self)), dict(self._decimals)]
+
+    def __setstate__(self, state: list[Any]) -> None:
+        names = [*(field.name for field in fields(self)), "_decimals"]
+        vars(self).update(zip(names, state, strict=False))
+
+
+@dataclass(frozen=True, eq=False)
+class Item(Record):
     """A key with its estimated total, and an interval that holds the true one.
 
     `key` is an `int` for integer keys and otherwise a `str`. Text keys carry their `fingerprint`,
-    and `key` is `None` if the name is no longer kept. Totals are `int` when `decimals=0`.
+    and `key` is `None` if the name is no longer kept. Totals are `int` when `decimals=0`, and
+    otherwise the nearest `float`; `exact` has them as `Decimal`s.
     """
 
     key: int | str | None
@@ -30,47 +84,118 @@ class Item:
     def __hash__(self) -> int:
         return hash((self.key, self.estimate))
 
-    def as_json(self) -> dict[str, Any]:
+    def as_json(self, write: Writer = float) -> dict[str, Any]:
         """Keys are strings here, because browsers round integers above 2^53."""
-        fields: dict[str, Any] = {
-            "key": None if self.key is None else str(self.key),
-            "estimate": self.estimate,
-            "lower": self.lower,
-            "upper": self.upper,
-        }
-        if self.key is None:
-            fields["fingerprint"] = f"{self.fingerprint:016x}"
-        return fields
+        key = None if self.key is None else str(self.key)
+        unnamed = {"fingerprint": f"{self.fingerprint:016x}"} if key is None else {}
+        return {"key": key, **self._amounts_as_json(write), **unnamed}
+
+    def _named(self, name: str) -> Self:
+        twin = copy(self)
+        vars(twin)["key"] = name
+        return twin
 
 
 ItemT = TypeVar("ItemT", bound=Item)
 
 
-class Top(list[ItemT], Generic[ItemT]):
+class Top(list[ItemT], Amounts, Generic[ItemT]):
     """Items by falling magnitude, and how far to trust the list.
 
-    `refined` is false for plain Algorithm 1. Keys whose totals are within `noise` of zero may be
-    missing. `warning` is set when that keeps the sketch from separating the top that was asked for.
+    Attributes:
+        refined: False for plain Algorithm 1.
+        noise: Keys whose totals are within this of zero may be missing.
+        warning: Set when noise keeps the sketch from separating the top that was asked for.
+        total: The sum of all deltas, listed or not. A `scan` sketch may not know it.
+        omitted: How many more keys of the sign asked for there are, if the sketch knows them all.
+        advice: Set when a name is missing, to say what to do about it.
     """
+
+    _AMOUNTS = "noise", "total"
 
     def __init__(
         self,
         items: Iterable[ItemT] = (),
         *,
         refined: bool = True,
-        noise: float = 0,
+        noise: float | Decimal = 0,
         warning: str | None = None,
+        total: float | Decimal | None = None,
+        omitted: int | None = None,
+        advice: str | None = None,
     ) -> None:
         super().__init__(items)
         self.refined = refined
-        self.noise = noise
         self.warning = warning
+        self.omitted = omitted
+        self.advice = advice
+        vars(self).update(noise=noise, total=total)
+        self._keep_exactly()
 
-    def as_json(self) -> dict[str, Any]:
+    noise: float
+    total: float | None
+
+    @property
+    def complete(self) -> bool:
+        """Whether the list is all there is: every other key of its sign has a total of zero."""
+        return self.omitted == 0
+
+    def shares(self) -> list[float] | None:
+        """Each item's fraction of `total`, unless totals of both signs make that meaningless."""
+        total = self.total
+        if not total or any(item.estimate * total < 0 for item in self):
+            return None
+        # Keys of the other sign may be unlisted, and then those listed exceed the whole.
+        least = sum(item.exact.lower if total > 0 else -item.exact.upper for item in self)
+        return None if least > abs(self.exact.total) else [item.estimate / total for item in self]
+
+    def as_json(self, write: Writer = float) -> dict[str, Any]:
         """The answer of the `top` route."""
+        amounts = self._amounts_as_json(write)
         return {
-            "items": [item.as_json() for item in self],
+            "items": [item.as_json(write) for item in self],
+            "total": amounts["total"],
+            "complete": self.complete,
+            "omitted": self.omitted,
             "refined": self.refined,
-            "noise": self.noise,
+            "noise": amounts["noise"],
             "warning": self.warning,
+            "advice": self.advice,
         }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Version 1 pickled fewer attributes."""
+        vars(self).update(vars(Top()) | state)
+
+
+OtherT = TypeVar("OtherT", bound=Item)
+
+
+def relisted(top: Top[ItemT], items: Iterable[OtherT]) -> Top[OtherT]:
+    """The same answer with other items, by falling magnitude and then by name."""
+
+    def place(item: Item) -> tuple[Decimal, bool, str]:
+        text = item.fingerprint is not None and item.key is not None
+        return (
+            item.exact.estimate.copy_abs().copy_negate(),
+            item.key is None,
+            str(item.key) if text else "",
+        )
+
+    other = Top(sorted(items, key=place))
+    vars(other).update(vars(top))
+    if all(item.key is not None for item in other):
+        other.advice = None
+    return other
+
+
+def unnamed(top: Iterable[Item]) -> list[int]:
+    """The fingerprints of the items that have no name."""
+    return [item.fingerprint for item in top if item.key is None and item.fingerprint is not None]
+
+
+def with_names(top: Top[ItemT], names: dict[int, str]) -> Top[ItemT]:
+    """The same answer, with the names of these fingerprints filled in."""
+    return relisted(
+        top, (i._named(names[i.fingerprint]) if i.fingerprint in names else i for i in top)
+    )

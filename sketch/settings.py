@@ -12,10 +12,11 @@ Scheme = Literal["devore", "hybrid", "scan", "deterministic"]
 
 MAX_DECIMALS = 18
 MAX_NAME_MEMORY = 2**30
+MAX_SPELL_BYTES = 1024
 _KEY_BITS = {"text": 64, "ipv4": 32, "ipv6": 128, "uuid": 128}
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Settings:
     """The arguments of `Sketch`, checked, with sizes in bytes."""
 
@@ -29,12 +30,14 @@ class Settings:
     memory: int | None = None
     seed: int = 0
     name_memory: int = 4 * 2**20
+    spell_bytes: int = 0
 
     def __post_init__(self) -> None:
         self._whole("k", 1, 2**64)
         self._whole("universe", 1, 2**64)
         self._whole("decimals", 0, MAX_DECIMALS)
         self._whole("seed", 0, 2**64 - 1)
+        self._whole("spell_bytes", 0, MAX_SPELL_BYTES)
         self._one_of("key_type", get_args(KeyType))
         self._one_of("scheme", get_args(Scheme))
         if not (_is_a(self.epsilon, Real) and 1e-300 <= self.epsilon <= 1):
@@ -55,6 +58,11 @@ class Settings:
             raise SettingsError(
                 f"universe applies to integer keys; leave it out for {self.key_type} keys."
             )
+        if self.key_type != "text" and self.spell_bytes:
+            raise SettingsError(
+                f'spell_bytes applies to key_type "text"; leave it out for {self.key_type} keys, '
+                "which never lose their names."
+            )
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> Self:
@@ -66,8 +74,21 @@ class Settings:
         return cls(**values)
 
     def as_dict(self) -> dict[str, Any]:
-        """The keyword arguments that make another sketch like this one."""
-        return asdict(self)
+        """The keyword arguments that make another sketch like this one.
+
+        `spell_bytes` is left out unless it is used, so that version 1 can read the rest.
+        """
+        values = asdict(self)
+        if not self.spell_bytes:
+            del values["spell_bytes"]
+        return values
+
+    def __getstate__(self) -> list[Any]:
+        """By position, as version 1 pickled them."""
+        return list(self.as_dict().values())
+
+    def __setstate__(self, state: list[Any]) -> None:
+        vars(self).update(vars(Settings(*state)))
 
     @property
     def columns(self) -> int:

@@ -31,6 +31,7 @@ def warm() -> None:
     """Load or compile everything."""
     for key_type in _KEYS:
         _exercise(deltas=(1, 10**3, 10**6), key_type=key_type)
+    _exercise(deltas=(1,), key_type="text", name_memory=0, spell_bytes=8)
     for scheme in "hybrid", "scan", "deterministic":
         _exercise(deltas=(1,), scheme=scheme, universe=2**12)
     windows = WindowedSketch(pane="1m", keep=2, clock="event", k=1)

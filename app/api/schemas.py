@@ -1,20 +1,27 @@
 """The models of bodies and answers. A field that is not given is left out of an answer."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from decimal import Decimal
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+import msgspec
+from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, WithJsonSchema, model_validator
 
 from app.store import Spec
 from sketch.errors import SettingsError
 from sketch.matrices.planning import Plan
-from sketch.settings import MAX_DECIMALS, KeyType, Scheme
+from sketch.settings import MAX_DECIMALS, MAX_SPELL_BYTES, KeyType, Scheme
 from sketch.settings import Settings as LibrarySettings
 
-# An integer total stays one: a float would round it above 2^53.
-Number = int | float
-
 _DEFAULT = LibrarySettings()
+
+
+def _every_digit(amount: int | Decimal) -> Any:
+    return amount if isinstance(amount, int) else msgspec.Raw(f"{amount:f}")
+
+
+# A JSON number with the sketch's places. A float would round it, and pydantic would quote it.
+Number = Annotated[int | Decimal, PlainSerializer(_every_digit), WithJsonSchema({"type": "number"})]
 
 
 class Shape(BaseModel):
@@ -22,10 +29,9 @@ class Shape(BaseModel):
 
     @classmethod
     def encode(cls, answer: dict[str, Any]) -> bytes:
-        """The JSON that FastAPI would send, for an answer that is made in a thread or kept."""
-        return (
-            cls.model_validate(answer).model_dump_json(by_alias=True, exclude_unset=True).encode()
-        )
+        """The JSON of an answer with amounts, which is made in a thread and may be kept."""
+        checked = cls.model_validate(answer)
+        return msgspec.json.encode(checked.model_dump(by_alias=True, exclude_unset=True))
 
 
 class Window(Shape):
@@ -45,6 +51,12 @@ class Settings(Shape):
     memory: int | str | None = Field(None, description="Size by this budget: bytes or `4MiB`.")
     seed: int = Field(_DEFAULT.seed, ge=0)
     name_memory: int | str = Field(_DEFAULT.name_memory, description="Room for text keys' names.")
+    spell_bytes: int = Field(
+        0,
+        ge=0,
+        le=MAX_SPELL_BYTES,
+        description="An exact answer names every text key up to this long. Left out if 0.",
+    )
     shards: int = Field(1, ge=1, description="Logs to spread over a Redis Cluster.")
     window: Window | None = None
 
@@ -121,9 +133,13 @@ class Estimates(Shape):
 
 class Top(Shape):
     items: Sequence[Item]
+    total: Number | None = Field(description="The sum of all deltas. `scan` may not know it.")
+    complete: bool = Field(description="Whether every other key of this sign has a total of zero.")
+    omitted: int | None = Field(description="How many more keys there are, if that is known.")
     refined: bool
     noise: Number = Field(description="Keys whose totals are within this of zero may be missing.")
     warning: str | None = Field(description="Set when the stream is too flat for this sketch.")
+    advice: str | None = Field(description="Set when a name is missing: what to do about it.")
     range: Range | None = Field(None, description="Windowed: the whole panes covered.")
 
 

@@ -134,6 +134,15 @@ def _answer(parser: _Parser) -> None:
     add("--limit", type=_count, metavar="N", help="keys to list (default: 2k)")
     add("--sign", choices=get_args(Sign), default="any", help="list totals of this sign alone")
     add("--no-refine", dest="refine", action="store_false", help="run plain Algorithm 1")
+    add("--exact", action="store_true", help="read the files again for the keys' exact totals")
+    add(
+        "--names",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="a file with the keys whose names a snapshot has lost; repeatable",
+    )
+    add("--share", action="store_true", help="add each key's fraction of the total to the CSV")
     add(
         "--format",
         dest="output_format",
@@ -188,6 +197,13 @@ def _settings(parser: _Parser) -> None:
         "--name-memory",
         metavar="SIZE",
         help=f"room for the names of text keys (default: {format_size(usual.name_memory)})",
+    )
+    add(
+        "--spell-bytes",
+        type=int,
+        metavar="N",
+        help="an exact answer names all text keys up to this long (default: 0; 64 for diff on a "
+        "pipe, and top on a pipe with deltas)",
     )
 
 

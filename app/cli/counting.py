@@ -1,29 +1,68 @@
 """Snapshots and data files, added up into one sketch."""
 
 from argparse import Namespace
-from collections.abc import Iterable, Sequence
+from collections.abc import Generator, Iterable, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import chain, islice
+
+import numpy as np
 
 from app.cli.arguments import flag, given
 from app.cli.progress import showing_progress
 from app.cli.reading import chunks, report_late
-from app.cli.settings import new_settings, new_window, require_agreement
+from app.cli.settings import new_settings, new_window, require_agreement, with_spelling
 from app.cli.sources import Source
 from sketch.core import Sketch, engine_of
+from sketch.settings import Settings
+from sketch.updates.batch import Batch
 from sketch.updates.times import now
 from sketch.windows import AnySketch, Window, WindowedSketch, load
 
 RANGE = "last", "start", "end"
 
 
+@dataclass
+class Seen:
+    """What a pass read from a data file: enough to tell whether another reads the same."""
+
+    source: Source
+    updates: int = 0
+    checksum: int = 0
+
+    def note(self, batch: Batch) -> None:
+        self.updates += len(batch)
+        weighted = np.einsum("i,i", batch.keys[:, 0].view(np.int64), batch.deltas)
+        self.checksum = (self.checksum + int(weighted)) % 2**64
+
+
 def total(sources: Sequence[Source], args: Namespace) -> AnySketch:
-    """The sum of all `sources`. Snapshots come first, because they settle the settings."""
-    sketch = _sum(filter(lambda source: source.is_snapshot, sources), args) or empty(args)
-    count([source for source in sources if not source.is_snapshot], sketch, args)
-    return sketch
+    """The sum of all `sources`."""
+    return total_and_seen(sources, args, spell_pipes=False)[0]
 
 
-def empty(args: Namespace) -> AnySketch:
-    settings, window = new_settings(args), new_window(args)
+def total_and_seen(
+    sources: Sequence[Source], args: Namespace, spell_pipes: bool
+) -> tuple[AnySketch, list[Seen]]:
+    """Snapshots come first, because they settle the settings.
+
+    With `spell_pipes`, a new sketch spells its keys if a pipe may bring deletions: there is no
+    second pass to find the names that those uncover.
+    """
+    files = [source for source in sources if not source.is_snapshot]
+    saved = _sum(filter(lambda source: source.is_snapshot, sources), args)
+    sketch = saved or empty(new_settings(args), args)
+    with closing(batches(files, sketch.settings, window_of(sketch), args)) as reading:
+        first = list(islice(reading, 1))
+        # Of several files, only the first has shown its columns yet.
+        deltas = len(files) > 1 or any(_has_deltas(batch, sketch.settings) for _, batch in first)
+        if spell_pipes and deltas and not saved and not all(file.is_repeatable for file in files):
+            sketch = empty(with_spelling(sketch.settings, args), args)
+        return sketch, _apply(chain(first, reading), sketch)
+
+
+def empty(settings: Settings, args: Namespace) -> AnySketch:
+    window = new_window(args)
     if window:
         return WindowedSketch.of(settings, Window.from_dict(window))
     return Sketch(**settings.as_dict())
@@ -40,24 +79,33 @@ def restore(source: Source, args: Namespace) -> AnySketch:
 
 
 def settings_of(sketch: AnySketch) -> dict[str, object]:
-    window = sketch.window.as_dict() if isinstance(sketch, WindowedSketch) else {}
-    return {**sketch.settings.as_dict(), **window}
+    return {**sketch.settings.as_dict(), **(window_of(sketch) or {})}
 
 
-def count(sources: Sequence[Source], sketch: AnySketch, args: Namespace) -> None:
+def window_of(sketch: AnySketch) -> dict[str, object] | None:
+    return sketch.window.as_dict() if isinstance(sketch, WindowedSketch) else None
+
+
+def count(sources: Sequence[Source], sketch: AnySketch, args: Namespace) -> list[Seen]:
     """Add the updates in data files to `sketch`."""
-    window = sketch.window.as_dict() if isinstance(sketch, WindowedSketch) else None
-    late = 0
+    with closing(batches(sources, sketch.settings, window_of(sketch), args)) as reading:
+        return _apply(reading, sketch)
+
+
+def batches(
+    sources: Sequence[Source],
+    settings: Settings,
+    window: Mapping[str, object] | None,
+    args: Namespace,
+    quiet: bool = False,
+) -> Generator[tuple[Source, Batch], None, None]:
+    """One pass over data files, with its progress shown until the generator is closed."""
     with showing_progress(sources) as progress:
         for source in sources:
             with source.blamed():
-                for chunk in chunks(source, sketch.settings, window, args):
-                    if isinstance(sketch, WindowedSketch):
-                        late += sketch.apply(sketch.window.admit(chunk.batch, now()))
-                    else:
-                        engine_of(sketch).apply(chunk.batch)
+                for chunk in chunks(source, settings, window, args, quiet):
+                    yield source, chunk.batch
                     progress.updates += len(chunk.batch)
-    report_late(late)
 
 
 def refuse_window_flags(args: Namespace) -> None:
@@ -66,6 +114,25 @@ def refuse_window_flags(args: Namespace) -> None:
         raise ValueError(
             f"{flag(name)} needs a windowed snapshot; `topsketch build --pane 1m` makes one."
         )
+
+
+def _apply(reading: Iterable[tuple[Source, Batch]], sketch: AnySketch) -> list[Seen]:
+    seen: dict[Source, Seen] = {}
+    late = 0
+    for source, batch in reading:
+        with source.blamed():
+            if isinstance(sketch, WindowedSketch):
+                late += sketch.apply(sketch.window.admit(batch, now()))
+            else:
+                engine_of(sketch).apply(batch)
+        seen.setdefault(source, Seen(source)).note(batch)
+    report_late(late)
+    return list(seen.values())
+
+
+def _has_deltas(batch: Batch, settings: Settings) -> bool:
+    """Without a column of deltas, a batch repeats a single 1."""
+    return batch.deltas.strides != (0,) or bool((batch.deltas[:1] != 10**settings.decimals).any())
 
 
 def _sum(snapshots: Iterable[Source], args: Namespace) -> AnySketch | None:

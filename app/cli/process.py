@@ -14,7 +14,7 @@ from app.cli.arguments import flag, parse
 from app.cli.terminal import say
 
 _CLOSED_PIPE = 128 + signal.SIGPIPE
-_SETTING = re.compile(r"\b(?:decimals(?==)|key_type|name_memory)")
+_SETTING = re.compile(r"\b(?:decimals(?==)|key_type|name_memory|spell_bytes)")
 
 
 def run(argv: Sequence[str]) -> int:

@@ -18,9 +18,13 @@ T = TypeVar("T")
 
 
 def chunks(
-    source: Source, settings: Settings, window: Mapping[str, object] | None, args: Namespace
+    source: Source,
+    settings: Settings,
+    window: Mapping[str, object] | None,
+    args: Namespace,
+    quiet: bool = False,
 ) -> Iterator[Chunk]:
-    """The file's updates. Skipped rows are reported when it ends."""
+    """The file's updates. Skipped rows are reported when it ends, unless `quiet`."""
     flags = given(args, (field.name for field in fields(ReadOptions)))
     options = ReadOptions(**flags, needs_time=needs_time(args, window))
     skipped, first = 0, None
@@ -31,7 +35,7 @@ def chunks(
     except ReadError as error:
         raise ValueError(error.describe(option=flag)) from error
     finally:
-        if first is not None:
+        if first is not None and not quiet:
             why = first.describe(option=flag)
             say(f"{source.name}: skipped {counted(skipped, 'bad row')}; the first: {why}")
 

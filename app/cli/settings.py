@@ -2,10 +2,12 @@
 
 from argparse import Namespace
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 
 from app.cli.arguments import flag, given
 from sketch.bytesize import parse_size
+from sketch.errors import SettingsError
+from sketch.matrices.planning import plan
 from sketch.settings import Settings
 
 SETTINGS = tuple(field.name for field in fields(Settings))
@@ -13,6 +15,7 @@ WINDOW = "pane", "keep", "clock"
 
 # About 100 MiB. A limit that only means "all of them" should not ask for gigabytes.
 _LARGEST_IMPLIED_K = 500
+_IMPLIED_SPELL_BYTES = 64
 
 
 def new_settings(args: Namespace) -> Settings:
@@ -25,6 +28,18 @@ def new_settings(args: Namespace) -> Settings:
     if limit and not flags.keys() & {"k", "memory", "epsilon", "scheme"}:
         flags["k"] = min(max(-(-limit // 2), Settings().k), _LARGEST_IMPLIED_K)
     return Settings.from_dict({"key_type": "text", **flags})
+
+
+def with_spelling(settings: Settings, args: Namespace) -> Settings:
+    """The settings for data that cannot be read again, unless `--spell-bytes` has decided."""
+    if args.spell_bytes is not None:
+        return settings
+    try:
+        spelled = replace(settings, spell_bytes=_IMPLIED_SPELL_BYTES)
+        plan(spelled)
+    except SettingsError:  # The keys are not text, or the memory has no room for it.
+        return settings
+    return spelled
 
 
 def new_window(args: Namespace) -> dict[str, object] | None:
@@ -50,7 +65,7 @@ def require_agreement(
 ) -> None:
     """Refuse a flag that contradicts `settled`, the settings of `owner`."""
     for name, wanted in given(args, [*SETTINGS, *WINDOW, "shards"]).items():
-        actual = settled.get(name)
+        actual = {"spell_bytes": 0, **settled}.get(name)
         if actual is None or _meaning(name, wanted) != _meaning(name, actual):
             has = f"no {name}" if actual is None else f"{name} {actual}"
             raise ValueError(

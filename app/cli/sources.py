@@ -18,7 +18,7 @@ _PIPE_BYTES = 2**20
 
 
 class Source:
-    """A data file or a snapshot, to be read once."""
+    """A data file or a snapshot. One with a `size` can be read again."""
 
     def __init__(self, path: str) -> None:
         self.path = path
@@ -27,18 +27,22 @@ class Source:
         file = self._open()
         self._status = status = os.fstat(file.fileno())
         self.size = status.st_size if stat.S_ISREG(status.st_mode) and status.st_size else None
+        self.is_repeatable = True
         if self.size is None:
             self._pipe: _Pipe | None = _Pipe(file)
             self.is_snapshot = self._pipe.starts_with(MAGIC)
+            self.is_repeatable = self._pipe.is_empty
         else:
             # Closed until its turn: a shell pattern may name more files than can be open at once.
             with file:
-                self._pipe = None
-                self.is_snapshot = os.pread(file.fileno(), len(MAGIC), file.tell()) == MAGIC
+                self._pipe, self._start = None, file.tell()
+                self.is_snapshot = os.pread(file.fileno(), len(MAGIC), self._start) == MAGIC
 
     @contextmanager
     def open(self) -> Iterator[BinaryIO]:
         self._reading = self._pipe or self._open()
+        if not self._pipe:
+            self._reading.seek(self._start)  # Standard input stays where the last reading left it.
         with io.BufferedReader(self._reading) as file:
             yield file
 
@@ -93,6 +97,11 @@ class _Pipe(io.RawIOBase):
             more = bytearray(len(prefix) - len(self._head))
             self._head += more[: self._receive(memoryview(more))]
         return self._head == prefix
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether `starts_with` met the end at once."""
+        return self._ended and not self._head
 
     def readinto(self, buffer: Any) -> int:
         view = memoryview(buffer)

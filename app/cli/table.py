@@ -1,7 +1,6 @@
 """Items as a table with bars."""
 
 from collections.abc import Sequence
-from decimal import Decimal
 
 from rich.bar import Bar
 from rich.console import Console, RenderableType
@@ -9,31 +8,31 @@ from rich.table import Table
 from rich.text import Text
 
 from app.cli.terminal import printable, unnamed
-from sketch.items import Item
+from sketch.items import Item, Top
 
 _GAP = 2
 _NARROWEST_KEY = 12
 _NARROWEST_BAR, _WIDEST_BAR = 8, 40
 
 
-def print_table(items: Sequence[Item]) -> None:
-    """When the terminal is narrow, keys fold and then the bars go. No figure is ever cut."""
+def print_table(items: Top[Item]) -> None:
+    """When the terminal is narrow, keys fold and then bars and shares go. No figure is ever cut."""
     if not items:
         print("No keys to list.")
         return
     console = Console(markup=False, emoji=False, highlight=False)
-    places = max(_places(n) for item in items for n in (item.estimate, item.lower, item.upper))
-
-    def figure(number: float) -> str:
-        return f"{Decimal(str(number)):,.{places}f}"
-
-    figures = {"estimate": [figure(item.estimate) for item in items]}
-    if any(item.lower != item.upper for item in items):
-        figures["lower"] = [figure(item.lower) for item in items]
-        figures["upper"] = [figure(item.upper) for item in items]
+    amounts = [item.exact for item in items]
+    figures = {"estimate": [f"{amount.estimate:,f}" for amount in amounts]}
+    if any(amount.lower != amount.upper for amount in amounts):
+        figures["lower"] = [f"{amount.lower:,f}" for amount in amounts]
+        figures["upper"] = [f"{amount.upper:,f}" for amount in amounts]
     keys = [_key(item, console.encoding) for item in items]
 
-    taken = sum(_GAP + max(map(len, [title, *cells])) for title, cells in figures.items())
+    if shares := items.shares():
+        with_shares = figures | {"share": [_percent(share) for share in shares]}
+        if console.width - _width(with_shares) >= _NARROWEST_KEY:
+            figures = with_shares
+    taken = _width(figures)
     room = console.width - taken
     bars = room >= _NARROWEST_KEY + _GAP + _NARROWEST_BAR and not console.options.ascii_only
     key_room = room - (_GAP + max(_NARROWEST_BAR, room // 5) if bars else 0)
@@ -77,5 +76,9 @@ def _bars(totals: Sequence[float], width: int) -> list[Bar]:
     return [Bar(width, *sorted((zero, end)), color="red" if end < zero else "cyan") for end in ends]
 
 
-def _places(number: float) -> int:
-    return len(f"{Decimal(str(number)):f}".partition(".")[2])
+def _percent(share: float) -> str:
+    return f"{share:.1%}" if share >= 0.001 else "<0.1%"
+
+
+def _width(figures: dict[str, list[str]]) -> int:
+    return sum(_GAP + max(map(len, [title, *cells])) for title, cells in figures.items())

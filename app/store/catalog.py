@@ -8,6 +8,7 @@ hold the record's generation, so that no step, however late, touches a later ske
 import asyncio
 import contextlib
 import time
+from dataclasses import asdict
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -175,7 +176,7 @@ def _read(name: str, stored: bytes | None) -> Record | None:
 def _require_same(name: str, existing: Spec, wanted: Spec) -> None:
     if existing == wanted:
         return
-    ours, theirs = existing.as_dict(), wanted.as_dict()
+    ours, theirs = (asdict(spec.settings) | spec.as_dict() for spec in (existing, wanted))
     setting = next(key for key in ours if ours[key] != theirs[key])
     raise ConflictError(
         f'sketch "{name}" exists with {setting} {ours[setting]!r}, not {theirs[setting]!r}; '

@@ -5,6 +5,7 @@ import random
 import time
 from collections.abc import Generator
 from contextlib import suppress
+from decimal import Decimal
 from email.utils import parsedate_to_datetime
 from typing import Any, TypeVar
 
@@ -49,9 +50,9 @@ def exchange(request: httpx.Request, retries: int) -> Steps[httpx.Response]:
 
 
 def document(response: httpx.Response) -> dict[str, Any]:
-    """The JSON object in a successful response."""
+    """The JSON object in a successful response, with every digit of its fractions."""
     with suppress(ValueError):
-        if isinstance(body := response.json(), dict):
+        if isinstance(body := response.json(parse_float=Decimal), dict):
             return body
     raise ServiceError(response.status_code, _foreign(response))
 

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 Json = dict[str, Any]
 
+_FRACTIONS = "epsilon", "confidence"
+
 
 @dataclass(frozen=True)
 class Description:
@@ -29,7 +31,8 @@ class Description:
     @classmethod
     def from_json(cls, reply: Json) -> Self:
         given = reply["settings"]
-        settings = Settings(**{field.name: given[field.name] for field in fields(Settings)})
+        known = {field.name: given[field.name] for field in fields(Settings) if field.name in given}
+        settings = Settings(**known | {name: float(given[name]) for name in _FRACTIONS})
         rest = given["shards"], given["window"], reply["plan"], reply["nbytes"], reply["updates"]
         return cls(reply["name"], settings, *rest)
 
@@ -55,7 +58,9 @@ def top(reply: Json, kind: Callable[..., ItemT], integer_keys: bool, *extra: str
         )
         for item in reply["items"]
     ]
-    return Top(items, refined=reply["refined"], noise=reply["noise"], warning=reply["warning"])
+    # A service of version 1 gives only the first three.
+    about = "refined", "noise", "warning", "total", "omitted", "advice"
+    return Top(items, **{name: reply[name] for name in about if name in reply})
 
 
 def pane(reply: Json) -> "PaneEstimate":

@@ -41,6 +41,7 @@ class Options(TypedDict, total=False):
     memory: int | str | None
     seed: int
     name_memory: int | str
+    spell_bytes: int
 
 
 class Range(TypedDict, total=False):

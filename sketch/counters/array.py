@@ -8,7 +8,7 @@ from sketch.arrays import Ints, Keys
 from sketch.kernels.columns import add_bit_tests, add_totals
 from sketch.kernels.compiler import frozen
 from sketch.matrices import planning
-from sketch.matrices.constructions import matrices_for, parts
+from sketch.matrices.constructions import DeVore, matrices_for, parts
 from sketch.settings import Settings
 
 
@@ -35,6 +35,11 @@ class Counters:
     def peak(self) -> int:
         """The largest magnitude."""
         return max(int(self.values.max()), -int(self.values.min()))
+
+    def total(self) -> int | None:
+        """The sum of all deltas: a DeVore block holds each once. Bernoulli rows do not tell."""
+        matrix = self.matrices.estimation
+        return sum(self.estimation[: matrix.prime].tolist()) if isinstance(matrix, DeVore) else None
 
     def scatter(self, keys: Keys, deltas: Ints) -> None:
         """Add each key's column, times its delta: the plain path that every fast one must equal."""

@@ -5,12 +5,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from sketch.arrays import Ints, Keys
+from sketch.arrays import INT64_MAX, Ints, Keys
 from sketch.counters.array import Counters
 from sketch.counters.names import NameTable
+from sketch.counters.spelling import Spelling
 from sketch.kernels import accumulate, columns
 from sketch.kernels.coalesce import Piece, coalesce
 from sketch.kernels.compiler import frozen
+from sketch.kernels.entries import Named
 from sketch.kernels.lanes import LANES
 from sketch.kernels.locate import Locator
 from sketch.kernels.stage import Stage
@@ -25,10 +27,13 @@ COALESCE_FROM = 512
 MAX_LOCATED = 1 << 22
 
 
-def apply(counters: Counters, batch: Batch, names: NameTable | None) -> None:
+def apply(
+    counters: Counters, batch: Batch, names: NameTable | None, spelling: Spelling | None = None
+) -> None:
     """Add the batch mod 2^64, and offer its names once the counters hold all of it."""
     pieces: Iterable[Piece] = [Piece(batch.keys, batch.deltas, None)]
-    if len(batch) >= COALESCE_FROM:
+    # Coalesced deltas may wrap mod 2^64, and the spelling is summed modulo another number.
+    if len(batch) >= COALESCE_FROM and (spelling is None or batch.gross <= INT64_MAX):
         pieces = coalesce(batch.keys, batch.deltas, placed=batch.names is not None)
     add = (
         _add_by_vectors if len(batch) >= VECTORS_FROM and _suits_vectors(counters) else _add_plainly
@@ -41,6 +46,9 @@ def apply(counters: Counters, batch: Batch, names: NameTable | None) -> None:
     # The last pieces have the keys that repeat most, and so set a high bar for the rest.
     for keys, deltas, places in reversed(pieces):
         names.record(keys[:, 0], deltas, batch.names, places, counters)
+        if spelling is not None:
+            at = slice(None) if places is None else places
+            spelling.record(Named.of(keys[:, 0], deltas, batch.names, at))
 
 
 def _suits_vectors(counters: Counters) -> bool:

@@ -20,7 +20,7 @@ from sketch.arrays import Ints
 from sketch.counters.array import Counters
 from sketch.kernels.compiler import frozen
 from sketch.kernels.entries import OVERHEAD, Entries, Fingerprints, Named
-from sketch.kernels.fingerprint import buffers, fingerprints
+from sketch.kernels.fingerprint import fingerprints
 from sketch.kernels.locate import Locator
 from sketch.kernels.weigh import Weights, weigh
 from sketch.matrices.constructions import DeVore
@@ -51,6 +51,7 @@ class NameTable:
         self._longest = min(max(self._budget // 8, 1024), self._budget - OVERHEAD)
         self._entries = Entries()
         self._crowded = False  # The last pruning had to drop live names.
+        self._needed: Fingerprints = np.empty(0, np.uint64)  # These lead the ranking by tally.
 
     def __len__(self) -> int:
         return self._entries.count
@@ -79,12 +80,10 @@ class NameTable:
         counters: Counters,
     ) -> None:
         """Note updates, where `keys[i]` is the fingerprint of `texts[places[i]]` or `texts[i]`."""
-        offsets, text = buffers(texts)
 
         def named(which: Ints | slice) -> Named:
             at = which if places is None else places[which]
-            starts, ends = offsets[:-1][at].astype(np.int64), offsets[1:][at].astype(np.int64)
-            return Named(keys[which], deltas[which], starts, ends, text)
+            return Named.of(keys[which], deltas[which], texts, at)
 
         self._consider(keys, deltas, named, counters)
 
@@ -93,6 +92,13 @@ class NameTable:
         deltas = np.zeros(len(texts), np.int64) if tallies is None else tallies
         keys = fingerprints(texts, self._seed)[:, 0]
         self.record(keys, deltas, texts, None, counters)
+
+    def supply(self, texts: pa.Array, needed: Fingerprints, counters: Counters) -> None:
+        """Take in some of the `needed` names. Those all come first until the next such call."""
+        self._needed, keys = needed, fingerprints(texts, self._seed)[:, 0]
+        # A tally keeps a name in snapshots even where its rough estimate is zero.
+        tallies = (self._entries.find(keys) < 0).astype(np.int64)
+        self._take_in(Named.of(keys, tallies, texts, slice(None)), counters, screened=True)
 
     def merge(self, other: "NameTable", counters: Counters, weight: int = 1) -> None:
         """Take in the names of a sketch that was added `weight` times."""
@@ -119,6 +125,9 @@ class NameTable:
         """Tally updates. `named` finds the names of some, which only the wanted ones need."""
         screened = self._crowded and len(keys) >= SCREEN_FROM
         waiting = named(self._screen(keys, deltas, counters) if screened else slice(None))
+        self._take_in(waiting, counters, screened)
+
+    def _take_in(self, waiting: Named, counters: Counters, screened: bool) -> None:
         while (done := self._add(waiting)) < len(waiting.keys):
             waiting = waiting.take(slice(done, None))
             self._make_room(waiting, counters)
@@ -161,7 +170,9 @@ class NameTable:
         """The entries to keep within the budget, and whether any live one is left out."""
         held = self._entries.held()
         weights = _Scales(counters).weigh(held.keys, held.deltas)
-        live = np.flatnonzero((weights[0] > 0) | (held.deltas != 0))
+        needed = np.isin(held.keys, self._needed)
+        weights[1, needed] = (weights[0, needed] + 1) * 2.0**64
+        live = np.flatnonzero((weights[0] > 0) | (held.deltas != 0) | needed)
         charges = held.charges[live]
         if charges.sum() <= self._budget:
             return live, False

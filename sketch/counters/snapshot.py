@@ -1,4 +1,4 @@
-"""The snapshot format, which docs/formats.md lays out byte by byte."""
+"""The snapshot format, which docs/internals/stored-formats.md lays out byte by byte."""
 
 import hashlib
 import json
@@ -13,6 +13,7 @@ from sketch.arrays import Ints
 from sketch.bytesize import format_size
 from sketch.counters.array import Counters
 from sketch.counters.names import NameTable
+from sketch.counters.spelling import Spelling
 from sketch.errors import SettingsError, SnapshotError
 from sketch.kernels import varint
 from sketch.kernels.fingerprint import buffers
@@ -21,7 +22,9 @@ from sketch.settings import Settings
 
 # The first byte is not text, and the line ends show whether a transfer has rewritten any.
 MAGIC = b"\x89TSK\r\n\x1a\n"
-VERSION = 1
+VERSION = 2
+# A snapshot is written as version 1 unless its header has one of these, which came with version 2.
+_LATER_SETTINGS = {"spell_bytes", "zone"}
 
 _PREAMBLE = struct.Struct("<8sI")
 _LENGTH = struct.Struct("<Q")
@@ -49,7 +52,8 @@ class Envelope(NamedTuple):
 
 def pack(kind: str, header: dict[str, Any], sections: Sequence[bytes]) -> bytes:
     described = json.dumps({"kind": kind, **header}, separators=(",", ":")).encode()
-    pieces = [_PREAMBLE.pack(MAGIC, VERSION)]
+    used = {name for part in header.values() if isinstance(part, dict) for name in part}
+    pieces = [_PREAMBLE.pack(MAGIC, VERSION if used & _LATER_SETTINGS else 1)]
     for section in (described, *sections):
         pieces += _LENGTH.pack(len(section)), section
     checksum = hashlib.sha256()
@@ -93,16 +97,20 @@ def malformed(cause: str) -> SnapshotError:
     return SnapshotError(f"the snapshot is malformed: {cause}; write it again with topsketch.")
 
 
-def dump(counters: Counters, names: NameTable | None) -> bytes:
+def dump(counters: Counters, names: NameTable | None, spelling: Spelling | None) -> bytes:
     header = {"settings": counters.settings.as_dict(), "matrices": counters.matrices.as_json()}
     sections = [varint.encode(counters.values).tobytes()]
     if names is not None:
         texts, tallies = names.kept(counters)
         sections += *_dump_names(texts), varint.encode(tallies).tobytes()
+    if spelling is not None:
+        sections.append(varint.encode(spelling.signed()).tobytes())
     return pack("sketch", header, sections)
 
 
-def load(data: bytes | memoryview, max_bytes: int | None) -> tuple[Counters, NameTable | None]:
+def load(
+    data: bytes | memoryview, max_bytes: int | None
+) -> tuple[Counters, NameTable | None, Spelling | None]:
     envelope = unpack(data)
     if envelope.kind != "sketch":
         raise SnapshotError(
@@ -116,20 +124,26 @@ def load(data: bytes | memoryview, max_bytes: int | None) -> tuple[Counters, Nam
             f"the snapshot needs {format_size(nbytes)} of counters, over the limit of "
             f"{format_size(max_bytes)}; raise the limit or build a smaller sketch."
         )
-    if len(envelope.sections) != (4 if settings.key_type == "text" else 1):
+    if len(envelope.sections) != (4 if settings.key_type == "text" else 1) + bool(
+        settings.spell_bytes
+    ):
         raise malformed("it has the wrong number of sections")
     counters = Counters(settings)
     if envelope.header.get("matrices") != counters.matrices.as_json():
         raise malformed("its blocks are not those of its settings")
     _load_numbers(envelope.sections[0], counters.values)
     if settings.key_type != "text":
-        return counters, None
-    _, lengths, text, tallies = envelope.sections
+        return counters, None, None
+    lengths, text, tallies = envelope.sections[1:4]
     texts = _load_names(lengths, text, settings.name_memory)
     # Fingerprints are worked out again from the text, so no snapshot can attach a wrong name.
     names = NameTable(settings)
     names.offer(texts, counters, _load_numbers(tallies, np.zeros(len(texts), np.int64)))
-    return counters, names
+    if not settings.spell_bytes:
+        return counters, names, None
+    spelling = Spelling(settings)
+    spelling.restore(_load_numbers(envelope.sections[4], np.zeros(spelling.sums.size, np.int64)))
+    return counters, names, spelling
 
 
 def _sections(body: memoryview) -> list[memoryview]:

@@ -5,11 +5,13 @@ import secrets
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+import pyarrow as pa
 from numpy import int64, uint64
 from numpy.typing import NDArray
 
 from sketch.arrays import Bytes, Ints
 from sketch.kernels.compiler import frozen, helper, kernel
+from sketch.kernels.fingerprint import buffers
 from sketch.kernels.lanes import prefetch
 
 Fingerprints = NDArray[np.uint64]
@@ -28,6 +30,13 @@ class Named(NamedTuple):
     starts: Ints
     ends: Ints
     text: Bytes
+
+    @classmethod
+    def of(cls, keys: Fingerprints, deltas: Ints, texts: pa.Array, places: Ints | slice) -> "Named":
+        """The names are `texts[places]`."""
+        offsets, text = buffers(texts)
+        starts, ends = offsets[:-1][places].astype(int64), offsets[1:][places].astype(int64)
+        return cls(keys, deltas, starts, ends, text)
 
     @property
     def charges(self) -> Ints:

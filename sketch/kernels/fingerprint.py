@@ -59,11 +59,11 @@ def _hash_all(data: Bytes, offsets: Ints, seed: uint64, keys: Keys) -> None:
         )
         at = start
         while at + 8 <= end:
-            state = _absorb(state, _word_at(data, at))
+            state = _absorb(state, word_at(data, at))
             at += 8
         tail = uint64(0)
         if at + 8 <= len(data):
-            tail = _word_at(data, at) & ((uint64(1) << uint64(8 * (end - at))) - uint64(1))
+            tail = word_at(data, at) & ((uint64(1) << uint64(8 * (end - at))) - uint64(1))
         else:  # A whole word would reach past the buffer.
             for byte in range(end - at):
                 tail |= uint64(data[at + byte]) << uint64(8 * byte)
@@ -94,7 +94,7 @@ def _rotate(word: uint64, bits: int) -> uint64:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def _word_at(_: Any, data: Any, at: Any) -> Any:
+def word_at(_: Any, data: Any, at: Any) -> Any:
     """The eight bytes from `at`, aligned or not. Every platform of Numba's is little-endian."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:

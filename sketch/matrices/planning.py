@@ -1,10 +1,10 @@
 """From settings to a plan: the shape of the sketch, its cost, and what is proven of it."""
 
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from dataclasses import asdict, dataclass
 from functools import lru_cache
-from math import comb
-from typing import Any
+from math import comb, prod
+from typing import Any, NamedTuple
 
 from sketch.bytesize import format_size
 from sketch.errors import SettingsError
@@ -21,12 +21,25 @@ MAX_SCAN_UNIVERSE = 2**24
 _BUDGET_BLOCKS = (3, 13)
 _SMALLEST_BUDGET_PRIME = 101
 
+# The spelling sums have a row for this many counters: at 64 bytes, eight sums for forty.
+_COUNTERS_PER_SPELLING_ROW = 40
+# With three rows for each key, two keys would too often share all of theirs in a small sketch.
+_SPELLING_PARTS = 4
+
 _SHAPES = {
     "devore": tails.devore,
     "hybrid": tails.hybrid,
     "scan": tails.scan,
     "deterministic": tails.deterministic,
 }
+
+
+class SpellingShape(NamedTuple):
+    """A key has one of the `rows` in each of the `parts`. A row is a sum for each 8-byte limb."""
+
+    parts: int
+    rows: int
+    limbs: int
 
 
 @dataclass(frozen=True)
@@ -36,6 +49,7 @@ class Plan:
     `prime` is the paper's P. Block counts are `None` for a matrix that is not DeVore's. `touched`
     is the number of counters that an update changes, on average over keys. `guaranteed_k` is the
     k for which the error bound is proven: the k asked for, unless `memory` cannot hold that.
+    The sums of `spell_bytes` count as counters, and a name as having that many bytes.
     """
 
     scheme: Scheme
@@ -63,6 +77,7 @@ def plan(settings: Settings) -> Plan:
     identification, estimation = chosen
     guaranteed_k = settings.k if settings.memory is None else _guaranteed_k(settings, chosen)
     identifying = identification.ones * (1 + settings.bits / 2) if identification else 0
+    sums = spelling(settings)
     return Plan(
         scheme=settings.scheme,
         prime=estimation.prime if isinstance(estimation, Blocks) else None,
@@ -71,10 +86,10 @@ def plan(settings: Settings) -> Plan:
         identification_rows=chosen.identification_rows,
         estimation_rows=estimation.rows,
         rows=chosen.identification_rows + estimation.rows,
-        counters=chosen.counters(settings.bits),
+        counters=_counters(settings, chosen),
         nbytes=_nbytes(settings, chosen),
         random_bits=sum(_random_bits(part) for part in chosen if part),
-        touched=round(identifying + estimation.ones),
+        touched=round(identifying + estimation.ones) + sums.parts * sums.limbs,
         guaranteed_k=guaranteed_k,
         guarantee=_guarantee(settings, guaranteed_k),
     )
@@ -100,6 +115,11 @@ def shape(settings: Settings) -> Shape:
     return proven
 
 
+def spelling(settings: Settings) -> SpellingShape:
+    """The shape of the sums that `spell_bytes` asks for. It has no limbs if that is 0."""
+    return _spelling(settings, shape(settings))
+
+
 def _within_budget(settings: Settings, budget: int, proven: Shape) -> Shape:
     if budget > MAX_BYTES:
         raise SettingsError(
@@ -110,8 +130,11 @@ def _within_budget(settings: Settings, budget: int, proven: Shape) -> Shape:
         return Shape(Blocks(prime, identification), Blocks(prime, estimation))
 
     def filled(identification: int, estimation: int) -> Shape:
-        per_row = _nbytes(settings, blocks(1, identification, estimation))
-        return blocks(prime_up_to(budget // per_row), identification, estimation)
+        def cost(size: int) -> int:
+            return _nbytes(settings, blocks(size, identification, estimation))
+
+        largest = bisect_right(range(budget), budget, key=cost) - 1
+        return blocks(prime_up_to(largest), identification, estimation)
 
     # With P ≥ N each key has a row to itself, and one block is an exact table.
     exact = blocks(prime_from(settings.columns), 1, 1)
@@ -144,8 +167,17 @@ def _guaranteed_k(settings: Settings, chosen: Shape) -> int:
     return bisect_left(range(1, settings.k), True, key=fails) if fails(settings.k) else settings.k
 
 
+def _spelling(settings: Settings, chosen: Shape) -> SpellingShape:
+    rows = chosen.counters(settings.bits) // (_COUNTERS_PER_SPELLING_ROW * _SPELLING_PARTS)
+    return SpellingShape(_SPELLING_PARTS, rows, -(-settings.spell_bytes // COUNTER_BYTES))
+
+
+def _counters(settings: Settings, chosen: Shape) -> int:
+    return chosen.counters(settings.bits) + prod(_spelling(settings, chosen))
+
+
 def _nbytes(settings: Settings, chosen: Shape) -> int:
-    return chosen.counters(settings.bits) * COUNTER_BYTES
+    return _counters(settings, chosen) * COUNTER_BYTES
 
 
 def _random_bits(part: Blocks | Rows) -> int:

@@ -76,6 +76,11 @@ class Refinement:
         residual = self._peeled.residual
         return residual.values.nbytes + residual.estimation.nbytes + 3 * self._peeled.keys.nbytes
 
+    @property
+    def exact(self) -> tuple[Keys, Ints] | None:
+        """Every key whose total is not zero, and those totals, if they explain all counters."""
+        return (self._peeled.keys, self._peeled.totals) if self._peeled.complete else None
+
     def rank(self, count: int, sign: int) -> Ranking:
         """The `count` heaviest, and all others that a closer look might put among them."""
         listed = self._listed

@@ -2,14 +2,17 @@
 
 from math import ceil
 from numbers import Integral
+from typing import NamedTuple
 
 import numpy as np
 
+from sketch.arrays import Ints, Keys
 from sketch.errors import QueryError
-from sketch.items import Item, Top
+from sketch.items import Item, Top, unnamed
+from sketch.recovery.algorithm1 import distinct
 from sketch.recovery.intervals import Bounded, Ranking
 from sketch.settings import Settings
-from sketch.updates.deltas import to_number
+from sketch.updates.deltas import to_amount
 from sketch.updates.keys import spell
 
 _SIGNS = {"any": 0, "positive": 1, "negative": -1}
@@ -37,9 +40,9 @@ def items(settings: Settings, bounded: Bounded, names: list[str | None] | None) 
     return [
         Item(
             key,
-            to_number(total, places),
-            to_number(total - max(int(below), 0), places),
-            to_number(total + max(int(above), 0), places),
+            to_amount(total, places),
+            to_amount(total - max(int(below), 0), places),
+            to_amount(total + max(int(above), 0), places),
             fingerprint,
         )
         for key, fingerprint, total, below, above in zip(
@@ -48,8 +51,33 @@ def items(settings: Settings, bounded: Bounded, names: list[str | None] | None) 
     ]
 
 
+class Whole(NamedTuple):
+    """What is known of the whole stream: its `total` and, if recovery is exact, all its keys."""
+
+    total: int | None
+    keys: Keys | None
+
+    @classmethod
+    def of(cls, total: int | None, exact: tuple[Keys, Ints] | None, sign: int) -> "Whole":
+        """Only the keys of `sign` are counted, unless that is 0."""
+        if exact is None:
+            return cls(total, None)
+        keys, totals = exact
+        return cls(sum(totals.tolist()), keys[np.sign(totals) != -sign])
+
+    def omitted(self, listed: Keys) -> int | None:
+        if self.keys is None:
+            return None
+        return len(distinct(np.concatenate([self.keys, listed]))[0]) - len(listed)
+
+
 def top(
-    settings: Settings, ranking: Ranking, names: list[str | None] | None, count: int, refined: bool
+    settings: Settings,
+    ranking: Ranking,
+    names: list[str | None] | None,
+    whole: Whole,
+    count: int,
+    refined: bool,
 ) -> Top[Item]:
     """The first `count` of `ranking`: by falling magnitude, then by name or number."""
     sizes = np.abs(ranking.heaviest.totals).tolist()
@@ -60,7 +88,7 @@ def top(
         return -sizes[i], name is None, name or "", numbers[i]
 
     order = sorted((i for i, size in enumerate(sizes) if size), key=place)[:count]
-    noise = to_number(ceil(ranking.noise), settings.decimals)
+    noise = to_amount(ceil(ranking.noise), settings.decimals)
     clear = sum(sizes[i] > ranking.noise for i in order)
     wanted = min(count, settings.k)
     warning = None
@@ -73,4 +101,30 @@ def top(
         )
     chosen = ranking.heaviest.take(order)
     found = items(settings, chosen, None if names is None else [names[i] for i in order])
-    return Top(found, refined=refined, noise=noise, warning=warning)
+    return Top(
+        found,
+        refined=refined,
+        noise=noise,
+        warning=warning,
+        total=None if whole.total is None else to_amount(whole.total, settings.decimals),
+        omitted=whole.omitted(chosen.keys),
+        advice=_advice(settings, exact=whole.keys is not None) if unnamed(found) else None,
+    )
+
+
+def _advice(settings: Settings, exact: bool) -> str:
+    """Why names are missing, and the two remedies."""
+    spell_bytes = settings.spell_bytes
+    if not spell_bytes:
+        cause, mend = "were not kept", "spell_bytes=64"
+    elif exact:
+        cause = f"are longer than {spell_bytes} bytes, or among too many to spell"
+        mend = "a larger spell_bytes or k"
+    else:
+        cause, mend = "can be spelled only when the answer is exact", "a larger k"
+    if spell_bytes and settings.memory is not None:
+        mend = mend.removesuffix("k") + "memory"
+    return (
+        f"Some keys are listed by fingerprint, because their names {cause}. Supply the keys, with "
+        f"add_names() or `topsketch top SNAPSHOT --names FILE`, or build the sketch with {mend}."
+    )

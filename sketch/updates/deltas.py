@@ -36,10 +36,12 @@ def encode(values: Any, decimals: int) -> Ints:
     return units
 
 
-def to_number(units: int, decimals: int) -> int | float:
-    """Units as the user's number: an `int` if `decimals` is 0, else the nearest float."""
-    scale: int = 10**decimals
-    return int(units) / scale if decimals else int(units)
+def to_amount(units: int, decimals: int) -> Any:
+    """Units as the user's number: an `int`, or a `Decimal` with that many places.
+
+    Answers take either wherever they give a float.
+    """
+    return Decimal(f"{units}e-{decimals}") if decimals else int(units)
 
 
 def _from_integers(values: NDArray[Any], decimals: int) -> Ints:

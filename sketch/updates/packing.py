@@ -1,4 +1,4 @@
-"""A batch as bytes: the stored format of log entries and quiet panes (see docs/windows.md)."""
+"""A batch as bytes, in log entries and quiet panes (see docs/internals/stored-formats.md)."""
 
 import struct
 from typing import Any
@@ -50,6 +50,8 @@ def unpack(settings: Settings, data: bytes | memoryview) -> Columns:
         raise _damaged(f"its keys are not {settings.key_type} keys")
     if bool(key_width) == bool(length_width) or (key_width | length_width) & _CONSTANT:
         raise _damaged("it must list either keys or names")
+    if key_width and count and settings.spell_bytes:
+        raise _damaged("it lacks the names that spell_bytes needs")
     reader = _Reader(data)
     keys = reader.column("u", key_width, count * words) if key_width else None
     deltas = reader.column("i", delta_width, count, -INT64_MAX, INT64_MAX)

@@ -3,11 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from sketch.items import Item
+from sketch.items import Item, Record, Writer
 from sketch.windows.span import Span
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Change(Item):
     """A key whose `estimate` is how far its total moved between two ranges.
 
@@ -15,15 +15,14 @@ class Change(Item):
     little from `estimate`, which the interval is about.
     """
 
+    _AMOUNTS = (*Item._AMOUNTS, "before", "after")
+
     before: float = field(kw_only=True)
     after: float = field(kw_only=True)
 
-    def as_json(self) -> dict[str, Any]:
-        return Item.as_json(self) | {"before": self.before, "after": self.after}
 
-
-@dataclass(frozen=True, slots=True)
-class PaneEstimate:
+@dataclass(frozen=True)
+class PaneEstimate(Record):
     """A key's total within one pane, and an interval that holds the true one."""
 
     span: Span
@@ -31,6 +30,5 @@ class PaneEstimate:
     lower: float
     upper: float
 
-    def as_json(self) -> dict[str, Any]:
-        totals = {"estimate": self.estimate, "lower": self.lower, "upper": self.upper}
-        return self.span.as_json() | totals
+    def as_json(self, write: Writer = float) -> dict[str, Any]:
+        return self.span.as_json() | self._amounts_as_json(write)

@@ -1,7 +1,7 @@
 """One pane: its updates themselves while it is quiet, and counters once those are cheaper."""
 
 import copy
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,13 +10,13 @@ from sketch.counters import snapshot
 from sketch.engine import Engine
 from sketch.settings import Settings
 from sketch.updates.batch import Batch
-from sketch.updates.deltas import to_number
+from sketch.updates.deltas import to_amount
 
-Totals = tuple[float, float, float]  # An estimate, its lower and its upper bound.
+Totals = tuple[Any, ...]  # An estimate, its lower and its upper bound.
 
 REMEMBERED_KEYS = 256
 
-_TOTALS_BYTES = 256  # One key's remembered totals, as Python objects.
+_TOTALS_BYTES = 512  # One key's remembered totals, as Python objects.
 _LOOSE_PIECES = 64  # Each costs some hundred bytes of objects, however few its updates.
 _SLICE = 1 << 17  # Updates combined at a time, so that a flood tips the pane over early.
 
@@ -88,7 +88,7 @@ class Pane:
         if self.sketch is None:
             updates = self._updates()
             units = updates.deltas[(updates.keys == key.keys).all(axis=1)].sum()
-            return (to_number(int(units), self.settings.decimals),) * 3
+            return (to_amount(int(units), self.settings.decimals),) * 3
         if not self.knows(key):
             self.learn(key)
         return self._totals[key.keys.tobytes()]
@@ -103,7 +103,7 @@ class Pane:
             self._totals.clear()
         items = self.counters().estimate(keys, remember=False)
         for key, item in zip(keys.keys, items, strict=True):
-            self._totals[key.tobytes()] = item.estimate, item.lower, item.upper
+            self._totals[key.tobytes()] = tuple(item.as_counted().values())
 
     def names(self, keys: Keys) -> dict[int, str]:
         """The texts that the pane has for any of these fingerprints."""

@@ -1,13 +1,12 @@
 """The questions about a span of panes, each answered from a weighted sum."""
 
 from contextlib import suppress
-from dataclasses import asdict, replace
 
 import numpy as np
 
-from sketch.engine import Engine
+from sketch.engine import Engine, names_among
 from sketch.errors import CounterOverflowError, QueryError
-from sketch.items import Item, Top
+from sketch.items import Item, Top, relisted, unnamed, with_names
 from sketch.settings import MAX_DECIMALS
 from sketch.updates import times
 from sketch.updates.batch import Batch
@@ -53,17 +52,32 @@ def difference(ring: Ring, span: Span) -> Engine:
 
 def named(ring: Ring, top: Top[Item], *spans: Span) -> Top[Item]:
     """`top`, with the names that its sum dropped for heavier keys but some pane has kept."""
-    missing = {item.fingerprint for item in top if item.key is None}
+    missing = set(unnamed(top))
     if not missing:
         return top
-    names: dict[int | None, str] = {}
+    names: dict[int, str] = {}
     for index in (index for span in spans for index in _weights(ring, span, 1)):
         keys = np.array([[key] for key in missing - names.keys()], np.uint64)
         if len(keys):
             names.update(ring.panes[index].names(keys).items())
-    top[:] = (replace(item, key=names.get(item.fingerprint, item.key)) for item in top)
-    top.sort(key=lambda item: (-abs(item.estimate), item.key is None, item.key or ""))
-    return top
+    ring.unnamed.extend(missing.difference(names, ring.unnamed))
+    return with_names(top, names)
+
+
+def add_names(ring: Ring, span: Span, batch: Batch) -> None:
+    """Keep the names that the span's top or changes could list, or that an answer has lacked."""
+    wanted = [np.array(ring.unnamed, np.uint64)[:, None], total(ring, span).listable()]
+    indices = _weights(ring, span, 1)
+    with suppress(QueryError):  # The earlier range is not kept, so there are no changes to list.
+        wanted.append(difference(ring, span).listable())
+        indices |= _weights(ring, span.previous, 1)
+    needed = np.concatenate(wanted)
+    texts = names_among(batch, needed)
+    total(ring, span).keep_names(texts, needed)
+    # A quiet pane has all its names. Every busy one gets these, since a range may have only one.
+    for index in indices:
+        if sketch := ring.panes[index].sketch:
+            sketch.keep_names(texts, needed)
 
 
 def with_both_values(ring: Ring, span: Span, top: Top[Item]) -> Top[Change]:
@@ -73,10 +87,16 @@ def with_both_values(ring: Ring, span: Span, top: Top[Item]) -> Top[Change]:
         before = total(ring, span.previous).estimate(keys)
         after = total(ring, span).estimate(keys)
         changes = [
-            Change(**asdict(item), before=old.estimate, after=new.estimate)
+            Change(
+                item.key,
+                fingerprint=item.fingerprint,
+                before=old.as_counted()["estimate"],
+                after=new.as_counted()["estimate"],
+                **item.as_counted(),
+            )
             for item, old, new in zip(top, before, after, strict=True)
         ]
-    return Top(changes, refined=top.refined, noise=top.noise, warning=top.warning)
+    return relisted(top, changes)
 
 
 def history(ring: Ring, span: Span, key: Batch) -> list[PaneEstimate]:

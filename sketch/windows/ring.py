@@ -1,5 +1,6 @@
 """The kept panes of a window. Every change to them passes through here."""
 
+from collections import deque
 from collections.abc import Callable, Hashable
 from functools import partial
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from sketch.windows.window import Window
 # A pane stays quiet up to this share of its counters' size. Beyond it, applying its updates to a
 # sum would take much longer than adding counters.
 _QUIET_SHARE = 4
+_REMEMBERED_UNNAMED = 4096
 
 
 class _Step(NamedTuple):
@@ -36,6 +38,8 @@ class Ring:
         self.plan = planning.plan(settings)
         self.newest: int | None = None
         self.panes: dict[int, Pane] = {}
+        # The fingerprints that recent answers could not name, which `add_names` looks for.
+        self.unnamed: deque[int] = deque(maxlen=_REMEMBERED_UNNAMED)
         self._sums = Sums(settings, self.plan, self.panes)
 
     def advance(self, newest: int) -> None:

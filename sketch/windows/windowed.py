@@ -9,7 +9,7 @@ from typing import Any, Self, TypedDict, Unpack
 
 from sketch.core import Sketch, engine_of, sketch_around
 from sketch.counters import snapshot
-from sketch.engine import Engine
+from sketch.engine import Engine, encode_names
 from sketch.errors import MismatchError, QueryError, SnapshotError, UpdateError
 from sketch.items import Item, Sign, Top
 from sketch.matrices.planning import Plan
@@ -165,6 +165,15 @@ class WindowedSketch:
         batch = Batch.encode(self.settings, [key])
         with self._lock:
             return queries.history(self._ring, self._span(**when), batch)
+
+    def add_names(self, keys: Any, **when: Unpack[When]) -> None:
+        """Supply text keys, to name those that the range's `top` or `changes` could list.
+
+        Keys that any recent answer listed by fingerprint are named too. No counter changes.
+        """
+        batch = encode_names(self.settings, keys)
+        with self._lock:
+            queries.add_names(self._ring, self._span(**when), batch)
 
     def add(self, other: "WindowedSketch", weight: int = 1) -> Self:
         """Add `weight` × `other` pane by pane, all or nothing. The later "now" wins."""

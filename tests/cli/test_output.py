@@ -1,6 +1,7 @@
 """What reaches a terminal or a spreadsheet."""
 
 import json
+import re
 import unicodedata
 
 import pytest
@@ -21,7 +22,7 @@ def table(topsketch, monkeypatch):
         monkeypatch.setenv("COLUMNS", str(width))
         result = topsketch("top", updates("a.ndjson", totals), "--format", "table", *flags)
         assert result.status == 0, result.err
-        return result.out.splitlines()
+        return result.out.split("\n\n")[0].splitlines()
 
     return lines
 
@@ -83,8 +84,9 @@ def test_empty_blank_and_nameless_keys_are_told_apart(topsketch, table):
     lines = table({"": 4, " ": 3, '""': 2, "<unnamed 0>": 1})
     assert [line[:14].rstrip() for line in lines[1:]] == ['""', '" "', '""""', '"<unnamed 0>"']
 
-    assert table({"tea": 1}, "--name-memory", "0")[1].startswith("<unnamed ")
-    assert topsketch("top", "a.ndjson", "--name-memory", "0").totals[0][0].startswith("<unnamed ")
+    topsketch("build", updates("a.ndjson", {"tea": 1}), "--name-memory", "0", "-o", "bare")
+    assert "\n<unnamed " in topsketch("top", "bare", "--format", "table").out
+    assert topsketch("top", "bare").totals[0][0].startswith("<unnamed ")
 
 
 def test_bars_leave_zero_in_opposite_directions(table):
@@ -110,4 +112,36 @@ def test_table_fits_and_loses_nothing(table, width):
 
 def test_small_amounts_are_written_without_exponents(topsketch, table):
     assert "0.00000010" in table({"a": 1e-7, "b": 1e-8}, "--decimals", "8")[1]
-    assert topsketch("top", "a.ndjson", "--decimals", "8").rows[0]["estimate"] == "0.0000001"
+    assert topsketch("top", "a.ndjson", "--decimals", "8").rows[0]["estimate"] == "0.00000010"
+
+
+@pytest.mark.parametrize("form", ["table", "csv", "json"])
+def test_amounts_come_back_as_they_were_written(topsketch, form):
+    data = write("a.csv", "key,delta\nlarge,90071992547409.93\nsmall,191.50\n")
+
+    out = topsketch("top", data, "--decimals", "2", "--format", form).out
+
+    assert {"90071992547409.93", "191.50"} <= set(
+        re.findall(r"[0-9.]+", out.replace(",", "") if form == "table" else out)
+    )
+
+
+def test_list_says_whether_it_is_all_there_is(topsketch):
+    data = updates("a", {f"account {n}": n for n in range(1, 51)})
+
+    assert "Listed 20 of 50 keys" in topsketch("top", data).err
+    assert topsketch("top", data, "--limit", "50").err == ""
+    cut, whole = (topsketch("top", data, "--format", "table", "--limit", n) for n in ("9", "60"))
+    assert cut.out.endswith("Total: 1,275\nListed 9 of 50 keys; see --limit.\n")
+    assert whole.out.endswith("Total: 1,275\nThese are all the keys.\n")
+
+
+def test_shares_are_given_only_for_parts_of_a_whole(topsketch, table):
+    assert [line.split()[2] for line in table({"a": -3, "b": -1})] == ["share", "75.0%", "25.0%"]
+    shares = [row["share"] for row in topsketch("top", "a.ndjson", "--share").rows]
+    assert shares == ["0.750000", "0.250000"]
+
+    assert "share" not in table({"a": 3, "b": -1})[0]
+    mixed = topsketch("top", "a.ndjson", "--share")
+    assert mixed.out.splitlines()[1:] == ["a,3,3,3,", "b,-1,-1,-1,"]
+    assert "one sign" in mixed.err

@@ -3,7 +3,7 @@
 import pytest
 from playwright.sync_api import Page, expect
 
-from tests.dashboard.driving import drop, expect_top, fill, panel, press, spelled, stored
+from tests.dashboard.driving import add, drop, expect_top, fill, panel, press, spelled, stored
 from tests.support.service import Service
 
 MARKUP = "<img src=x onerror=document.title='ran'>"
@@ -36,6 +36,7 @@ def test_nameless_key_is_shown_by_its_fingerprint(page: Page, service: Service) 
     (item,) = service.http.get("/v1/sketches/bare/top").json()["items"]
     page.goto("/")
     expect_top(page, {f"name not kept {item['fingerprint']}": 5})
+    expect(panel(page, "Top keys")).to_contain_text("spell_bytes=64")
 
 
 def test_numbers_above_2_to_the_53_keep_every_digit(page: Page, service: Service) -> None:
@@ -50,11 +51,26 @@ def test_numbers_above_2_to_the_53_keep_every_digit(page: Page, service: Service
     assert stored(service, "big") == {key: -total}
 
 
-def test_decimal_total_too_long_for_a_double_is_marked(page: Page, service: Service) -> None:
-    fill(service, "money", {"large": 10**15, "small": 2.5}, decimals=2)
+def test_amounts_keep_every_digit_and_their_decimals(page: Page, service: Service) -> None:
+    amounts = {"large": "90071992547409.93", "small": "191.50"}
+    fill(service, "money", amounts, decimals=2, window={"pane": "366d", "keep": 4})
     page.goto("/")
     totals = panel(page, "Top keys").locator("tbody .total")
-    expect(totals).to_have_text(["≈1,000,000,000,000,000.00", "2.50"])
+    expect(totals).to_have_text(["90,071,992,547,409.93", "191.50"])
+    expect(panel(page, "Top keys")).to_contain_text("Total: 90,071,992,547,601.43.")
+    expect(panel(page, "Key history").locator(".readout")).to_contain_text("547,409.93 (exact)")
+    expect(panel(page, "Risers and fallers")).to_contain_text("0.00 → 90,071,992,547,409.93")
+
+
+def test_shares_are_shown_while_all_keys_have_one_sign(page: Page, service: Service) -> None:
+    fill(service, "stock", {"tea": 6, "jam": 3, "rye": 1}, k=1)
+    page.goto("/")
+    top = panel(page, "Top keys")
+    expect(top.locator("tbody .share")).to_have_text(["60.0%", "30.0%"])
+    expect(top).to_contain_text("Total: 10. Listed 2 of 3 keys.")
+    add(service, "stock", [{"key": "jam", "delta": -3}, {"key": "rye", "delta": -2}])
+    expect(top).to_contain_text("Total: 5. These are all the keys.")
+    expect(top.get_by_text("Share", exact=True)).to_be_hidden()
 
 
 def test_bars_are_to_scale_on_either_side_of_zero(page: Page, service: Service) -> None:

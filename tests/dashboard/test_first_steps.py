@@ -132,7 +132,7 @@ def test_cost_is_shown_before_a_sketch_is_created(page: Page, service: Service) 
     dialog.get_by_label("Heavy keys").fill("1000000000")
     expect(dialog.get_by_role("status")).to_contain_text("cannot be used")
     dialog.get_by_label("Heavy keys").fill("30")
-    mebibytes = round(Sketch(k=30, key_type="text").nbytes / 2**20, 1)
+    mebibytes = round(Sketch(k=30, key_type="text", spell_bytes=64).nbytes / 2**20, 1)
     expect(dialog.get_by_role("status")).to_contain_text(f"{mebibytes:g} MiB of counters")
     assert service.http.get("/v1/sketches").json() == {"sketches": []}
 

@@ -16,6 +16,7 @@ KINDS = {
     "scan": ({"scheme": "scan", "universe": 500}, st.integers(0, 499)),
     "deterministic": ({"scheme": "deterministic", "universe": 2**20}, st.integers(0, 2**20 - 1)),
     "text": ({"key_type": "text"}, st.text(max_size=12)),
+    "spelled": ({"key_type": "text", "spell_bytes": 20}, st.text(max_size=12)),
     "ipv4": ({"key_type": "ipv4"}, st.ip_addresses(v=4).map(str)),
     "ipv6": ({"key_type": "ipv6", "scheme": "hybrid"}, st.uuids().map(lambda u: f"::{u.hex[:4]}")),
     "uuid": ({"key_type": "uuid", "decimals": 2}, st.uuids().map(str)),

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from decimal import Decimal
 from functools import partial
 from typing import Annotated, Any
 
@@ -46,11 +47,11 @@ async def top(request: Request) -> Response:
     def answer(sketch: Stored) -> Json:
         ranking = query.limit, query.refine, query.sign
         if isinstance(sketch, Sketch) and not query.bounds and query.half_life is None:
-            return sketch.top(*ranking).as_json()
+            return sketch.top(*ranking).as_json(Decimal)
         sketch = _windowed(name, sketch)
         span = sketch.span(**query.bounds)
         items = sketch.top(*ranking, span=span, half_life=query.half_life)
-        return items.as_json() | {"range": span.as_json()}
+        return items.as_json(Decimal) | {"range": span.as_json()}
 
     return await _ask(service, name, schemas.Top, answer, memo=query)
 
@@ -64,11 +65,11 @@ async def estimate(
     def answer(sketch: Stored) -> Json:
         keys = list(query.key)
         if isinstance(sketch, Sketch) and not query.bounds:
-            return {"items": [item.as_json() for item in sketch.estimate(keys)]}
+            return {"items": [item.as_json(Decimal) for item in sketch.estimate(keys)]}
         sketch = _windowed(name, sketch)
         span = sketch.span(**query.bounds)
         items = sketch.estimate(keys, span=span)
-        return {"items": [item.as_json() for item in items], "range": span.as_json()}
+        return {"items": [item.as_json(Decimal) for item in items], "range": span.as_json()}
 
     return await _ask(service, name, schemas.Estimates, answer)
 
@@ -83,7 +84,10 @@ async def changes(service: ForReaders, name: Name, query: Annotated[Ranking, Que
             raise QueryError("changes needs a range; add ?last=15m, or from and to.")
         span = sketch.span(**query.bounds)
         items = sketch.changes(query.limit, query.refine, query.sign, span=span)
-        return items.as_json() | {"range": span.as_json(), "previous": span.previous.as_json()}
+        return items.as_json(Decimal) | {
+            "range": span.as_json(),
+            "previous": span.previous.as_json(),
+        }
 
     return await _ask(service, name, schemas.Changes, answer, memo=query)
 
@@ -97,7 +101,7 @@ async def history(
     def answer(sketch: Stored) -> Json:
         sketch = _windowed(name, sketch)
         span = sketch.span(**query.bounds)
-        panes = [pane.as_json() for pane in sketch.history(query.key, span=span)]
+        panes = [pane.as_json(Decimal) for pane in sketch.history(query.key, span=span)]
         return {"key": query.key, "panes": panes, "range": span.as_json()}
 
     return await _ask(service, name, schemas.History, answer)
@@ -147,7 +151,7 @@ async def combined_top(
             await lane.run(total.add, engine_of(term), weight)
             spans += [span] if span else []
         items = await lane.run(total.top, query.limit, query.refine, query.sign)
-    answer = items.as_json() | ({"range": _hull(spans).as_json()} if bounds else {})
+    answer = items.as_json(Decimal) | ({"range": _hull(spans).as_json()} if bounds else {})
     return Response(schemas.Top.encode(answer), media_type="application/json")
 
 

@@ -2,16 +2,17 @@
 
 from argparse import Namespace
 
+from app.cli import second_pass
 from app.cli.answers import show
 from app.cli.arguments import given
 from app.cli.counting import RANGE, count, refuse_window_flags, restore
-from app.cli.settings import new_settings
-from app.cli.sources import open_sources
+from app.cli.settings import new_settings, with_spelling
 from sketch.core import Sketch
 
 
 def run(args: Namespace) -> None:
-    old, new = sides = open_sources([args.old, args.new])
+    inputs = second_pass.open_inputs([args.old, args.new], args)
+    old, new = sides = inputs.counted
     snapshots = {side: restore(side, args) for side in sides if side.is_snapshot}
     if all(isinstance(sketch, Sketch) for sketch in snapshots.values()):
         refuse_window_flags(args)
@@ -21,10 +22,18 @@ def run(args: Namespace) -> None:
         for side, sketch in snapshots.items()
     }
     settings = next(iter(totals.values())).settings if totals else new_settings(args)
+    if not totals and not (old.is_repeatable and new.is_repeatable):
+        settings = with_spelling(settings, args)
+    seen = []
     for side in sides:
         if side not in totals:
             totals[side] = Sketch(**settings.as_dict())
-            count([side], totals[side], args)
+            seen += count([side], totals[side], args)
     with new.blamed():
         totals[new] -= totals[old]
-    show(totals[new].top(args.limit, args.refine, args.sign), args.output_format)
+    top = totals[new].top(args.limit, args.refine, args.sign)
+    if args.exact:
+        signs = [(each, 1 if each.source is new else -1) for each in seen]
+        top = second_pass.counted_exactly(top, totals[new], signs, args)
+    top = second_pass.named(top, totals[new], inputs, seen, args)
+    show(top, args.limit or 2 * settings.k, args)

@@ -118,7 +118,7 @@ class Delivery:
         """`wanted` holds the settings and, if there is one, the parts of the window."""
         name, shards = self._args.name, self._args.shards or 1
         window = {part: wanted[part] for part in WINDOW if part in wanted} or None
-        settings = {setting: wanted[setting] for setting in SETTINGS}
+        settings = {setting: wanted[setting] for setting in SETTINGS if setting in wanted}
         with self._connect(_RETRIES) as client:
             with suppress(ConflictError):  # Another sender was quicker.
                 client.create(name, shards=shards, window=window, **settings)

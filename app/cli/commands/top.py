@@ -2,22 +2,26 @@
 
 from argparse import Namespace
 
+from app.cli import second_pass
 from app.cli.answers import show
 from app.cli.arguments import given
-from app.cli.counting import RANGE, refuse_window_flags, total
-from app.cli.sources import open_sources
+from app.cli.counting import RANGE, refuse_window_flags, total_and_seen
 from sketch.core import Sketch
 
 
 def run(args: Namespace) -> None:
-    sources = open_sources(args.files)
-    if not any(source.is_snapshot for source in sources):
+    inputs = second_pass.open_inputs(args.files, args)
+    if not any(source.is_snapshot for source in inputs.counted):
         refuse_window_flags(args)
-    sketch = total(sources, args)
-    ranking = args.limit, args.refine, args.sign
+    sketch, seen = total_and_seen(inputs.counted, args, spell_pipes=True)
+    ranking, span = (args.limit, args.refine, args.sign), None
     if isinstance(sketch, Sketch):
         refuse_window_flags(args)
-        show(sketch.top(*ranking), args.output_format)
+        top = sketch.top(*ranking)
+        if args.exact:
+            top = second_pass.counted_exactly(top, sketch, [(each, 1) for each in seen], args)
     else:
         span = sketch.span(**given(args, RANGE))
-        show(sketch.top(*ranking, span=span, half_life=args.half_life), args.output_format, span)
+        top = sketch.top(*ranking, span=span, half_life=args.half_life)
+    top = second_pass.named(top, sketch, inputs, seen, args)
+    show(top, args.limit or 2 * sketch.settings.k, args, span)

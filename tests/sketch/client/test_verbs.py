@@ -179,6 +179,37 @@ def test_nameless_key_keeps_its_fingerprint(client, name):
     assert client.top(name)[0].key is None
 
 
+def test_service_spells_the_names_that_a_subtraction_uncovers(client, name):
+    settings = {"key_type": "text", "name_memory": 0, "spell_bytes": 16}
+    keys, gone = [f"account {n}" for n in range(20_000)], Sketch(**settings)
+    gone.update(keys[2:])
+    assert client.create(name, shards=2, **settings).settings == gone.settings
+    client.update(name, keys)
+    client.subtract(name, gone)
+
+    top = client.top(name, limit=1)
+
+    assert ([item.key for item in top], top.total, top.omitted) == (keys[:1], 2, 1)
+    assert [item.key for item in client.snapshot(name).top()] == keys[:2]
+    with pytest.raises(ConflictError, match="spell_bytes 16, not 0"):
+        client.create(name, shards=2, **settings | {"spell_bytes": 0})
+
+
+def test_every_answer_has_its_amounts_exactly(client, name):
+    amounts = ["90071992547409.93", "191.50"]
+    client.create(name, decimals=2, window={"pane": "366d", "keep": 4})
+    client.update(name, [1, 2], amounts)
+
+    tops = client.top(name), client.combined_top([name]), client.changes(name, last="366d")
+    panes = [client.history(name, key)[-1] for key in (1, 2)]
+
+    for answer in *tops, client.estimate(name, [1, 2]), panes:
+        assert [str(each.exact.upper) for each in answer] == amounts
+        assert [each.upper for each in answer] == [90071992547409.93, 191.5]
+    assert [str(change.exact.after) for change in tops[2]] == amounts
+    assert {str(top.exact.total) for top in tops} == {"90071992547601.43"}
+
+
 def test_more_keys_than_fit_a_url_are_estimated_in_order(client, name):
     keys = [f"/päth?q={n}&r=+#{'x' * 200}" for n in range(400)]
     client.create(name, key_type="text")

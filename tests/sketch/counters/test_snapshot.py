@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sketch import Sketch, SnapshotError
+from sketch import Sketch, SnapshotError, WindowedSketch
 from sketch.counters import snapshot
 from sketch.kernels import varint
 from sketch.matrices.planning import shape
@@ -40,6 +40,30 @@ def test_version_1_snapshots_open_and_merge_with_new_sketches(name):
     fresh = Sketch(**settings)
     fresh.update(*zip(*totals, strict=True))
     assert stored == fresh
+
+
+def test_version_2_snapshots_spell_their_names_and_merge_with_new_sketches():
+    settings = {"k": 1, "key_type": "text", "name_memory": 0, "spell_bytes": 20}
+    totals = {"a name of twenty b.s": 2**62, "café": -7, "": 3}
+    fresh, windowed = Sketch(**settings), WindowedSketch("1d", 2, "event", **settings)
+    fresh.update(totals.keys(), totals.values())
+    stored = (GOLDEN / "sketch-v2-spelled.tsk").read_bytes()
+    assert {item.key: item.estimate for item in Sketch.from_bytes(stored).top(9)} == totals
+    assert Sketch.from_bytes(stored) == fresh
+
+    busy = [f"key {number}" for number in range(4000)]
+    windowed.update(busy, 1, "2024-05-17")
+    windowed.update([*busy[1:], "café"], -1, "2024-05-18")
+    panes = WindowedSketch.from_bytes((GOLDEN / "windows-v2-spelled.snapshot").read_bytes())
+    assert [(item.key, item.estimate) for item in panes.top()] == [("café", -1), ("key 0", 1)]
+    assert panes == windowed
+
+
+@pytest.mark.parametrize("kind", [Sketch, WindowedSketch])
+def test_only_a_sketch_that_spells_is_saved_as_version_2(kind):
+    plain, spelled = (kind(key_type="text", spell_bytes=n).to_bytes() for n in (0, 8))
+    assert (plain[8], spelled[8]) == (1, 2)
+    assert b"spell_bytes" not in plain
 
 
 def test_settings_give_the_shapes_that_version_1_gave():
@@ -79,8 +103,8 @@ def test_every_truncation_and_every_altered_byte_is_refused(saved):
 
 
 def test_a_newer_snapshot_says_to_upgrade(saved):
-    with pytest.raises(SnapshotError, match=r"version 2.*upgrade"):
-        Sketch.from_bytes(saved[:8] + struct.pack("<I", 2) + saved[12:])
+    with pytest.raises(SnapshotError, match=r"version 3.*upgrade"):
+        Sketch.from_bytes(saved[:8] + struct.pack("<I", 3) + saved[12:])
 
 
 @pytest.mark.parametrize(("k", "max_bytes"), [(10**9, None), (1000, 2**20)])

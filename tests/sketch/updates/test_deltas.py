@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sketch.errors import UpdateError
-from sketch.updates.deltas import encode, to_number
+from sketch.updates.deltas import encode, to_amount
 
 LARGEST = 2**63 - 1
 
@@ -135,5 +135,5 @@ def test_narrow_integers_are_widened_before_scaling():
 
 
 def test_totals_are_integers_only_without_decimals():
-    assert repr(to_number(np.int64(LARGEST), 0)) == str(LARGEST)
-    assert repr(to_number(-268, 2)) == "-2.68"
+    assert repr(to_amount(np.int64(LARGEST), 0)) == str(LARGEST)
+    assert str(to_amount(-260, 2)) == "-2.60"

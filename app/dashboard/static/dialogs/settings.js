@@ -6,6 +6,7 @@ import { h, setText } from "../lib/dom.js";
 import { size } from "../lib/format.js";
 
 const TYPING_MS = 200;
+const SPELL_BYTES = 64; // So that text keys keep their names through deletions.
 
 export function settingsFields(suggestedName = "") {
   const name = input({
@@ -57,6 +58,7 @@ export function settingsFields(suggestedName = "") {
       k: k.valueAsNumber,
       decimals: decimals.valueAsNumber || undefined,
       memory: memory.value.trim() || undefined,
+      spell_bytes: keyType.value === "text" ? SPELL_BYTES : undefined,
       window: clock.value
         ? { pane: pane.value, keep: keep.valueAsNumber, clock: clock.value }
         : undefined,

@@ -1,6 +1,7 @@
 // Talking to the service. A call is `{ method, path, query, body }`, which `curl.js` can also spell.
 
 const PATIENCE_MS = 15_000;
+const SAFE_DIGITS = 15;
 
 /** A refusal, with the service's own words. Status 0 means that no answer came. */
 export class Problem extends Error {
@@ -64,12 +65,10 @@ export function request(call, { signal, onprogress } = {}) {
   });
 }
 
-/** Totals go up to 2^63, so integers that a double would round are read as BigInt. */
+/** Totals have up to 19 digits, so a number that a double might round is kept as its text. */
 function parse(text) {
   const exactly = (_, value, context) =>
-    Number.isInteger(value) && !Number.isSafeInteger(value) && /^-?\d+$/.test(context?.source)
-      ? BigInt(context.source)
-      : value;
+    typeof value === "number" && context?.source.length > SAFE_DIGITS ? context.source : value;
   try {
     return JSON.parse(text, exactly);
   } catch {

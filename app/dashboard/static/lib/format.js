@@ -4,10 +4,14 @@ const UNITS = { w: 604_800_000, d: 86_400_000, h: 3_600_000, m: 60_000, s: 1000,
 
 /** A total with every digit that it has. One that has passed through a double too small says so. */
 export function amount(value, decimals = 0, signDisplay = "negative") {
-  const digits = { minimumFractionDigits: Math.min(decimals, 4), maximumFractionDigits: decimals };
-  const text = value.toLocaleString("en", { ...digits, signDisplay }).replace("-", "−");
+  const digits = { minimumFractionDigits: decimals, maximumFractionDigits: decimals };
+  const text = new Intl.NumberFormat("en", { ...digits, signDisplay }).format(value);
   const rounded = typeof value === "number" && Math.abs(value) * 10 ** decimals >= 2 ** 53;
-  return rounded ? `≈${text}` : text;
+  return `${rounded ? "≈" : ""}${text.replace("-", "−")}`;
+}
+
+export function percent(share) {
+  return share < 0.001 ? "<0.1%" : `${(100 * share).toFixed(1)}%`;
 }
 
 export function interval({ lower, upper }, decimals) {

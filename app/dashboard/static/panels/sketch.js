@@ -3,7 +3,7 @@
 import { Problem, request, sketchPath } from "../lib/api.js";
 import { button } from "../lib/controls.js";
 import { h, setText } from "../lib/dom.js";
-import { amount, size } from "../lib/format.js";
+import { amount, count, size } from "../lib/format.js";
 import { changesPanel } from "./changes.js";
 import { keyPanel } from "./key.js";
 import { presets, rangePicker } from "./range.js";
@@ -89,10 +89,11 @@ async function reply(call, signal) {
   }
 }
 
-function facts({ key_type, k, scheme, shards, window }, plan) {
+function facts({ key_type, k, scheme, shards, spell_bytes, window }, plan) {
   const fact = (term, value, title) => h("div", { title }, h("dt", term), h("dd", value));
   return [
     fact("Keys", key_type),
+    spell_bytes && fact("Spelled up to", count(spell_bytes, "byte")),
     fact("k", amount(k)),
     fact("Scheme", scheme, plan.guarantee),
     fact(window ? "Per busy pane" : "Counters", size(plan.nbytes)),
