@@ -21,7 +21,12 @@ from sketch.bytesize import parse_size
 
 PREFIX = "TOPSKETCH_"
 KIB, MIB = 2**10, 2**20
+_PORT = 8000
 _CLIENT_VARIABLES = {"TOPSKETCH_URL", "TOPSKETCH_TOKEN", "TOPSKETCH_NAME"}
+# What Kubernetes sets in every pod for a Service named topsketch or topsketch-something.
+_SERVICE_LINK = re.compile(
+    r"\w+_(SERVICE_HOST=|SERVICE_PORT(_\w+)?=|PORT_\d+_(TCP|UDP|SCTP)\w*=|PORT=(tcp|udp|sctp)://)"
+)
 
 
 class ConfigError(ValueError):
@@ -30,6 +35,10 @@ class ConfigError(ValueError):
 
 def _size(value: object) -> int:
     return parse_size(value, "the value")
+
+
+def _port(value: object) -> object:
+    return _PORT if _SERVICE_LINK.match(f"{PREFIX}PORT={value}") else value
 
 
 def _token(value: str) -> str:
@@ -57,7 +66,7 @@ class Config(BaseSettings):
     )
 
     host: str = Field("127.0.0.1", min_length=1)
-    port: int = Field(8000, ge=0, le=65535)
+    port: Annotated[int, Field(ge=0, le=65535), BeforeValidator(_port)] = _PORT
     data_dir: Path = Path("topsketch-data")
     redis_url: Annotated[str, AfterValidator(_redis_url)] | None = Field(None, repr=False)
     workers: int = Field(1, ge=1, le=256)
@@ -105,6 +114,15 @@ class Config(BaseSettings):
             )
         return self
 
+    @model_validator(mode="after")
+    def _replicas_can_exist(self) -> Self:
+        if self.wait_replicas and self.redis_url is None:
+            raise ValueError(
+                f"--wait-replicas ({PREFIX}WAIT_REPLICAS) would fail every write, because the "
+                "bundled Valkey has no replicas; leave it out, or give --redis-url"
+            )
+        return self
+
     @classmethod
     def load(cls, **flags: Any) -> Self:
         """The environment's settings, overridden by the flags that are not `None`."""
@@ -138,11 +156,10 @@ def variable(setting: str) -> str:
 
 
 def _refuse_misspelt_variables() -> None:
-    """A misspelt token or limit would leave the service open in silence.
-
-    Names unlike any setting pass, because Kubernetes sets some for a Service called topsketch.
-    """
-    for name in os.environ.keys() - _CLIENT_VARIABLES:
+    """A misspelt token or limit would leave the service open in silence."""
+    for name, value in os.environ.items():
+        if name in _CLIENT_VARIABLES or _SERVICE_LINK.match(f"{name}={value}"):
+            continue
         setting = name.removeprefix(PREFIX).lower()
         if name.startswith(PREFIX) and setting not in Config.model_fields:
             for meant in difflib.get_close_matches(setting, Config.model_fields, n=1, cutoff=0.7):

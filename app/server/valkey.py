@@ -18,6 +18,7 @@ import subprocess
 import tempfile
 import threading
 import time
+from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 from typing import IO
@@ -73,7 +74,7 @@ class EmbeddedServer:
             raise EmbeddedError(
                 f"cannot keep data in {self._folder}: {error}; choose another --data-dir."
             ) from error
-        return f"unix://{quote(str(self._socket))}"
+        return f"unix://{quote(str(self.socket))}"
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
@@ -91,7 +92,7 @@ class EmbeddedServer:
         self._log.truncate(0)
         roomy = len(os.fsencode(tempfile.gettempdir())) <= _MAX_SOCKET_FOLDER
         private = tempfile.TemporaryDirectory(prefix="topsketch-", dir=None if roomy else "/tmp")
-        self._socket = Path(stack.enter_context(private)) / "valkey.sock"
+        self.socket = Path(stack.enter_context(private)) / "valkey.sock"
 
     def _check_format(self) -> None:
         marker = self._folder / "FORMAT"
@@ -105,23 +106,23 @@ class EmbeddedServer:
             )
 
     def _spawn(self) -> subprocess.Popen[bytes]:
-        options = _OPTIONS | {"unixsocket": str(self._socket)}
+        options = _OPTIONS | {"unixsocket": str(self.socket)}
         arguments = [word for name, value in options.items() for word in (f"--{name}", value)]
         with (self._folder / "server.lock").open("a") as lock:
             self._evict_orphan(lock)
             self._note_socket(Path(lock.name))
             for leftover in [self._home / "server.pid", *self._home.glob("temp-*")]:
                 leftover.unlink(missing_ok=True)
-            return subprocess.Popen(
-                [self._binary, *arguments],
-                cwd=self._home,
-                stdin=subprocess.DEVNULL,
-                stdout=self._log,
-                stderr=self._log,
-                pass_fds=[lock.fileno()],
-                # The terminal's Ctrl-C must not reach the server before the service has drained.
-                start_new_session=True,
-            )
+            with _stop_signals_blocked():
+                return subprocess.Popen(
+                    [self._binary, *arguments],
+                    cwd=self._home,
+                    stdin=subprocess.DEVNULL,
+                    stdout=self._log,
+                    stderr=self._log,
+                    pass_fds=[lock.fileno()],
+                    start_new_session=True,  # It and its forks can then be ended as a group.
+                )
 
     def _evict_orphan(self, lock: IO[str]) -> None:
         """Take `lock`, ending the server of a killed service if that still holds it."""
@@ -142,14 +143,14 @@ class EmbeddedServer:
         """Say where the socket is, for tools, and remove the one that a killed service left."""
         old = Path(os.fsdecode(note.read_bytes()))
         # A copied data folder names the socket of a server that still runs.
-        if old.name == self._socket.name and old != self._socket and _ping(old) is None:
+        if old.name == self.socket.name and old != self.socket and _ask(old, b"PING") is None:
             with contextlib.suppress(OSError):
                 old.unlink()
                 old.parent.rmdir()
-        note.write_bytes(bytes(self._socket))
+        note.write_bytes(bytes(self.socket))
 
     def _await_ready(self) -> None:
-        while _ping(self._socket) != b"+PONG\r\n":
+        while _ask(self.socket, b"PING") != b"+PONG\r\n":
             if self._process.poll() is not None:
                 lines = Path(self._log.name).read_text(errors="replace").strip().splitlines()
                 cause = lines[-1] if lines else f"exit status {self._process.returncode}"
@@ -169,18 +170,23 @@ class EmbeddedServer:
             pause = 1.0 if time.monotonic() - started < 1 else 0.1
             started = time.monotonic()
             try:
-                self._socket.parent.mkdir(mode=0o700, exist_ok=True)
+                self.socket.parent.mkdir(mode=0o700, exist_ok=True)
                 self._process = self._spawn()
             except (OSError, EmbeddedError) as error:
                 log.error("The bundled Valkey cannot be restarted: %s", error)
 
     def _stop(self) -> None:
-        self._process.terminate()
-        try:
-            self._process.wait(_STOP_SECONDS)
-        except subprocess.TimeoutExpired:
-            os.killpg(self._process.pid, signal.SIGKILL)
-            self._process.wait()
+        deadline = time.monotonic() + _STOP_SECONDS
+        while self._process.poll() is None:
+            if time.monotonic() > deadline:
+                os.killpg(self._process.pid, signal.SIGKILL)
+            shut_down(self.socket)
+            time.sleep(_POLL_SECONDS)
+
+
+def shut_down(path: Path) -> None:
+    """Ask the server on this socket to stop. It hears no signal but SIGKILL."""
+    _ask(path, b"SHUTDOWN")
 
 
 def server_binary() -> str:
@@ -195,13 +201,26 @@ def server_binary() -> str:
     )
 
 
-def _ping(path: Path) -> bytes | None:
+@contextlib.contextmanager
+def _stop_signals_blocked() -> Iterator[None]:
+    """A server started meanwhile keeps them blocked, and so outlasts the drain.
+
+    A process group of its own is not enough, since systemd signals every process of a unit.
+    """
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGTERM])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _ask(path: Path, command: bytes) -> bytes | None:
     """The server's reply, which is empty if it is slow; `None` if nothing listens."""
     with socket.socket(socket.AF_UNIX) as client:
         client.settimeout(1)
         try:
             client.connect(str(path))
-            client.sendall(b"PING\r\n")
+            client.sendall(command + b"\r\n")
             return client.recv(64)
         except OSError as error:
             return b"" if isinstance(error, TimeoutError) else None

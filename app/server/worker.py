@@ -14,6 +14,7 @@ import sys
 import threading
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import cast
 
 import uvicorn
@@ -27,6 +28,7 @@ from app.config import Config
 from app.readers.warm import warm as warm_readers
 from app.server.connection import IDLE_SECONDS, Connection, through_connection
 from app.server.supervisor import ALIVE, LOADED, METRICS_VARIABLE
+from app.server.valkey import shut_down
 from app.store import Store
 from app.store.errors import UnavailableError
 from sketch.warm import warm_common
@@ -35,23 +37,26 @@ log = logging.getLogger(__name__)
 
 
 def main() -> None:
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # systemd may send it to all, after SIGTERM.
     lifeline = socket.socket(fileno=0)
     try:
         lifeline.send(LOADED)
         _, [listener], _, _ = socket.recv_fds(lifeline, 1, 1)
         orders = json.loads(lifeline.makefile().readline())
     except (OSError, ValueError):
-        _die_orphaned(lifeline)
-    threading.Thread(target=_die_orphaned, args=[lifeline], daemon=True).start()
+        _die_orphaned(lifeline, None)
+    threading.Thread(
+        target=_die_orphaned, args=[lifeline, orders["valkey_socket"]], daemon=True
+    ).start()
     config = Config(**orders["config"])
     logs.configure(config)
-    uvloop.run(_serve(config, orders["slot"], socket.socket(fileno=listener), lifeline))
+    uvloop.run(_serve(config, socket.socket(fileno=listener), lifeline, orders["eldest"]))
     # All that was acknowledged is in Redis; a thread may still be compiling, and need not finish.
     os._exit(0)
 
 
 async def _serve(
-    config: Config, slot: int, listener: socket.socket, lifeline: socket.socket
+    config: Config, listener: socket.socket, lifeline: socket.socket, eldest: bool
 ) -> None:
     async with Store.open(config.for_store()) as store:
         server = _Server(Service(config, store, Metrics()), lifeline)
@@ -60,7 +65,7 @@ async def _serve(
         # Spare every later collection the objects of numba, pyarrow and the rest.
         gc.freeze()
         threading.Thread(target=_warm_up, name="warm-up", daemon=True).start()
-        advice = asyncio.create_task(_log_warnings(store)) if slot == 0 else None
+        advice = asyncio.create_task(_log_warnings(store)) if eldest else None
         await server.serve([listener])
         if advice:
             advice.cancel()
@@ -97,11 +102,13 @@ class _Server(uvicorn.Server):
         await super().shutdown(sockets)
 
 
-def _die_orphaned(lifeline: socket.socket) -> None:
+def _die_orphaned(lifeline: socket.socket, valkey_socket: str | None) -> None:
     """Wait for the supervisor to die, and clear up in its place."""
     try:
         lifeline.recv(1)
     finally:
+        if valkey_socket:
+            shut_down(Path(valkey_socket))
         shutil.rmtree(os.environ[METRICS_VARIABLE], ignore_errors=True)
         os._exit(1)
 

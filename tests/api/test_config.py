@@ -12,6 +12,7 @@ from app.api.problems import Problem
 from app.cli.commands import serve
 from app.config import Config, ConfigError, variable
 from app.logs import JsonFormatter
+from tests.support.service import service_links
 
 
 @pytest.fixture(autouse=True)
@@ -33,6 +34,9 @@ def test_flags_win_over_variables(monkeypatch):
         ("TOPSKETCH_WORKERS", "0", "1"),
         ("TOPSKETCH_MAX_BODY_BYTES", "lots", "4MiB"),
         ("TOPSKETCH_WRITE_TOKN", "hunter2", "TOPSKETCH_WRITE_TOKEN"),
+        ("TOPSKETCH_PORT", "http://localhost:80", "integer"),
+        ("TOPSKETCH_PROT", "tcp://localhost:80", "TOPSKETCH_PORT"),
+        ("TOPSKETCH_REDIS_PORT", "6379", "TOPSKETCH_REDIS_URL"),
         ("TOPSKETCH_WRITE_TOKEN", "hunter2 ", "spaces"),
         ("TOPSKETCH_REDIS_URL", "http://:hunter2@localhost", "redis://"),
     ],
@@ -42,6 +46,17 @@ def test_bad_setting_is_named_and_no_secret_shown(monkeypatch, name, value, mend
     with pytest.raises(ConfigError, match=f"{name}.*{mend}") as refused:
         Config.load()
     assert "hunter2" not in str(refused.value)
+
+
+@pytest.mark.parametrize("suffix", ["", "_REDIS", "_WORKERS", "_READ", "_ALLOWED", "_REDIS_0"])
+def test_variables_that_kubernetes_sets_change_nothing(monkeypatch, suffix):
+    defaults = Config.load()
+    for name, value in service_links(f"TOPSKETCH{suffix}").items():
+        monkeypatch.setenv(name, value)
+    assert Config.load() == defaults
+    monkeypatch.setenv("TOPSKETCH_WRITE_TOKN", "t")
+    with pytest.raises(ConfigError, match="TOPSKETCH_WRITE_TOKEN"):
+        Config.load()
 
 
 def test_read_token_must_not_be_the_write_token():

@@ -25,8 +25,9 @@ CHUNKED = b"Transfer-Encoding: Chunked\r\n\r\n2;a=b\r\nhe\r\n3\r\nllo\r\n0\r\nX:
 
 async def echo(scope, receive, send):
     request = Request(scope, receive)
+    body = await request.body()
     await asyncio.sleep(float(request.query_params.get("wait", 0)))
-    await Response(await request.body())(scope, receive, send)
+    await Response(body)(scope, receive, send)
 
 
 @pytest.fixture(scope="module")
@@ -83,6 +84,15 @@ def test_what_is_not_http_is_refused_with_a_problem(connect, data):
     with connect() as client:
         client.sendall(data)
         refusal(answer(client), 400, "not valid HTTP")
+
+
+def test_request_that_a_route_has_read_is_answered_before_a_later_fault(connect):
+    with connect() as client:
+        client.sendall(POST.replace(b"/", b"/?wait=0.5", 1) + b"Expect: 100-continue\r\n" + SIZED)
+        assert client.recv(64).startswith(b"HTTP/1.1 100")
+        client.sendall(b" world")
+        answers = b"".join(iter(partial(client.recv, 4096), b""))
+    assert answers.startswith(b"HTTP/1.1 200") and b"helloHTTP/1.1 400" in answers
 
 
 @pytest.mark.parametrize("before", [b"", POST + SIZED], ids=["first", "second"])

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import socket
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -15,17 +16,26 @@ import redis
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.api.wire import Post, download, local, name_of, ok, refusal, totals
-from tests.support.service import COMMAND, PATIENCE, Service, environment, eventually, is_running
+from tests.support.service import (
+    COMMAND,
+    PATIENCE,
+    Service,
+    environment,
+    eventually,
+    is_running,
+    service_links,
+)
 
 
 @pytest.fixture(scope="module")
 def service(tmp_path_factory):
-    """Two workers of the installed script, with other packages of our names in its way."""
+    """Two workers of the installed script, among Kubernetes' variables and a foreign `app`."""
     folder = tmp_path_factory.mktemp("serve")
     for name in "app", "sketch":
         (folder / name).mkdir()
         (folder / name / "__init__.py").write_text(f"raise SystemExit('the wrong {name}')")
     env = {"TOPSKETCH_DRAIN_SECONDS": "3", "TOPSKETCH_REDIS_TIMEOUT_SECONDS": "1.5"}
+    env |= service_links("TOPSKETCH") | service_links("TOPSKETCH_REDIS")
     service = Service(folder, workers=2, env=env | {"PYTHONPATH": str(folder)})
     service.command = [str(Path(sys.executable).with_name("topsketch"))]
     with service:
@@ -144,6 +154,47 @@ def test_taken_folder_or_port_is_refused_clearly(service, folder, words):
     assert words in run.stderr and "Traceback" not in run.stderr
 
 
+def test_waiting_for_replicas_of_the_bundled_server_is_refused(tmp_path):
+    command = [*COMMAND, "serve", "--port", "0", "--wait-replicas", "1"]
+    run = subprocess.run(
+        command, cwd=tmp_path, env=environment(), capture_output=True, text=True, timeout=60
+    )
+    assert run.returncode == 1 and "no replicas" in run.stderr
+    assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("size", [100_000, 5_000_000])
+def test_long_url_gets_431(service, size):
+    with Post(service, "/v1/sketches?" + "x" * size) as post:
+        refusal(post.answer(), 431, "TOPSKETCH_MAX_HEAD_BYTES")
+
+
+@pytest.mark.parametrize("route", ["updates", "stream"])
+def test_body_that_outruns_its_length_is_refused_whole(service, http, create, route):
+    path = create()
+    with Post(service, f"{path}/{route}", "Expect: 100-continue", length=4) as post:
+        assert post.socket.recv(64).startswith(b"HTTP/1.1 100")
+        post.send(b"1\n2\n3\n4\n")
+        refusal(post.answer(), 400)
+    with socket.create_connection(("127.0.0.1", service.port), timeout=PATIENCE) as client:
+        head = f"POST {path}/{route} HTTP/1.1\r\nHost: localhost\r\nContent-Length: 4\r\n\r\n"
+        client.sendall(head.encode() + b"1\n2\n3\n4\n")
+        assert client.recv(64).startswith(b"HTTP/1.1 400")
+    ok(http.post(f"{path}/updates", json={"key": 9}))
+    assert download(http, path) == local([9])
+
+
+def test_bad_chunk_is_answered_with_what_was_committed(service, http, create):
+    path = create()
+    with Post(service, f"{path}/stream") as stream:
+        stream.send(b'{"key": 1}\n')
+        eventually(lambda: ok(http.get(path))["updates"] == 1)
+        stream.socket.sendall(b'b\r\n{"key": 2}\n\r\nno size\r\n')
+        assert refusal(stream.answer(), 400)["accepted"] == 1
+        assert stream.socket.recv(64) == b""
+    assert download(http, path) == local([1])
+
+
 def test_outage_is_reported_honestly_and_passes(service, http, create):
     path = create()
     with Post(service, f"{path}/stream") as stream:
@@ -176,14 +227,16 @@ def test_killed_workers_are_replaced_and_their_counts_kept(service, http, create
 def test_same_command_recovers_from_kill_9(service, http, create):
     path = create(key_type="text")
     ok(http.post(f"{path}/updates", json={"keys": ["a", "b", "a"]}))
-    workers = service.worker_pids()
+    workers, valkey = service.worker_pids(), service.redis_pid()
     service.kill()
+    eventually(lambda: not is_running(valkey))
     service.start()
     assert not any(map(is_running, workers))
     assert totals(http.get(f"{path}/top")) == [("a", 2), ("b", 1)]
 
 
-def test_sigterm_finishes_requests_ends_streams_and_leaves_nothing(service, http, create):
+@pytest.mark.parametrize("to_all", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_sigterm_finishes_requests_ends_streams_and_leaves_nothing(service, http, create, to_all):
     path, children = create(), [*service.worker_pids(), service.redis_pid()]
     url = f"{path}/updates"
     with (
@@ -195,6 +248,9 @@ def test_sigterm_finishes_requests_ends_streams_and_leaves_nothing(service, http
             assert post.socket.recv(64).startswith(b"HTTP/1.1 100")
         endless.send(b'{"key": 1}\n')
         eventually(lambda: ok(http.get(path))["updates"] == 1)
+        for pid in children if to_all else ():  # as systemd does
+            os.kill(pid, signal.SIGTERM)
+            os.kill(pid, signal.SIGHUP)
         service.process.terminate()
         eventually(lambda: "draining" in service.log)
         batch.send(b'{"key": 2}')
@@ -203,6 +259,7 @@ def test_sigterm_finishes_requests_ends_streams_and_leaves_nothing(service, http
         refusal(stalled.answer(), 503, "stopped")
     assert service.process.wait(PATIENCE) == 0
     assert not any(map(is_running, children))
+    assert "restarting" not in service.log
     service.start()
     assert download(http, path) == local([1, 2])
     assert service.exceptions() == []

@@ -47,6 +47,16 @@ def environment(variables: Mapping[str, str] | None = None) -> dict[str, str]:
     return kept | dict(variables or {})
 
 
+def service_links(prefix: str) -> dict[str, str]:
+    """What Kubernetes sets in a pod for a Service of this name, with one port named http."""
+    host, port = "127.0.0.1", "6379"
+    url = f"tcp://{host}:{port}"
+    links = {"SERVICE_HOST": host, "SERVICE_PORT": port, "SERVICE_PORT_HTTP": port, "PORT": url}
+    for suffix, value in {"": url, "_PROTO": "tcp", "_PORT": port, "_ADDR": host}.items():
+        links[f"PORT_{port}_TCP{suffix}"] = value
+    return {f"{prefix}_{name}": value for name, value in links.items()}
+
+
 class Service:
     """Runs in `folder`, and keeps its port and data from one start to the next."""
 

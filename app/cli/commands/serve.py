@@ -34,9 +34,13 @@ def serve(config: Config) -> None:
         log.warning("no token is set: whoever reaches the port can read and change every sketch")
     stop = stop_signals()
     with ExitStack() as stack:
-        redis_url = config.redis_url or stack.enter_context(EmbeddedServer(config.data_dir))
+        settings, valkey_socket = config, None
+        if config.redis_url is None:
+            valkey = EmbeddedServer(config.data_dir)
+            settings = config.model_copy(update={"redis_url": stack.enter_context(valkey)})
+            valkey_socket = str(valkey.socket)
         listener = stack.enter_context(port.listen())
-        supervisor = Supervisor(config.model_copy(update={"redis_url": redis_url}), listener)
+        supervisor = Supervisor(settings, listener, valkey_socket)
         supervisor.run(stop, on_ready=lambda: _greet(config, local_url(listener)))
     log.info("stopped")
 
