@@ -44,7 +44,11 @@ class Body:
         message = await self._request.receive()
         self.more = message.get("more_body", False)
         if message["type"] == "http.disconnect":
-            raise Problem(400, "the connection closed before the body ended; send it again.")
+            raise Problem(
+                400,
+                "the body broke off at a closed connection or a malformed chunk, or ran past its "
+                "Content-Length; send again what was not accepted.",
+            )
         piece: bytes = message["body"]
         return piece
 
