@@ -59,7 +59,8 @@ async def _serve(
     config: Config, listener: socket.socket, lifeline: socket.socket, eldest: bool
 ) -> None:
     async with Store.open(config.for_store()) as store:
-        server = _Server(Service(config, store, Metrics()), lifeline)
+        metrics = Metrics(Path(os.environ[METRICS_VARIABLE]))
+        server = _Server(Service(config, store, metrics), lifeline)
         # uvicorn raises the signal again once it has drained, before the store is closed.
         signal.signal(signal.SIGTERM, server.handle_exit)
         # Spare every later collection the objects of numba, pyarrow and the rest.
@@ -78,7 +79,7 @@ class _Server(uvicorn.Server):
             uvicorn.Config(
                 through_connection(create_app(service)),
                 http=cast(type[asyncio.Protocol], protocol),
-                callback_notify=self._report,
+                callback_notify=self._each_second,
                 timeout_notify=-sys.maxsize,  # Every second, even after the clock is set back.
                 ws="none",
                 lifespan="off",
@@ -93,9 +94,11 @@ class _Server(uvicorn.Server):
         self._service = service
         self._lifeline = lifeline
 
-    async def _report(self) -> None:
+    async def _each_second(self) -> None:
         with suppress(OSError):  # A supervisor that does not read must not block the loop.
             self._lifeline.send(ALIVE, socket.MSG_DONTWAIT)
+        with suppress(OSError):  # A scrape tries again, and reports it.
+            self._service.metrics.keep_files()
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         self._service.begin_drain()

@@ -1,6 +1,7 @@
 """The life of the processes: workers, crashes, outages and stopping."""
 
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -71,6 +72,10 @@ def redis_url(service) -> str:
     return f"unix://{next(each.laddr for each in connections if each.laddr)}"
 
 
+def metrics_folder(service: Service) -> Path:
+    return Path(psutil.Process(service.worker_pids()[0]).environ()["PROMETHEUS_MULTIPROC_DIR"])
+
+
 def sample(client: httpx.Client, name: str, **labels: str) -> float:
     families = text_string_to_metric_families(client.get("/metrics").text)
     found = [s for family in families for s in family.samples if s.name == name]
@@ -113,6 +118,29 @@ def test_metrics_add_up_over_workers(workers, create):
         text = worker.get("/metrics").text
         assert "unbounded" not in text
         assert "topsketch_backlog_bytes{" in text and "topsketch_checkpoint_age_seconds{" in text
+
+
+@pytest.mark.parametrize(
+    "taken", ["", "counter_*", "histogram_*"], ids=["folder", "some", "others"]
+)
+def test_metrics_go_on_once_their_files_are_cleaned_away(service, workers, create, tmp_path, taken):
+    path, folder = create(), metrics_folder(service)
+    if taken:
+        for file in [*folder.glob(taken)]:
+            file.unlink()
+    else:
+        shutil.rmtree(folder.rename(tmp_path / "gone"))
+    assert workers[0].get("/metrics").status_code == 200
+    # The second worker is never scraped, so it has to notice by itself.
+    eventually(lambda: len([*folder.glob(taken or "*_*")]) >= (2 if taken else 4))
+    series = [
+        ("topsketch_updates_total", {}),
+        ("topsketch_request_seconds_count", {"route": "updates"}),
+    ]
+    before = [sample(workers[0], name, **labels) for name, labels in series]
+    for worker in workers:
+        ok(worker.post(f"{path}/updates", json={"key": 1}))
+    assert [sample(workers[0], name, **labels) - 2 for name, labels in series] == before
 
 
 def test_second_service_warns_of_eviction_and_answers_alike(redis_url, http, create, tmp_path):

@@ -31,4 +31,5 @@ async def metrics(service: ForReaders) -> PlainTextResponse:
         sketches = await service.store.health()
     except (UnavailableError, DamagedError):
         sketches = None
+    service.metrics.keep_files()
     return PlainTextResponse(await service.light.run(exposition, sketches), media_type=MEDIA_TYPE)
