@@ -2,15 +2,19 @@
 
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from decimal import Decimal
 from functools import partial
 from typing import Annotated, Any
 
 from fastapi import Query, Request, Response
+from fastapi.responses import PlainTextResponse
 
 from app.api import docs, schemas
 from app.api.access import Role
 from app.api.dependencies import SKETCH, ForReaders, Name, admit
+from app.api.gauges import Gauges
+from app.api.metrics import MEDIA_TYPE
 from app.api.parameters import (
     CombinationQuery,
     EstimateQuery,
@@ -90,6 +94,30 @@ async def changes(service: ForReaders, name: Name, query: Annotated[Ranking, Que
         }
 
     return await _ask(service, name, schemas.Changes, answer, memo=query)
+
+
+@router.get(f"{SKETCH}/metrics", response_class=PlainTextResponse)
+async def sketch_metrics(
+    service: ForReaders, name: Name, query: Annotated[TopQuery, Query()]
+) -> PlainTextResponse:
+    """The top and the total as Prometheus gauges.
+
+    With a range, the changes too, if the window keeps the equal range just before.
+    """
+
+    def answer(sketch: Stored) -> bytes:
+        ranking = query.limit, query.refine, query.sign
+        if isinstance(sketch, Sketch) and not query.bounds and query.half_life is None:
+            return Gauges(name, sketch.top(*ranking), None).exposition()
+        sketch = _windowed(name, sketch)
+        span, changes = sketch.span(**query.bounds), None
+        with suppress(QueryError):  # The range before is not kept.
+            changes = sketch.changes(*ranking, span=span) if query.bounds else None
+        top = sketch.top(*ranking, span=span, half_life=query.half_life)
+        return Gauges(name, top, changes).exposition()
+
+    body = await service.store.query(name, answer, (Gauges, query))
+    return PlainTextResponse(body, media_type=MEDIA_TYPE)
 
 
 @router.get(f"{SKETCH}/history", response_model=schemas.History)
