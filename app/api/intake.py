@@ -35,8 +35,8 @@ class Intake:
     async def read(self, data: bytes, spec: Spec) -> Batch:
         """Parse a whole body: on the event loop if it is tiny, else in the lane for its size."""
         service, options, hint = self._service, self.aim_at(spec), self._body.media_type
-        if batch := service.inline.read(data, spec.settings, options, hint):
-            return batch
+        if chunk := service.inline.read(data, spec.settings, options, hint):
+            return chunk.batch
         if options.format is None and b"\n" not in data:
             self._body.check_line_breaks(data)
         light = len(data) <= _LIGHT_BYTES and not data.startswith(_PACKED)

@@ -3,9 +3,10 @@
 import argparse
 import sys
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any, NoReturn, get_args
 
-from app.cli.terminal import printable
+from app.cli.terminal import printable, say
 from app.readers.options import FORMATS
 from sketch.bytesize import format_size
 from sketch.items import Sign
@@ -36,6 +37,16 @@ class _Version(argparse.Action):
 
         print(f"topsketch {version('topsketch')}")
         parser.exit()
+
+
+class _Column(argparse.Action):
+    """The last one given counts, as with any flag, though several may have been meant."""
+
+    def __call__(self, _: object, args: argparse.Namespace, column: Any, *__: object) -> None:
+        if (earlier := getattr(args, self.dest)) not in (None, column):
+            both = f"; for a key of both, write --key {earlier},{column}" * (self.dest == "key")
+            say(f"warning: --{self.dest} is given twice, and only the last counts{both}.")
+        setattr(args, self.dest, column)
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
@@ -153,9 +164,21 @@ def _answer(parser: _Parser) -> None:
 
 def _reading(parser: _Parser) -> None:
     add = parser.add_argument_group("reading data files (detected unless given)").add_argument
-    add("--key", metavar="COL", help="the column of keys: a name, or a number from 1")
-    add("--delta", metavar="COL", help="the column of amounts; without one, a row counts 1")
-    add("--time", metavar="COL", help="the column of times, for a window with an event clock")
+    column = partial(add, action=_Column, metavar="COL")
+    column("--key", help="the keys: a name, a number from 1, request.ip, or several as src,dst")
+    column("--delta", help="the amounts: a column, 'qty*price' or =-qty (default: 1 for each row)")
+    column("--time", help="the column of times, for a window with an event clock")
+    add(
+        "--where",
+        action="append",
+        metavar="TEST",
+        help="count rows that pass, as in 'status>=500': = != < <= > >= ~ !~; may be repeated",
+    )
+    add("--prefix", type=int, metavar="BITS", help="count IPv4 addresses under their subnets")
+    add("--prefix6", type=int, metavar="BITS", help="the same for IPv6 (default with --prefix: 64)")
+    add("--keep-empty", action="store_true", default=None, help="count an empty key like any other")
+    add("--pattern", metavar="REGEX", help="its named groups are the columns of each line")
+    add("--records", metavar="FIELD", help="the list of records inside a JSON document")
     add(
         "--input-format",
         dest="format",
@@ -164,7 +187,8 @@ def _reading(parser: _Parser) -> None:
         help="%(choices)s",
     )
     add("--encoding", metavar="NAME", help="such as utf-8, utf-16 or cp1252")
-    add("--delimiter", metavar="CHAR", help="what separates columns")
+    add("--delimiter", metavar="CHAR", help="what separates columns; also tab or whitespace")
+    add("--quote", choices=("double", "none"), help="none if quotes are ordinary text")
     add("--decimal", metavar="MARK", choices=(".", ","), help="the decimal mark: . or ,")
     add("--date-order", choices=("dmy", "mdy"), help="how to read a date such as 03/04/2025")
     add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")

@@ -1,16 +1,17 @@
 """Every input format, for the service and the command alike.
 
-Bytes are decompressed (`stream`), recognised (`detect`), cut into `Rows` by the format's own
-module, freed of regional spellings (`conventions`) and encoded as batches (`chunks`).
+There is one path. `transport` gives decompressed, decoded bytes; one of the `formats` cuts them
+into `Records`, which are Arrow columns with their places; `selection` makes batches of those.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from app.readers.errors import ReadError, TooLargeError
+from app.readers.errors import ReadError, ReadWarning, TooLargeError
 from app.readers.options import FORMATS, ReadLimits, ReadOptions
 
 if TYPE_CHECKING:
+    from app.readers.feeds import Feed
     from app.readers.previews import Preview, preview
     from app.readers.reading import read, read_whole
     from app.readers.selection.chunks import Chunk
@@ -18,15 +19,24 @@ if TYPE_CHECKING:
 __all__ = [
     "FORMATS",
     "Chunk",
+    "Feed",
     "Preview",
     "ReadError",
     "ReadLimits",
     "ReadOptions",
+    "ReadWarning",
     "TooLargeError",
     "preview",
     "read",
     "read_whole",
 ]
+
+_HOMES = {
+    "Chunk": "selection.chunks",
+    "Feed": "feeds",
+    "Preview": "previews",
+    "preview": "previews",
+}
 
 if not TYPE_CHECKING:
 
@@ -34,7 +44,5 @@ if not TYPE_CHECKING:
         """The rest brings numba and pyarrow, which `--help` and the supervisor do without."""
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        home = {"Chunk": "selection.chunks", "Preview": "previews", "preview": "previews"}.get(
-            name, "reading"
-        )
+        home = _HOMES.get(name, "reading")
         return globals().setdefault(name, getattr(import_module(f"{__name__}.{home}"), name))

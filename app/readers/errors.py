@@ -40,6 +40,10 @@ class TooLargeError(ReadError):
     """The input passes one of the `ReadLimits`."""
 
 
+class ReadWarning(ReadError):
+    """Input that was read, but perhaps not as it was meant. It is reported, and never raised."""
+
+
 def printable(text: str) -> str:
     """`text` with nothing left in it that a terminal or a log would act on."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
@@ -62,5 +66,14 @@ def too_long(limit: int, *, line: int | None = None) -> TooLargeError:
     return TooLargeError(
         f"the record is longer than the limit of {limit} bytes",
         "look for an unclosed quote or a missing line break",
+        line=line,
+    )
+
+
+def too_wide(limit: int, *, line: int | None = None) -> TooLargeError:
+    """The refusal of a table of more than `limit` columns."""
+    return TooLargeError(
+        f"there are more columns than the limit of {limit}",
+        "remove those that are empty or not needed",
         line=line,
     )

@@ -6,7 +6,14 @@ from typing import Any
 
 from app.readers.errors import ReadError, quote
 
-FORMATS = ("json", "ndjson", "csv", "tsv", "lines", "arrow", "parquet")
+FORMATS = (
+    *("json", "ndjson", "csv", "tsv", "lines", "arrow", "parquet"),
+    *("access", "fields", "debezium"),
+)
+WHITESPACE = "whitespace"
+
+_LONGEST_OPTION = 4096
+_MOST_CONDITIONS = 64
 
 # Python's text codecs that are no file's encoding. Some take quadratic time.
 _NOT_ENCODINGS = {"idna", "punycode", "raw-unicode-escape", "undefined", "unicode-escape", "utf-7"}
@@ -24,22 +31,46 @@ class ReadOptions:
     A column is a name, or a number from 1. `needs_time` says that the target has an event clock.
     """
 
-    key: str | int | None = _option("The column of keys: a name, or a number from 1.")
-    delta: str | int | None = _option("The column of deltas.")
+    key: str | int | None = _option("The column of keys: a name, a number from 1, or `src,dst`.")
+    delta: str | int | None = _option("The column of deltas, or `qty*price`, or `-qty`.")
     time: str | int | None = _option("The column of event times.")
     format: str | None = _option("Detected if left out.", choices=FORMATS)
     encoding: str | None = _option("The text encoding, such as `cp1252`.")
-    delimiter: str | None = _option("What separates CSV fields.")
+    delimiter: str | None = _option("What separates cells: a character, `tab` or `whitespace`.")
     decimal: str | None = _option("The decimal mark.", choices=(".", ","))
     date_order: str | None = _option("For `01/02/2024`.", choices=("dmy", "mdy"))
     header: bool | None = _option("Whether the first row names the columns.")
     skip_bad: bool = _option("Skip and count bad rows.", default=False)
     needs_time: bool = False
+    where: tuple[str, ...] = _option("A condition that rows must meet: `status>=500`.", default=())
+    pattern: str | None = _option("A regular expression whose named groups are a line's columns.")
+    prefix: int | None = _option("Count IPv4 addresses under their subnets of this many bits.")
+    prefix6: int | None = _option("The same for IPv6; 64 if only `prefix` is given.")
+    records: str | None = _option("The field of a JSON document that holds the list of records.")
+    quote: str | None = _option("`none` if quotes are ordinary text.", choices=("none", "double"))
+    keep_empty: bool = _option("Count an empty key like any other.", default=False)
 
     def __post_init__(self) -> None:
         for option in fields(self):
             if choices := option.metadata.get("choices"):
                 _require_one_of(option.name, getattr(self, option.name), choices)
+        where = (self.where,) if isinstance(self.where, str) else tuple(self.where)
+        object.__setattr__(self, "where", where)
+        if len(where) > _MOST_CONDITIONS:
+            raise ReadError(f"there are more than {_MOST_CONDITIONS} conditions", "join some by ~")
+        for text in *where, self.pattern, self.key, self.delta, self.time, self.records:
+            if isinstance(text, str) and len(text) > _LONGEST_OPTION:
+                raise ReadError(f"{quote(text)} is longer than {_LONGEST_OPTION} characters")
+        _require_length("prefix", self.prefix, 32)
+        _require_length("prefix6", self.prefix6, 128)
+        if self.pattern is not None and (self.format not in (None, "lines") or self.records):
+            raise ReadError(
+                "a pattern reads plain lines", "drop {pattern}, or {format} and {records}"
+            )
+        if self.records is not None and self.format not in (None, "json", "ndjson", "debezium"):
+            raise ReadError("only JSON has a list of records inside", "drop {records} or {format}")
+        if (self.delimiter, self.quote) == (WHITESPACE, "double"):
+            raise ReadError("runs of blanks are split with no quoting", "drop {quote}")
         if self.encoding is not None:
             object.__setattr__(self, "encoding", _codec(self.encoding))
         if self.delimiter is not None:
@@ -51,8 +82,8 @@ class ReadLimits:
     """Past any of these a reader raises `TooLargeError`.
 
     `decompressed_bytes` bounds the whole input (`None`: endless). `block_bytes` bounds what cannot
-    be read piecemeal: one Arrow message, one columnar JSON document. `spool_bytes` bounds the
-    temporary copy of a Parquet or Arrow file that cannot seek, and `updates` one whole body.
+    be read piecemeal: an Arrow message, a Parquet page, a columnar JSON document. `spool_bytes`
+    bounds the temporary copy of a Parquet or Arrow file that cannot seek, and `updates` one body.
     """
 
     decompressed_bytes: int | None = None
@@ -62,6 +93,15 @@ class ReadLimits:
     block_bytes: int = 2**28
     spool_bytes: int | None = None
     updates: int | None = None
+    columns: int = 2**14
+
+
+def _require_length(option: str, bits: int | None, most: int) -> None:
+    if bits is not None and not 0 <= bits <= most:
+        raise ReadError(
+            f"a subnet's length of {bits} is not from 0 to {most}",
+            f"correct {{{option}}}" + (", or give IPv6 its length with {prefix6}" * (most == 32)),
+        )
 
 
 def _require_one_of(option: str, value: str | None, choices: tuple[str, ...]) -> None:
@@ -90,9 +130,11 @@ def _codec(encoding: str) -> str:
 def _delimiter(delimiter: str) -> str:
     if delimiter in ("tab", r"\t"):
         return "\t"
+    if delimiter == WHITESPACE:
+        return delimiter
     if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0':
         raise ReadError(
             f"delimiter {quote(delimiter)} cannot separate cells",
-            'set {delimiter} to one ASCII character, or to "tab"',
+            'set {delimiter} to one ASCII character, to "tab" or to "whitespace"',
         )
     return delimiter

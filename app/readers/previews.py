@@ -3,7 +3,7 @@
 import io
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice, zip_longest
@@ -11,28 +11,37 @@ from typing import Any
 
 import pyarrow as pa
 
+from app.readers.arrays import TEXT, is_bytes
 from app.readers.errors import ReadError
-from app.readers.formats.arrow import Checker
+from app.readers.formats import opening
 from app.readers.formats.detect import ARROW_FILE, Hint, binary_format, text_format
-from app.readers.formats.layout import likeliest_header, records
-from app.readers.formats.lookalikes import is_table
-from app.readers.formats.parquet import open_parquet
-from app.readers.formats.typed import refusing_damage
+from app.readers.formats.json.documents import json_records
+from app.readers.formats.lines import LINE
+from app.readers.formats.tables.layout import likeliest_header, require_width, top_rows
+from app.readers.formats.tables.lookalikes import is_table
+from app.readers.formats.typed.arrow import arrow_stream_records
+from app.readers.formats.typed.batches import describe, refusing_damage
+from app.readers.formats.typed.parquet import open_parquet
 from app.readers.options import ReadLimits, ReadOptions
+from app.readers.records import Heading, Records
+from app.readers.selection.cells import Cells
+from app.readers.selection.question import question_of
+from app.readers.selection.selector import go_on
 from app.readers.transport.stream import Stream, decompressed
 from app.readers.transport.text import Head, as_utf8, legible, whole_lines
+from app.readers.wanted import Request
 
 _ROWS = 10
+_ROWS_TESTED = 100
 _COLUMNS = 200
 _CELL_CHARACTERS = 200
 _LIMITS = ReadLimits(decompressed_bytes=2**24, block_bytes=2**24)
 _HEAD_BYTES = 2**18
-_FIRST_RECORD = re.compile(r'\s*(?:\{\s*"updates"\s*:\s*)?\[?')
-_COLUMN = re.compile(r'"(key|delta|time)s"\s*:\s*\[')
+_LIST = re.compile(r'"(key|delta|time)s"\s*:\s*\[')
 _BETWEEN = re.compile(r"[\s,]*")
 _JSON = json.JSONDecoder(parse_float=str)
 
-Cells = tuple[list[str], Iterable[Iterable[object]]]
+Grid = tuple[list[str], Iterable[Iterable[object]]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,73 +58,152 @@ class Preview:
 
 def preview(head: bytes, options: ReadOptions | None = None, hint: str | None = None) -> Preview:
     """What `head`, the first bytes of a file, holds. It may be cut off anywhere."""
-    options, hinted = options or ReadOptions(), Hint.of(hint)
-    head = Stream(_until_cut(decompressed(Stream([head]), None))).read(_HEAD_BYTES)
-    found = binary_format(Stream([head]), options, hinted)
-    if found is not None:
-        names, rows = _arrow(head) if found == "arrow" else _parquet(head)
-    else:
-        text = as_utf8(Stream([head]), options.encoding or hinted.encoding)
-        found = text_format(text, options, hinted)
-        if found in ("json", "ndjson"):
-            names, rows = _json(legible(text.read(_HEAD_BYTES)))
-        else:
-            lines = Head(whole_lines(text, _LIMITS.line_bytes), _LIMITS.line_bytes)
-            found = found or _table_or_lines(lines)
-            if found == "lines":
-                names, rows = [], ([line.rstrip("\r\n")] for line in lines.lines() if line.strip())
-            else:
-                names, rows = _table(lines, options)
-    shown = [list(map(_shown, islice(row, _COLUMNS))) for row in islice(rows, _ROWS)]
-    return Preview(found, [_shown(name) for name in names[:_COLUMNS]], shown)
+    request = Request(_Everything(), options or ReadOptions(), _LIMITS, go_on)
+    head = Stream(_until_cut(decompressed(Stream([head]), None, go_on))).read(_HEAD_BYTES)
+    found, (names, rows) = _look(head, request, Hint.of(hint))
+    names = [_shown(name) for name in names[:_COLUMNS]]
+    count = _ROWS_TESTED if request.options.where else _ROWS
+    shown = [list(map(_shown, islice(row, _COLUMNS))) for row in islice(rows, count)]
+    if request.options.where and shown:
+        shown = _meeting(request.options.where, names or [LINE], shown)[:_ROWS]
+    return Preview(found, names, shown)
 
 
-def _until_cut(blocks: Iterable[bytes]) -> Iterator[bytes]:
+class _Everything:
+    """Wants the first columns, whatever they are, and keeps the names last offered."""
+
+    clues = question_of(ReadOptions(), "text").clues
+    asked: Set[str] = frozenset()
+    names: Sequence[str] = ()
+
+    def columns(self, heading: Heading) -> Sequence[int]:
+        self.names = heading.names
+        return range(min(len(heading.names), _COLUMNS))
+
+    def fields(self, present: Set[str]) -> tuple[str, ...]:
+        return ()
+
+
+def _look(head: bytes, request: Request, hint: Hint) -> tuple[str, Grid]:
+    options, limit = request.options, _LIMITS.line_bytes
+    found = binary_format(Stream([head]), options, hint)
+    if found == "parquet":
+        return found, _parquet(head)
+    if found == "arrow":
+        # Most writers put a whole stream inside a file, which can then be read without its footer.
+        stream = Stream([head.removeprefix(ARROW_FILE).lstrip(b"\0")])
+        return found, _columns(arrow_stream_records(stream, request), request)
+    text = as_utf8(Stream([head]), options.encoding or hint.encoding)
+    found = text_format(text, options, hint)
+    if found in opening.JSON_FORMATS:
+        return found, _json(text.read(_HEAD_BYTES), request)
+    lines = Head(whole_lines(text, limit), limit)
+    found = found or _line_format(lines, request)
+    if found in ("csv", "tsv"):
+        return found, _table(lines, request)
+    if found == "lines" and options.pattern is None:
+        return found, ([], ([line.rstrip("\r\n")] for line in lines.lines() if line.strip()))
+    cutter = opening.cutter_for(found, lines, request)
+    return found, _columns(cutter.cut_all(lines.blocks(cutter.line - 1)) if cutter else (), request)
+
+
+def _until_cut(parts: Iterable[Any]) -> Iterator[Any]:
     with suppress(ReadError):
-        yield from blocks
+        yield from parts
 
 
 def _shown(value: object) -> str:
-    text = value if isinstance(value, str) else "" if value is None else str(value)
+    if isinstance(value, bytes):
+        value = legible(value)
+    text = "" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
     return text[:_CELL_CHARACTERS].encode(errors="replace").decode()
 
 
-def _table_or_lines(head: Head) -> str:
+def _meeting(where: tuple[str, ...], names: list[str], rows: list[list[str]]) -> list[list[str]]:
+    plan = question_of(ReadOptions(key=names[0], delta=names[0], where=where), "text").plan
+    for index, test in plan(Heading(tuple(names))).conditions:
+        cells = pa.array(["".join(row[index : index + 1]) or None for row in rows], TEXT)
+        passing = test.on_numbers(cells)[0] if test.is_numeric else test.on_text(cells)
+        rows = [row for row, passes in zip(rows, passing, strict=True) if passes]
+    return rows
+
+
+def _line_format(head: Head, request: Request) -> str:
+    options = request.options
+    if (options.delimiter, options.header, options.quote) != (None, None, None):
+        return "csv"
+    if log := opening.log_format(head, at_rest=True):
+        return log
+    if (options.key, options.delta, options.time) != (None, None, None):
+        return "csv"
     try:
-        return "csv" if is_table(head, wary=True, patient=True) else "lines"
+        table = is_table(head, opening.dialect(request), _Everything.clues, wary=True, patient=True)
     except ReadError:  # It looks like a table, and choosing a column will make it one.
         return "csv"
+    return "csv" if table else "lines"
 
 
-def _table(head: Head, options: ReadOptions) -> Cells:
-    top = [readings[0] for readings in islice(records(head, options.delimiter), 3 * _ROWS)]
+def _table(head: Head, request: Request) -> Grid:
+    header, dialect = request.options.header, opening.dialect(request)
+    top = [require_width(row, dialect) for row, *_ in islice(top_rows(head, dialect), 3 * _ROWS)]
     if not top:
         return [], []
     model = likeliest_header(top[:-1] or top)  # The last row may be cut short.
-    rows = [
-        readings[0].cells
-        for readings in islice(records(head, model.delimiter), 4 * _ROWS)
-        if readings[0].start >= model.start
-    ]
-    if options.header or (
-        options.header is None and not model.has_values and model.could_be_header
-    ):
+    below = top_rows(head, dialect._replace(delimiter=model.delimiter))
+    rows = [row.cells for row, *_ in below if row.start >= model.start]
+    if header or (header is None and not model.has_values and model.could_be_header):
         return [name or str(index + 1) for index, name in enumerate(model.names)], rows[1:]
     return [str(index + 1) for index in range(len(model.cells))], rows
 
 
-def _json(text: str) -> Cells:
-    if re.match(r"\s*\{\s*" + _COLUMN.pattern, text):
-        lists = {found[1]: _values(text, found.end()) for found in _COLUMN.finditer(text)}
+def _columns(source: Iterable[Records], request: Request) -> Grid:
+    """The sound rows among the first records."""
+    for records in _until_cut(source):
+        count = min(records.count, _ROWS_TESTED)
+        sound = [
+            row for row, bad in enumerate(records.flaws.rows(records.count)[:count]) if not bad
+        ]
+        columns = [_texts(records, index, count) for index in records.columns]
+        if sound:
+            return list(records.heading.names), [[one[row] for one in columns] for row in sound]
+    return list(getattr(request.wanted, "names", ())), []
+
+
+def _texts(records: Records, index: int, count: int) -> list[object]:
+    cells = Cells("", "", records.columns[index][:count])
+    try:
+        if not is_bytes(cells.values):
+            cells.spell()
+    except ReadError:
+        return ["…"] * count
+    return list(cells.values.to_pylist())
+
+
+def _json(data: bytes, request: Request) -> Grid:
+    text = legible(data)
+    if re.match(r"\s*\{\s*" + _LIST.pattern, text) and request.options.records is None:
+        lists = {found[1]: _values(text, found.end()) for found in _LIST.finditer(text)}
         return list(lists), zip_longest(*lists.values())
-    opening = _FIRST_RECORD.match(text)
-    found = [one for one in _values(text, opening.end() if opening else 0) if isinstance(one, dict)]
+    source = _until_cut(
+        json_records(Stream([text.encode()]), request, by_line=False, is_body=False)
+    )
+    objects = (records.whole(row) for records in source for row in range(records.count))
+    found = [dict(_flattened(one)) for one in islice(filter(None, objects), _ROWS_TESTED)]
     names = list(dict.fromkeys(name for record in found for name in record))
     return names, (map(record.get, names) for record in found)
 
 
+def _flattened(record: Any, above: str = "") -> Iterator[tuple[str, object]]:
+    for name, value in islice(record.items(), _COLUMNS):
+        if isinstance(value, dict) and value and len(above + name) < _CELL_CHARACTERS:
+            inner = _flattened(value, f"{above}{name}.")
+            yield from (pair for pair in inner if pair[0].removeprefix(above) not in record)
+        else:
+            yield above + name, value
+
+
 def _values(text: str, at: int) -> list[Any]:
-    """The first whole values from `at` on, whether commas or line breaks part them."""
+    """The first whole elements of a list from `at` on."""
     values: list[Any] = []
     with suppress(ValueError, RecursionError):
         while len(values) < _ROWS and (gap := _BETWEEN.match(text, at)):
@@ -124,30 +212,9 @@ def _values(text: str, at: int) -> list[Any]:
     return values
 
 
-def _arrow(head: bytes) -> Cells:
-    names: list[str] = []
-    # Most writers put a whole stream inside a file, which can then be read without its footer.
-    stream = Stream([head.removeprefix(ARROW_FILE).lstrip(b"\0")])
-    with suppress(ReadError), refusing_damage("Arrow"):
-        reader = Checker(_LIMITS).open(stream)
-        names = reader.schema.names
-        for batch in reader:
-            return names, _first_rows(batch)
-    return names, []
-
-
-def _parquet(head: bytes) -> Cells:
+def _parquet(head: bytes) -> Grid:
     """Only the names: the pages of a small file can hold any amount."""
     if not head.endswith(b"PAR1"):
         return [], []
     with refusing_damage("Parquet"):
-        return open_parquet(io.BytesIO(head)).schema_arrow.names, []
-
-
-def _first_rows(batch: pa.RecordBatch) -> list[tuple[object, ...]]:
-    batch.validate(full=True)
-    columns = [
-        ["…"] * _ROWS if column.type.num_fields else column[:_ROWS].to_pylist()
-        for column in batch.columns[:_COLUMNS]
-    ]
-    return list(zip(*columns, strict=False))[: len(batch)]
+        return list(describe(open_parquet(io.BytesIO(head)).schema_arrow, _LIMITS)[0].names), []

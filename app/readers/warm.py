@@ -6,7 +6,7 @@ from sketch.settings import Settings
 
 def warm() -> None:
     settings = Settings(key_type="text")
-    for body in b"a\n", b"key,delta\na,1\n", b'[{"key": "a"}]', b'{"keys": [1], "deltas": ["1"]}':
+    for body in b'[{"key": "a"}]', b'{"keys": [1], "deltas": ["1"]}':
         read_whole(body, settings)
 
 

@@ -6,10 +6,9 @@ import sys
 # In a process of its own, which has loaded no kernel yet.
 PROGRAM = """
 import io, json, pyarrow as pa
-from sketch.kernels import compiler
+from numba.core.caching import Cache
 from app.api.inline import load_kernels
-from app.readers import ReadLimits, ReadOptions
-from app.readers.usual import read_usual
+from app.readers import read_whole
 from sketch.settings import Settings
 
 def arrow(**columns):
@@ -22,8 +21,8 @@ def loading(*arguments):
     loads.append(arguments)
     return load(*arguments)
 
-loads, load = [], compiler._Cache.load_overload
-compiler._Cache.load_overload = loading
+loads, load = [], Cache.load_overload
+Cache.load_overload = loading
 keys = {"integer": "7", "text": "a", "ipv4": "192.0.2.1", "ipv6": "::1", "uuid": "0" * 32}
 for key_type, key in keys.items():
     settings = Settings(key_type=key_type)
@@ -32,10 +31,12 @@ for key_type, key in keys.items():
     for body in [
         json.dumps({"key": key}).encode(),
         json.dumps([{"key": key, "delta": -2}] * 50).encode(),
+        json.dumps({"keys": [key, key], "deltas": [1, 2.0]}).encode(),
+        arrow(key=[key] * 9, delta=[2.0] * 9),
         arrow(key=[key] * 999, delta=["1e1"] * 999),
         arrow(key=pa.array([key], pa.large_string()), delta=pa.array([1], pa.int8())),
     ]:
-        read_usual(body, settings, ReadOptions(), ReadLimits(), None).to_bytes()
+        read_whole(body, settings).batch.to_bytes()
     assert 0 < before == len(loads), (key_type, loads[before:])
 """
 

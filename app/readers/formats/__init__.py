@@ -1,1 +1,1 @@
-"""Each input format, cut into rows."""
+"""From bytes to records. A format is told which columns to read, but not what they are for."""

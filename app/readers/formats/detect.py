@@ -1,12 +1,12 @@
 """Which format an input is in: by the user's word, then its first bytes, then its name."""
 
 import re
-from dataclasses import dataclass
-from typing import Self
+from functools import lru_cache
+from typing import NamedTuple
 
 from app.readers.errors import ReadError
 from app.readers.options import ReadOptions
-from app.readers.transport.stream import Stream
+from app.readers.transport.stream import GZIP, ZSTD, Stream
 from sketch.counters.snapshot import MAGIC
 
 ARROW_FILE = b"ARROW1\0\0"
@@ -22,9 +22,10 @@ _FOREIGN = {
     b"BZh91AY&SY": ("compressed with bzip2", _RECOMPRESS),
     b"\xfd7zXZ\0": ("compressed with xz", _RECOMPRESS),
     b"\x04\x22\x4d\x18": ("compressed with LZ4", _RECOMPRESS),
-    b"\x1f\x8b": ("compressed twice", "compress it once"),
-    b"\x28\xb5\x2f\xfd": ("compressed twice", "compress it once"),
+    GZIP: ("compressed twice", "compress it once"),
+    ZSTD: ("compressed twice", "compress it once"),
 }
+_MAGICS = (*_BINARY, *_FOREIGN)
 _EXTENSIONS = {
     **{name: name for name in ("json", "ndjson", "csv", "tsv", "arrow", "parquet")},
     "jsonl": "ndjson",
@@ -56,8 +57,7 @@ _JSON = re.compile(rb'\s*(?:\{\s*["}]|\[\s*[{\]"]|\[[-\d\s,]*\]\s*$)')
 _SNIFFED_BYTES = 4096
 
 
-@dataclass(frozen=True, slots=True)
-class Hint:
+class Hint(NamedTuple):
     """What a file name or a media type suggests.
 
     `wary` is for input bound for a service and not declared plain text. There a mistake is kept
@@ -69,7 +69,8 @@ class Hint:
     wary: bool = False
 
     @classmethod
-    def of(cls, hint: str | None, *, body: bool = False) -> Self:
+    @lru_cache(maxsize=64)
+    def of(cls, hint: str | None, *, body: bool = False) -> "Hint":
         hint = (hint or "").strip().lower()
         media = _MEDIA_TYPE.fullmatch(hint)
         extension = _EXTENSION.search(hint)
@@ -90,19 +91,22 @@ def binary_format(stream: Stream, options: ReadOptions, hint: Hint) -> str | Non
     """The format, if it is not text."""
     if options.format in ("arrow", "parquet"):
         return options.format
-    for magic, found in _BINARY.items():
-        if stream.starts_with(magic):
-            return found
-    for magic, (what, mend) in _FOREIGN.items():
-        if stream.starts_with(magic):
-            raise ReadError(f"the input is {what}", mend)
+    if magic := stream.first_of(_MAGICS):
+        if magic in _BINARY:
+            return _BINARY[magic]
+        what, mend = _FOREIGN[magic]
+        raise ReadError(f"the input is {what}", mend)
     return hint.format if options.format is None and hint.format in ("arrow", "parquet") else None
 
 
 def text_format(text: Stream, options: ReadOptions, hint: Hint) -> str | None:
-    """The format, or `None` if it takes a look at the cells to tell a table from plain lines."""
+    """The format, or `None` for lines that take a closer look: a log, a table or plain lines."""
     if options.format is not None:
         return options.format
+    if options.pattern is not None:
+        return "lines"
+    if options.records is not None:
+        return "json"
     if hint.format in ("json", "ndjson"):
         return hint.format
     opening = _opening(text)
@@ -111,10 +115,7 @@ def text_format(text: Stream, options: ReadOptions, hint: Hint) -> str | None:
         return "json"
     if hint.format is not None:
         return hint.format
-    if hint.wary and bracketed:
-        return "json"
-    told = (options.key, options.delta, options.time, options.delimiter, options.header)
-    return "csv" if options.needs_time or any(option is not None for option in told) else None
+    return "json" if hint.wary and bracketed else None
 
 
 def _opening(text: Stream) -> bytes:

@@ -1,1 +1,1 @@
-"""From rows to a batch of updates."""
+"""From records to a batch of updates, whatever format they came in."""

@@ -1,16 +1,14 @@
-"""Rows into batches: the library checks the values, and bad rows are refused or passed over."""
+"""Columns into chunks: the library checks the values, and bad rows are refused or passed over."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from app.readers.errors import ReadError, TooLargeError, printable
-from app.readers.options import ReadLimits, ReadOptions
-from app.readers.selection.rows import Flaw, Rows, is_text, sizes
-from app.readers.selection.totals import Totals, total_row
+from app.readers.arrays import marking
+from app.readers.errors import ReadError, ReadWarning, printable
+from app.readers.records import Flaw, Flaws, Records
 from sketch.arrays import Ints, Mask
 from sketch.errors import UpdateError
 from sketch.settings import Settings
@@ -20,12 +18,34 @@ from sketch.updates.keys import spell
 
 @dataclass(frozen=True, slots=True)
 class Chunk:
-    """The next updates of an input, and the bad rows passed over among them."""
+    """The next updates of an input, and what became of the rows among them that gave none.
+
+    Bad rows are `skipped`, lines that a pattern does not fit are `unmatched`, and rows that fail a
+    condition are `left_out`. `warnings` are those of the whole input so far.
+    """
 
     settings: Settings
     batch: Batch
     skipped: int = 0
     first_error: ReadError | None = None
+    unmatched: int = 0
+    left_out: int = 0
+    warnings: tuple[ReadWarning, ...] = ()
+
+    @classmethod
+    def concat(cls, chunks: Sequence["Chunk"]) -> "Chunk":
+        """One or more chunks of one input, end to end."""
+        if len(chunks) == 1:
+            return chunks[0]
+        return cls(
+            chunks[0].settings,
+            Batch.concat([chunk.batch for chunk in chunks]),
+            sum(chunk.skipped for chunk in chunks),
+            next((chunk.first_error for chunk in chunks if chunk.skipped), None),
+            sum(chunk.unmatched for chunk in chunks),
+            sum(chunk.left_out for chunk in chunks),
+            chunks[-1].warnings,
+        )
 
     @property
     def table(self) -> pa.Table:
@@ -46,92 +66,59 @@ class Chunk:
         return pa.table(columns)
 
 
-def encode(
-    source: Iterable[Rows],
-    settings: Settings,
-    options: ReadOptions,
-    limits: ReadLimits,
-    totals: Totals | None = None,
-) -> Iterator[Chunk]:
-    """The chunks of `source`. All the rows before one that stops the reading are given first."""
-    for rows in source:
-        if not len(rows):
-            continue
-        _prepare_keys(rows, settings, limits)
-        batch, kept = _encode_good(rows, settings, options.skip_bad)
-        if totals is not None and (found := totals.find(batch)).any():
-            places = np.flatnonzero(found) if kept is None else kept[found]
-            rows.flag(_marking(places, len(rows)), lambda _: total_row())
-            batch, kept = _encode_good(rows, settings, options.skip_bad)
-        if kept is None:
-            yield Chunk(settings, batch)
-            continue
-        stop, error = _earliest(rows, [f for f in rows.flaws if f.fatal or not options.skip_bad])
-        if skipped := stop - len(kept):
-            yield Chunk(settings, batch, skipped, _earliest(rows, rows.flaws)[1])
-        elif len(kept):
-            yield Chunk(settings, batch)
-        if error is not None:
-            raise error
+@dataclass(slots=True)
+class Updates:
+    """A key for each record, and perhaps a delta and a time. Only those `counted` are wanted."""
+
+    records: Records
+    keys: pa.Array
+    deltas: pa.Array | None
+    times: pa.Array | None
+    counted: Mask | None
+    flaws: Flaws
+
+    def encode(self, settings: Settings, skip_bad: bool) -> tuple[Batch, Ints | None]:
+        """The batch of the good rows up to where reading stops, and which they are (`None`: all).
+
+        The library reports every value that is bad for one reason, so the passes are few.
+        """
+        while True:
+            kept = self._good(skip_bad) if self.flaws or self.counted is not None else None
+            keys, deltas, times = (_at(one, kept) for one in (self.keys, self.deltas, self.times))
+            try:
+                return Batch.encode(settings, keys, 1 if deltas is None else deltas, times), kept
+            except UpdateError as error:
+                reason = printable(error.reason)
+                if error.position is None:
+                    raise ReadError(reason) from None
+                bad = marking(
+                    error.positions if kept is None else kept[error.positions], len(self.keys)
+                )
+                self.flaws.flag(bad, lambda _, why=reason: ReadError(why))  # type: ignore[misc]
+
+    def ending(self, skip_bad: bool) -> tuple[int, Flaw | None]:
+        """The row at which reading stops and the flaw that stops it, or else the rows' end."""
+        flaw = earliest([flaw for flaw in self.flaws if flaw.fatal or not skip_bad])
+        if flaw is None:
+            return self.records.count, None
+        stop, lines, signs = int(flaw.rows.argmax()), self.records.lines, self.records.signs
+        # The two sides of one change are applied together or not at all.
+        is_second = stop and signs is not None and signs[stop - 1] < 0 < signs[stop]
+        return stop - bool(is_second and lines is not None and lines[stop - 1] == lines[stop]), flaw
+
+    def explain(self, flaw: Flaw) -> ReadError:
+        row = int(flaw.rows.argmax())
+        return self.records.locate(flaw.explain(row), row)
+
+    def _good(self, skip_bad: bool) -> Ints:
+        good = ~self.flaws.rows(self.records.count)
+        good = good if self.counted is None else good & self.counted
+        return np.flatnonzero(good[: self.ending(skip_bad)[0]])
 
 
-def _prepare_keys(rows: Rows, settings: Settings, limits: ReadLimits) -> None:
-    keys = rows.columns["key"]
-    if is_text(keys) or keys.type in (pa.binary(), pa.large_binary()):
-        size = sizes(keys)
-        rows.flag(size > limits.key_bytes, lambda row: _long_key(size[row], limits.key_bytes))
-    if is_text(keys) and settings.key_type != "text":
-        rows.columns["key"] = pc.ascii_trim_whitespace(keys)
+def earliest(flaws: Sequence[Flaw]) -> Flaw | None:
+    return min(flaws, key=lambda flaw: int(flaw.rows.argmax()), default=None)
 
 
-def _long_key(size: int, limit: int) -> TooLargeError:
-    return TooLargeError(
-        f"the key is {size} bytes long, over the limit of {limit}",
-        "shorten it, or pass over such rows with {skip_bad}",
-    )
-
-
-def _encode_good(rows: Rows, settings: Settings, skip_bad: bool) -> tuple[Batch, Ints | None]:
-    """The batch of the good rows up to where reading stops, and which they are (`None`: all).
-
-    The library reports every value that is bad for one reason, so the passes are few.
-    """
-    while True:
-        kept = _good(rows, skip_bad) if rows.flaws else None
-        columns = rows.columns
-        if kept is not None:
-            columns = {role: column.take(kept) for role, column in columns.items()}
-        try:
-            return _batch(settings, columns), kept
-        except UpdateError as error:
-            if error.position is None:
-                raise ReadError(printable(error.reason)) from None
-            places = error.positions if kept is None else kept[error.positions]
-            reason = printable(error.reason)
-            rows.flag(_marking(places, len(rows)), lambda _, why=reason: ReadError(why))  # type: ignore[misc]
-
-
-def _batch(settings: Settings, columns: dict[str, pa.Array]) -> Batch:
-    return Batch.encode(settings, columns["key"], columns.get("delta", 1), columns.get("time"))
-
-
-def _good(rows: Rows, skip_bad: bool) -> Ints:
-    good = np.ones(len(rows), np.bool_)
-    for flaw in rows.flaws:
-        good[slice(flaw.rows.argmax(), None) if flaw.fatal or not skip_bad else flaw.rows] = False
-    return np.flatnonzero(good)
-
-
-def _marking(places: Ints, length: int) -> Mask:
-    marked = np.zeros(length, np.bool_)
-    marked[places] = True
-    return marked
-
-
-def _earliest(rows: Rows, flaws: list[Flaw]) -> tuple[int, ReadError | None]:
-    """The first row with one of `flaws`, and its error; with none, the end of the rows."""
-    if not flaws:
-        return len(rows), None
-    flaw = min(flaws, key=lambda flaw: int(flaw.rows.argmax()))
-    row = int(flaw.rows.argmax())
-    return row, rows.locate(flaw.explain(row), row)
+def _at(column: pa.Array | None, rows: Ints | None) -> pa.Array | None:
+    return column if column is None or rows is None else column.take(rows)

@@ -1,16 +1,13 @@
 """Dates as spreadsheets write them: 31/01/2024 14:05, 1/31/2024 2:05 PM, 31.01.2024, 2024/1/31."""
 
-from collections.abc import Iterable, Iterator
-from functools import partial
-from itertools import islice
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from app.readers.arrays import groups, marking, mask, matches
 from app.readers.errors import ReadError, quote
+from app.readers.selection.cells import Cells
 from app.readers.selection.conventions import Convention
-from app.readers.selection.rows import Rows, mask, matches
 from sketch.arrays import Ints, Mask
 
 _CLOCK = (
@@ -21,14 +18,15 @@ _CLOCK = (
 _YEAR_LAST = r"(?P<first>\d\d?)(?P<mark>[./-])(?P<next>\d\d?)[./-](?P<year>\d{4})" + _CLOCK
 _YEAR_FIRST = r"(?P<year>\d{4})[./-](?P<first>\d\d?)[./-](?P<next>\d\d?)" + _CLOCK
 _NOT_ISO = r"\d\d?[./-]\d\d?[./-]\d{4}.*|\d{4}(?:[./]\d+[./]|-\d-|-\d\d-\d\b|.* \d:|.*[Mm]$).*"
+_LOGGED = r"\d\d/[A-Z][a-z][a-z]/\d{4}:.*"  # As web servers write it.
 _MEND = "set {date_order} to dmy or mdy"
 
 
 class Dates(Convention):
     """Whether the day or the month comes first. With dots between them it is always the day."""
 
-    def evidence(self, rows: Rows) -> tuple[Mask, dict[str, Mask]] | None:
-        parts = self._parts(rows, _YEAR_LAST)
+    def evidence(self, column: Cells) -> tuple[Mask, dict[str, Mask]] | None:
+        parts = self._parts(column, _YEAR_LAST)
         if parts is None:
             return None
         first, following = _numbers(parts["first"]), _numbers(parts["next"])
@@ -38,33 +36,32 @@ class Dates(Convention):
         doubtful = ~dotted & (first <= 12) & (following <= 12) & (first != following)
         return doubtful, {"dmy": day_first, "mdy": month_first}
 
-    def rewrite(self, rows: Rows) -> None:
-        cells = rows.columns[self.role] = pc.utf8_trim_whitespace(rows.columns[self.role])
-        if not matches(cells, _NOT_ISO).any():
+    def rewrite(self, column: Cells) -> None:
+        cells = column.values = pc.utf8_trim_whitespace(column.values)
+        if not matches(cells, f"{_NOT_ISO}|{_LOGGED}").any():
             return
-        if found := self.evidence(rows):
+        if matches(cells, _LOGGED).any():
+            logged = pc.strptime(cells, "%d/%b/%Y:%H:%M:%S %z", "s", error_is_null=True)
+            column.values = pc.coalesce(logged.cast(pa.timestamp("s")).cast(cells.type), cells)
+        if found := self.evidence(column):
             doubtful, proofs = found
             if self.reading is None:
                 cause = "could have the day or the month first"
-                rows.flag(doubtful, lambda row: _refusal(cells[row], cause), fatal=True)
+                column.flaws.flag(doubtful, lambda row: _refusal(cells[row], cause), fatal=True)
             else:
                 against = proofs["mdy" if self.reading == "dmy" else "dmy"]
                 conflict = f"does not fit the order {self.reading} that its column is read in"
-                rows.flag(against, lambda row: _refusal(cells[row], conflict))
+                column.flaws.flag(against, lambda row: _refusal(cells[row], conflict))
         for pattern, day_first in (_YEAR_LAST, self.reading == "dmy"), (_YEAR_FIRST, False):
-            if (parts := self._parts(rows, pattern)) is not None:
-                column = rows.columns[self.role]
-                rows.columns[self.role] = pc.coalesce(
-                    _iso(parts, day_first).cast(column.type), column
-                )
+            if (parts := self._parts(column, pattern)) is not None:
+                column.values = pc.coalesce(_iso(parts, day_first).cast(cells.type), column.values)
 
-    def _parts(self, rows: Rows, pattern: str) -> dict[str, pa.Array] | None:
+    def _parts(self, column: Cells, pattern: str) -> dict[str, pa.Array] | None:
         """The groups of `pattern`, null in rows that do not match; `None` if none does."""
-        cells = pc.utf8_trim_whitespace(rows.columns[self.role]).cast(pa.string())
+        cells = pc.utf8_trim_whitespace(column.values).cast(pa.string())
         if not matches(cells, pattern).any():
             return None
-        groups = pc.extract_regex(cells, f"^{pattern}$")
-        return dict(zip(groups.type.names, groups.flatten(), strict=True))
+        return groups(cells, f"^{pattern}$")
 
 
 def _refusal(cell: pa.Scalar, cause: str) -> ReadError:
@@ -90,23 +87,15 @@ def _iso(parts: dict[str, pa.Array], day_first: bool) -> pa.Array:
     return pc.binary_join_element_wise(date, "T", hours, ":", minutes, seconds, parts["zone"], "")
 
 
-def refusing_serials(source: Iterable[Rows]) -> Iterator[Rows]:
-    """Stop at a table whose first time is a spreadsheet's count of days, from 1996 to 2064.
+def refuse_serial(column: Cells) -> None:
+    """Stop at a first time that is a spreadsheet's count of days, from 1996 to 2064.
 
     As Unix seconds, every such time would fall on 1 January 1970.
     """
-    source = iter(source)
-    for rows in islice(source, 1):
-        times = rows.columns["time"][:1]
-        serial = np.zeros(len(rows), np.bool_)
-        serial[:1] = matches(times, r" *(?:3[5-9]|[45]\d)\d{3}(?:[.,]\d+)? *")
-        rows.flag(serial, partial(_serial, times), fatal=True)
-        yield rows
-    yield from source
-
-
-def _serial(times: pa.Array, row: int) -> ReadError:
-    return ReadError(
-        f"time {quote(times[row].as_py())} could be a spreadsheet's count of days or Unix seconds",
-        "format the column as dates, like 2024-05-17",
-    )
+    time = column.values[:1]
+    if matches(time, r" *(?:3[5-9]|[45]\d)\d{3}(?:[.,]\d+)? *").any():
+        error = ReadError(
+            f"time {quote(time[0].as_py())} could be a spreadsheet's count of days or Unix seconds",
+            "format the column as dates, like 2024-05-17",
+        )
+        column.flaws.flag(marking([0], len(column.values)), lambda _: error, fatal=True)

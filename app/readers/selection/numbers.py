@@ -3,9 +3,10 @@
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from app.readers.arrays import matches
 from app.readers.errors import ReadError, quote
+from app.readers.selection.cells import Cells
 from app.readers.selection.conventions import Convention
-from app.readers.selection.rows import Rows, matches
 from sketch.arrays import Mask
 
 _OTHER = {".": ",", ",": "."}
@@ -44,14 +45,15 @@ class Numbers(Convention):
     """
 
     def __init__(self, role: str, mark: str | None, delimiter: str, *, whole: bool) -> None:
-        super().__init__(role, mark)
+        super().__init__(mark)
+        self._role = role
         self._trusts_point = delimiter == ","
         self._trusts_comma = delimiter == "," and whole
 
-    def evidence(self, rows: Rows) -> tuple[Mask, dict[str, Mask]] | None:
-        if _only(rows.columns[self.role], b""):
+    def evidence(self, column: Cells) -> tuple[Mask, dict[str, Mask]] | None:
+        if _only(column.values, b""):
             return None
-        cells = _tidy(rows.columns[self.role])
+        cells = _tidy(column.values)
         digits = matches(cells, r".*\d.*")
         point, comma = (matches(cells, _pattern(mark)) & digits for mark in ".,")
         has_point, has_comma = (point & comma & matches(cells, f".*[{mark}].*") for mark in ".,")
@@ -59,34 +61,34 @@ class Numbers(Convention):
         proofs = {".": (point & ~comma) | trusted, ",": comma & ~point}
         return (has_point | has_comma) & ~trusted, proofs
 
-    def rewrite(self, rows: Rows) -> None:
-        if _only(rows.columns[self.role], b"." if self.reading == "." else b""):
+    def rewrite(self, column: Cells) -> None:
+        if _only(column.values, b"." if self.reading == "." else b""):
             return
-        cells = _tidy(rows.columns[self.role])
-        if self.reading is None and (found := self.evidence(rows)):
-            rows.flag(found[0], lambda row: self._doubted(cells[row].as_py()), fatal=True)
+        cells = _tidy(column.values)
+        if self.reading is None and (found := self.evidence(column)):
+            column.flaws.flag(found[0], lambda row: self._doubted(cells[row].as_py()), fatal=True)
         mark = self.reading or "."
         fits = matches(cells, _pattern(mark))
         if not fits.all():
             conflicts = ~fits & matches(cells, _pattern(_OTHER[mark])) & matches(cells, r".*\d.*")
-            rows.flag(conflicts, lambda row: self._conflicting(cells[row].as_py(), mark))
+            column.flaws.flag(conflicts, lambda row: self._conflicting(cells[row].as_py(), mark))
         plain = pc.replace_substring(cells, _OTHER[mark], "")
         if not _only(plain, b".,"):
             plain = pc.replace_substring_regex(plain, rf"^\+|{_GAP}", "")
             plain = pc.replace_substring(plain, "−", "-")
         plain = pc.replace_substring(plain, ",", ".")
-        rows.columns[self.role] = plain if fits.all() else pc.if_else(fits, plain, cells)
+        column.values = plain if fits.all() else pc.if_else(fits, plain, cells)
 
     def _doubted(self, cell: str) -> ReadError:
         thousands, fraction = cell.replace(",", "").replace(".", ""), cell.replace(",", ".")
         return ReadError(
-            f"{self.role} {quote(cell)} could be {thousands} or the decimal {fraction}",
+            f"{self._role} {quote(cell)} could be {thousands} or the decimal {fraction}",
             'set {decimal} to the decimal mark that the file uses, "." or ","',
         )
 
     def _conflicting(self, cell: str, mark: str) -> ReadError:
         return ReadError(
-            f"{self.role} {quote(cell)} does not fit the decimal {_MARK_NAMES[mark]} "
+            f"{self._role} {quote(cell)} does not fit the decimal {_MARK_NAMES[mark]} "
             "that its column is read with",
             'set {decimal} to the decimal mark that the file uses, "." or ","',
         )

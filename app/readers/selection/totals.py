@@ -1,14 +1,15 @@
 """A spreadsheet's total row, which would otherwise be the heaviest key of all."""
 
 import numpy as np
+import pyarrow as pa
 
+from app.readers.arrays import among, first, marking, mask
 from app.readers.errors import ReadError
-from app.readers.selection.rows import among, first
-from sketch.arrays import Mask
-from sketch.updates.batch import Batch
+from app.readers.records import Records
+from sketch.arrays import Ints, Mask
 
 _WORDS = ("Total", "Totals", "Grand Total", "Grand total", "Subtotal", "Sum", "Summe", "Gesamt")
-TOTAL_LABELS = frozenset(
+_LABELS = frozenset(
     spelt + colon for word in _WORDS for spelt in (word, word.upper()) for colon in ("", ":")
 )
 
@@ -19,26 +20,43 @@ def total_row() -> ReadError:
     )
 
 
-class Totals:
-    """Follows a table's batches. The first key that reads like "Total" decides for all such keys.
+def bare_totals(keys: pa.Array, records: Records) -> Mask:
+    """Where no delta is read: the rows with a total's label, then numbers and some empty cells."""
+    width = sum(map(bool, records.heading.names))
+    found = []
+    for row in np.flatnonzero(among(keys, _LABELS)).tolist() if not records.heading.unnamed else ():
+        filled = [str(cell) for cell in records.whole(row).values() if cell]
+        if len(filled) < width and not any(cell[0].isalpha() for cell in filled[1:]):
+            found.append(row)
+    return marking(found, records.count)
 
-    It is a total if its delta is the sum of the two or more before it, and a key otherwise.
+
+class Totals:
+    """Follows a table's rows. The first key that reads like "Total" decides for all such keys.
+
+    It is a total if its delta is the sum of the two or more rows above it, with or without those
+    that have no key, as nearly as their rounding allows. Otherwise it is a key.
     """
 
-    def __init__(self) -> None:
-        self._rows = self._sum = 0
+    def __init__(self, *, rounded: bool) -> None:
+        self._rounded = rounded
+        self._rows = self._sum = self._keyless = 0
         self._are_totals: bool | None = None
 
-    def find(self, batch: Batch) -> Mask:
-        """The total rows of the next batch."""
-        if batch.names is None or self._are_totals is False:
-            return np.zeros(len(batch), np.bool_)
-        labelled = among(batch.names, TOTAL_LABELS)
+    def find(self, keys: pa.Array, deltas: Ints) -> Mask:
+        """The total rows among the next."""
+        if self._are_totals is False:
+            return np.zeros(len(keys), np.bool_)
+        labelled = among(keys, _LABELS)
         if self._are_totals is None:
             row = first(labelled)
-            above = batch.deltas[:row]
+            above = deltas[:row]
             self._rows += len(above)
             self._sum += int(above.sum())
+            if keys.null_count:
+                self._keyless += int(above[mask(keys.is_null())[:row]].sum())
             if row is not None:
-                self._are_totals = self._rows > 1 and int(batch.deltas[row]) == self._sum
+                gap = int(deltas[row]) - self._sum
+                least = min(abs(gap), abs(gap + self._keyless))
+                self._are_totals = self._rows > 1 and least <= self._rounded * (self._rows + 1)
         return labelled & bool(self._are_totals)

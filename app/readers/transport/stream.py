@@ -23,6 +23,7 @@ BLOCK_BYTES = 2**21
 _PAUSE_SECONDS = 0.005
 _GATHER_SECONDS = 0.1
 
+GZIP, ZSTD = b"\x1f\x8b", b"\x28\xb5\x2f\xfd"
 _ZSTD_SKIPPABLE = b"\x50\x2a\x4d\x18"  # pzstd opens with such a frame.
 
 Source = IO[bytes] | BufferedIOBase
@@ -46,16 +47,25 @@ class Stream:
             head = self._head[self._at : self._at + size]
             if until is not None and (found := head.find(until)) >= 0:
                 return head[: found + len(until)]
-            if len(head) == size or not self._pull():
+            if len(head) == size or not self.pull():
                 return head
 
     def starts_with(self, magic: bytes) -> bool:
         """Whether `magic` comes next."""
         while not self._head.startswith(magic, self._at):
             head = self._head[self._at : self._at + len(magic)]
-            if not (magic.startswith(head) and self._pull()):
+            if not (magic.startswith(head) and self.pull()):
                 return False
         return True
+
+    def first_of(self, magics: Iterable[bytes]) -> bytes | None:
+        """The first of `magics` that comes next."""
+        if self._at < len(self._head) or self.pull():
+            initial = self._head[self._at]
+            for magic in magics:
+                if magic[0] == initial and self.starts_with(magic):
+                    return magic
+        return None
 
     def read(self, size: int) -> bytes:
         """The next `size` bytes, or all that are left."""
@@ -64,6 +74,26 @@ class Stream:
             parts.append(part)
             size -= len(part)
         return b"".join(parts)
+
+    def view(self, size: int) -> bytes | memoryview:
+        """As `read`, but with no copy of bytes that arrived in one piece."""
+        if self._at + size > len(self._head):
+            return self.read(size)
+        self._at += size
+        return memoryview(self._head)[self._at - size : self._at]
+
+    def arrived(self) -> memoryview:
+        """All that can be read without waiting. `advance` moves over the part that was used."""
+        return memoryview(self._head)[self._at :]
+
+    def advance(self, size: int) -> None:
+        self._at += size
+
+    def pull(self) -> bool:
+        """Wait for more to arrive, unless the input has ended."""
+        if block := next(self._blocks, b""):
+            self._head, self._at = self._head[self._at :] + block, 0
+        return bool(block)
 
     def skip(self, pattern: re.Pattern[bytes]) -> bytes:
         """Read as much of what has already arrived as `pattern` matches."""
@@ -76,15 +106,10 @@ class Stream:
 
     def _take(self, size: int) -> bytes:
         if self._at == len(self._head):
-            self._pull()
+            self.pull()
         part = self._head[self._at : self._at + size]
         self._at += len(part)
         return part
-
-    def _pull(self) -> bool:
-        block = next(self._blocks, b"")
-        self._head, self._at = self._head[self._at :] + block, 0
-        return bool(block)
 
 
 def arrivals(source: Source) -> Iterator[bytes]:
@@ -110,14 +135,21 @@ def _has_more(source: Source) -> bool:
         return False
 
 
-def decompressed(stream: Stream, limit: int | None) -> Stream:
-    """`stream` without its gzip or zstd, refused once it passes `limit` bytes."""
+def is_compressed(stream: Stream) -> bool:
+    return stream.first_of((GZIP, ZSTD, _ZSTD_SKIPPABLE)) is not None
+
+
+def decompressed(stream: Stream, limit: int | None, check: Callable[[], None]) -> Stream:
+    """`stream` without its gzip or zstd, refused once it passes `limit` bytes.
+
+    `check` is called for each block.
+    """
     blocks: Iterable[bytes] = stream
-    if stream.starts_with(b"\x1f\x8b"):
+    if stream.starts_with(GZIP):
         blocks = _members(stream, "gzip", _Gzip)
-    elif stream.starts_with(b"\x28\xb5\x2f\xfd") or stream.starts_with(_ZSTD_SKIPPABLE):
+    elif is_compressed(stream):
         blocks = _members(stream, "zstd", zstd.ZstdDecompressor)
-    return Stream(blocks if limit is None else _limited(blocks, Allowance(limit)))
+    return Stream(_limited(blocks, Allowance(limit), check))
 
 
 class Allowance:
@@ -136,8 +168,11 @@ class Allowance:
             )
 
 
-def _limited(blocks: Iterable[bytes], allowance: Allowance) -> Iterator[bytes]:
+def _limited(
+    blocks: Iterable[bytes], allowance: Allowance, check: Callable[[], None]
+) -> Iterator[bytes]:
     for block in blocks:
+        check()
         allowance.spend(len(block))
         yield block
 

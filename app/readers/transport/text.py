@@ -24,11 +24,8 @@ codecs.register_error(_KEEP_INVALID, lambda error: ("\udcff", error.end))  # typ
 
 def as_utf8(stream: Stream, encoding: str | None) -> Stream:
     """`stream` in UTF-8, not validated. A byte-order mark wins over `encoding`."""
-    for mark, marked in _BYTE_ORDER_MARKS.items():
-        if stream.starts_with(mark):
-            stream.read(len(mark))
-            encoding = marked
-            break
+    if mark := stream.first_of(_BYTE_ORDER_MARKS):
+        encoding = _BYTE_ORDER_MARKS[stream.read(len(mark))]
     if encoding in (None, "utf-16"):
         encoding = _unmarked_utf16(stream) or encoding
     if encoding not in (None, "utf-8", "utf-8-sig"):

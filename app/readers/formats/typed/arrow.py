@@ -12,11 +12,11 @@ import pyarrow as pa
 
 from app.readers.errors import ReadError, TooLargeError
 from app.readers.formats.detect import ARROW_MESSAGE
-from app.readers.formats.flatbuffers import Table
-from app.readers.formats.typed import BatchCutter, choose_columns, refusing_damage
-from app.readers.options import ReadLimits, ReadOptions
-from app.readers.selection.rows import Rows
+from app.readers.formats.typed.batches import BatchCutter, column_at, describe, refusing_damage
+from app.readers.formats.typed.flatbuffers import Table
+from app.readers.records import Records
 from app.readers.transport.stream import Allowance, Source, Stream
+from app.readers.wanted import Request
 from sketch.bytesize import format_size
 
 _METADATA_BYTES = 2**24
@@ -32,33 +32,35 @@ _LENGTH, _BUFFERS, _COMPRESSION = 0, 2, 3
 _FOOTER_LISTS = 2, 3
 
 
-def cut_arrow_stream(stream: Stream, options: ReadOptions, limits: ReadLimits) -> Iterator[Rows]:
-    """The rows of one stream, or of several laid end to end."""
-    checker, cutter = Checker(limits), BatchCutter(limits)
+def arrow_stream_records(stream: Stream, request: Request) -> Iterator[Records]:
+    """The records of one stream, or of several laid end to end."""
+    checker, cutter = _Checker(request), BatchCutter(request)
     with refusing_damage("Arrow"):
         while stream.peek(1):
             reader = checker.open(stream)
-            yield from _cut(reader.schema, reader, options, cutter)
+            yield from _cut(reader.schema, reader, request, cutter)
 
 
-def cut_arrow_file(file: Source, options: ReadOptions, limits: ReadLimits) -> Iterator[Rows]:
-    """The rows of a file that can seek."""
-    checker = Checker(limits)
+def arrow_file_records(file: Source, request: Request) -> Iterator[Records]:
+    """The records of a file that can seek."""
+    checker = _Checker(request)
     with refusing_damage("Arrow"):
         for offset, size in _blocks(file):
             file.seek(offset)
             checker.message(Stream([file.read(checker.within(size))]))
         reader = pa.ipc.open_file(file, options=_READ_OPTIONS)
         batches = map(reader.get_batch, range(reader.num_record_batches))
-        yield from _cut(reader.schema, batches, options, BatchCutter(limits))
+        yield from _cut(reader.schema, batches, request, BatchCutter(request))
 
 
 def _cut(
-    schema: pa.Schema, batches: Iterable[pa.RecordBatch], options: ReadOptions, cutter: BatchCutter
-) -> Iterator[Rows]:
-    chosen = choose_columns(schema, options)
+    schema: pa.Schema, batches: Iterable[pa.RecordBatch], request: Request, cutter: BatchCutter
+) -> Iterator[Records]:
+    heading, paths = describe(schema, request.limits)
+    chosen = request.wanted.columns(heading)
     for batch in batches:
-        yield from cutter.cut({role: batch.column(index) for role, index in chosen.items()})
+        columns = {index: column_at(batch, paths[index]) for index in chosen}
+        yield from cutter.cut(heading, columns, batch.num_rows)
 
 
 def _blocks(file: Source) -> list[tuple[int, int]]:
@@ -78,16 +80,26 @@ def _blocks(file: Source) -> list[tuple[int, int]]:
     return blocks
 
 
-class _Messages(Stream):
-    """As much of a file object as pyarrow asks for."""
+class _Messages:
+    """As much of a file object as pyarrow asks for. It reads each part of a message by itself."""
 
     closed = False
 
+    def __init__(self, parts: Iterator[bytes | memoryview]) -> None:
+        self._parts = (memoryview(part) for part in parts if part)
+        self._part = memoryview(b"")
 
-class Checker:
+    def read(self, size: int) -> memoryview:
+        part = self._part if self._part or not size else next(self._parts, self._part)
+        self._part = part[size:]
+        return part[:size]
+
+
+class _Checker:
     """Holds the messages of one input to the limits."""
 
-    def __init__(self, limits: ReadLimits) -> None:
+    def __init__(self, request: Request) -> None:
+        limits, self._check = request.limits, request.check
         self._limit = limits.block_bytes
         self._inflated = Allowance(limits.decompressed_bytes)
         self._dictionaries = Allowance(limits.block_bytes)
@@ -96,12 +108,13 @@ class Checker:
         """A reader of `stream` up to its end mark."""
         return pa.ipc.open_stream(_Messages(self._parts(stream)), options=_READ_OPTIONS)
 
-    def _parts(self, stream: Stream) -> Iterator[bytes]:
+    def _parts(self, stream: Stream) -> Iterator[bytes | memoryview]:
         while stream.peek(1) and (parts := self.message(stream)):
             yield from parts
 
-    def message(self, stream: Stream) -> list[bytes]:
+    def message(self, stream: Stream) -> list[bytes | memoryview]:
         """The prefix, metadata and body of the next message; nothing at an end mark."""
+        self._check()
         prefix = _exactly(stream, 8 if stream.starts_with(ARROW_MESSAGE) else 4)
         size = int.from_bytes(prefix[-4:], "little")
         if size == 0:
@@ -132,8 +145,8 @@ class Checker:
         return size
 
 
-def _exactly(stream: Stream, size: int) -> bytes:
-    data = stream.read(size)
+def _exactly(stream: Stream, size: int) -> bytes | memoryview:
+    data = stream.view(size)
     if len(data) < size:
         raise _cut_short()
     return data
@@ -143,14 +156,7 @@ def _cut_short() -> ReadError:
     return ReadError("the Arrow data is cut short", "copy it again, to its end")
 
 
-def is_plain_batch(metadata: bytes) -> bool:
-    """Whether a message is a record batch that is not compressed, and so can be read in place."""
-    message = Table.root(metadata)
-    is_batch = message.number(_HEADER_TYPE, "<B") == _RECORD_BATCH
-    return is_batch and not message.table(_HEADER).has(_COMPRESSION)
-
-
-def _inflated(batch: Table, body: bytes) -> int:
+def _inflated(batch: Table, body: bytes | memoryview) -> int:
     """The bytes of a record batch's buffers. A compressed one opens with its full size."""
     if not batch.has(_COMPRESSION):
         return len(body)

@@ -1,0 +1,117 @@
+"""Questions put to Arrow arrays, answered in NumPy."""
+
+from collections.abc import Collection
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sketch.arrays import Bytes, Ints, Mask
+
+TEXT, BYTES = pa.large_string(), pa.large_binary()
+
+# RFC 3629, section 4, as a pattern over bytes.
+_UTF8 = (
+    r"(?:[\x00-\x7f]|(?:[\xc2-\xdf]|\xe0[\xa0-\xbf]|\xed[\x80-\x9f]"
+    r"|(?:[\xe1-\xec\xee\xef]|\xf0[\x90-\xbf]|[\xf1-\xf3][\x80-\xbf]|\xf4[\x80-\x8f])[\x80-\xbf])"
+    r"[\x80-\xbf])*"
+)
+
+
+def mask(booleans: pa.Array) -> Mask:
+    """An Arrow test's answer, with null as false."""
+    bits = booleans.fill_null(False) if booleans.null_count else booleans
+    if not len(bits):
+        return np.zeros(0, np.bool_)
+    packed = np.frombuffer(bits.buffers()[1], np.uint8)
+    unpacked = np.unpackbits(packed, count=bits.offset + len(bits), bitorder="little")
+    return unpacked[bits.offset :].view(np.bool_)
+
+
+def first(rows: Mask) -> int | None:
+    """The first row marked."""
+    return int(rows.argmax()) if rows.any() else None
+
+
+def marking(rows: Ints | list[int], count: int) -> Mask:
+    marked = np.zeros(count, np.bool_)
+    marked[rows] = True
+    return marked
+
+
+def matches(cells: pa.Array, pattern: str) -> Mask:
+    """Which of `cells` match `pattern` whole."""
+    return mask(pc.match_substring_regex(cells, f"^(?:{pattern})$"))
+
+
+def groups(cells: pa.Array, pattern: str) -> dict[str, pa.Array]:
+    """The named groups of `pattern`, null where it does not match."""
+    found = pc.extract_regex(cells, pattern)
+    return dict(zip(found.type.names, found.flatten(), strict=True))
+
+
+def is_text(cells: pa.Array) -> bool:
+    return isinstance(cells, pa.LargeStringArray | pa.StringArray)
+
+
+def is_bytes(cells: pa.Array) -> bool:
+    return type(cells) in (pa.LargeBinaryArray, pa.BinaryArray)
+
+
+def content(cells: pa.Array) -> Bytes:
+    """The bytes behind cells of text, and perhaps behind their neighbours."""
+    return np.frombuffer(cells.buffers()[2] or b"", np.uint8)
+
+
+def sizes(cells: pa.Array) -> Ints:
+    """The bytes in each cell of text."""
+    offsets = _offsets(cells)
+    return offsets[1:] - offsets[:-1]
+
+
+def decoded(cells: pa.Array) -> tuple[pa.Array, Mask | None]:
+    """Bytes as text, and the cells that are not UTF-8, if any. Those are left null."""
+    cells = cells.cast(BYTES) if cells.type != BYTES else cells
+    if content(cells).max(initial=0) < 0x80:
+        return cells.view(TEXT), None
+    try:
+        return cells.cast(TEXT), None
+    except pa.ArrowInvalid:
+        invalid = ~matches(cells, _UTF8) & mask(cells.is_valid())
+        return without(cells, invalid).view(TEXT), invalid
+
+
+def without(cells: pa.Array, rows: Mask) -> pa.Array:
+    """`cells` with null in `rows`."""
+    return pc.if_else(rows, pa.scalar(None, cells.type), cells) if rows.any() else cells
+
+
+def among(cells: pa.Array, words: Collection[str]) -> Mask:
+    """Which `cells` are one of `words`."""
+    likely = _starting_with(cells, bytes(word.encode()[0] for word in words if word))
+    if len(likely):
+        likely = likely[mask(pc.is_in(cells.take(likely), pa.array(words, cells.type)))]
+    return marking(likely, len(cells))
+
+
+def only_blanks(cells: pa.Array) -> Mask:
+    """Which `cells` hold spaces or tabs and nothing else."""
+    likely = _starting_with(cells, b" \t")
+    if len(likely):
+        likely = likely[matches(cells.take(likely), r"[ \t]+")]
+    return marking(likely, len(cells))
+
+
+def _starting_with(cells: pa.Array, initials: bytes) -> Ints:
+    """The rows that may start with one of `initials`: a cheap way to rule out most."""
+    if not len(data := content(cells)):
+        return np.zeros(0, np.int64)
+    firsts = data.take(_offsets(cells)[:-1], mode="clip")
+    return np.flatnonzero(marking(list(initials), 256).take(firsts))
+
+
+def _offsets(cells: pa.Array) -> Ints:
+    wide = cells.type in (TEXT, BYTES)
+    count = cells.offset + len(cells) + 1 if len(cells) else 0
+    offsets: Ints = np.frombuffer(cells.buffers()[1] or b"", "i8" if wide else "i4", count)
+    return offsets[cells.offset :]

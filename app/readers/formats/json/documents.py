@@ -1,0 +1,111 @@
+"""Which shape JSON has: a list, a list inside an object, one object after another, or columns."""
+
+import re
+from collections.abc import Iterable, Iterator
+
+import msgspec
+
+from app.readers.errors import ReadError
+from app.readers.formats.json.columns import LISTS, column_records
+from app.readers.formats.json.cursor import Cursor, Run, invalid
+from app.readers.formats.json.debezium import change_records
+from app.readers.formats.json.members import runs_inside
+from app.readers.formats.json.objects import object_records
+from app.readers.formats.json.scanners import BY_LINE, BY_VALUE, IN_LIST
+from app.readers.formats.json.values import UNPARSABLE
+from app.readers.formats.lines import Cutter
+from app.readers.records import Records
+from app.readers.transport.stream import Stream
+from app.readers.transport.text import whole_lines
+from app.readers.wanted import Request
+
+_OPENING_BYTES = 4096
+_FIRST_LIST = re.compile(rb'\{\s*"(updates|keys|deltas|times)"\s*:\s*\[')
+_SPREAD_OVER_LINES = re.compile(rb"[^\n]*\n\s*[^\s{n]")
+_LINE_BETWEEN_OBJECTS = re.compile(rb"\}[ \t\r]*\n\s*\S|\n\{")
+_COLUMN_NAMES = {*LISTS, *(name[:-1] for name in LISTS)}
+
+
+def json_records(
+    text: Stream, request: Request, *, by_line: bool, is_body: bool
+) -> Iterator[Records]:
+    """The records of one or more documents. With `by_line` the input is known to be NDJSON."""
+    cursor, path = Cursor(text, request), request.options.records
+    opened = False
+    while following := cursor.next_byte():
+        if path is not None:
+            yield from _listed(cursor, runs_inside(cursor, path), closed=False)
+            continue
+        if opened and is_body:
+            raise invalid("more follows the list of updates", line=cursor.line)
+        opened = True
+        if following == b"[" and (not by_line or text.starts_with(b"[{")):
+            cursor.skip(1)
+            yield from _listed(cursor, cursor.runs(IN_LIST, counted=True), closed=True)
+            continue
+        opening = text.peek(_OPENING_BYTES, until=b"}")
+        first_list = _FIRST_LIST.match(opening)
+        if first_list and first_list[1] == b"updates":
+            cursor.skip(first_list.end())
+            yield from _listed(cursor, cursor.runs(IN_LIST, counted=True), closed=True)
+            _close_envelope(cursor)
+        elif first_list and request.wanted.asked <= _COLUMN_NAMES:
+            yield from column_records(cursor)
+        else:
+            limit = request.limits.line_bytes
+            lone = is_body and not by_line and _is_one_value(text.peek(limit))
+            spread = lone or (not by_line and _SPREAD_OVER_LINES.match(opening))
+            cursor.text = Stream(whole_lines(text, limit))
+            runs = cursor.runs(BY_VALUE if spread else BY_LINE, counted=True)
+            # A body that is one object is held to an update's fields, as a line of a log is not.
+            if lone:
+                yield from _listed(cursor, runs, closed=True)
+            else:
+                yield from (_records(run, request, closed=False) for run in runs)
+            return
+
+
+class JsonLines(Cutter):
+    """For lines that are handed over in blocks, each line a record or a document around some."""
+
+    def cut(self, block: bytes) -> Iterator[Records]:
+        cursor, path = (
+            Cursor(Stream([block]), self.request, self.line),
+            self.request.options.records,
+        )
+        while cursor.next_byte():
+            for run in cursor.runs(BY_LINE) if path is None else runs_inside(cursor, path):
+                yield _records(run, self.request, closed=False)
+        self.line = cursor.line
+
+
+def _records(run: Run, request: Request, *, closed: bool) -> Records:
+    if request.options.format == "debezium":
+        return change_records(run, request)
+    return object_records(run, request, closed=closed)
+
+
+def _listed(cursor: Cursor, runs: Iterable[Run], *, closed: bool) -> Iterator[Records]:
+    for run in runs:
+        records = _records(run, cursor.request, closed=closed)
+        if records.signs is None:  # The sides of a change do not have a position each.
+            records.start = cursor.position
+        yield records
+
+
+def _close_envelope(cursor: Cursor) -> None:
+    if cursor.next_byte() == b",":
+        raise ReadError('"updates" must be the only field', "remove the others", line=cursor.line)
+    if not cursor.take(b"}"):
+        raise invalid("expecting } after the list of updates", line=cursor.line)
+
+
+def _is_one_value(text: bytes) -> bool:
+    """Whether `text` is one object, valid or not, rather than several lines of them."""
+    if b"\n" not in text or not _LINE_BETWEEN_OBJECTS.search(text):
+        return True
+    try:
+        msgspec.json.decode(text, type=msgspec.Raw)
+    except UNPARSABLE:
+        return False
+    return True

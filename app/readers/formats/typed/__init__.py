@@ -1,0 +1,1 @@
+"""Arrow and Parquet, whose columns arrive with their types."""

@@ -1,0 +1,54 @@
+"""The sizes of Parquet's pages. pyarrow inflates a page to whatever size its header claims."""
+
+import io
+from collections.abc import Sequence
+from typing import Any
+
+from app.readers.errors import TooLargeError
+from app.readers.formats.typed.thrift import I32, I64, LIST, STRUCT, read_struct
+from app.readers.transport.stream import Allowance, Source
+from app.readers.wanted import Request
+from sketch.bytesize import format_size
+
+# Field numbers and types of parquet.thrift.
+_ROW_GROUPS, _COLUMNS, _META_DATA = (4, LIST), (1, LIST), (3, STRUCT)
+_CHUNK_BYTES, _DATA_PAGE, _DICTIONARY_PAGE = (7, I64), (9, I64), (11, I64)
+_INFLATED_BYTES, _STORED_BYTES = (2, I32), (3, I32)
+
+_HEADER_BYTES = 2**8, 2**14, 2**24
+
+
+def check_pages(file: Source, leaves: Sequence[int], request: Request) -> None:
+    """Hold each page of the stored columns `leaves`, and all of them together, to the limits."""
+    limit, inflated = request.limits.block_bytes, Allowance(request.limits.decompressed_bytes)
+    end = file.seek(-8, io.SEEK_END)
+    file.seek(end - (size := int.from_bytes(file.read(4), "little")))
+    footer, _ = read_struct(file.read(size), request.check)
+    for group in footer[_ROW_GROUPS]:
+        for leaf in leaves:
+            chunk = group[_COLUMNS][leaf][_META_DATA]
+            at = chunk[_DATA_PAGE]
+            at = chunk[_DICTIONARY_PAGE] if 0 < chunk.get(_DICTIONARY_PAGE, 0) < at else at
+            stop = at + chunk[_CHUNK_BYTES]
+            while at < stop:
+                header, size = _header(file, at, request)
+                if min(header[_INFLATED_BYTES], header[_STORED_BYTES]) < 0:
+                    raise ValueError("a page has a negative size")
+                if header[_INFLATED_BYTES] > limit:
+                    raise TooLargeError(
+                        f"a Parquet page is larger than the limit of {format_size(limit)}",
+                        "write smaller pages",
+                    )
+                inflated.spend(size + header[_INFLATED_BYTES])
+                at += size + header[_STORED_BYTES]
+
+
+def _header(file: Source, at: int, request: Request) -> tuple[dict[tuple[int, int], Any], int]:
+    """A header does not say how long it is, and most are short."""
+    for size in _HEADER_BYTES:
+        file.seek(at)
+        try:
+            return read_struct(file.read(size), request.check)
+        except IndexError:
+            continue
+    raise ValueError("a page's header has no end")

@@ -1,0 +1,143 @@
+"""A column in use: its values made fit for their role, and the rows in which they are bad."""
+
+from dataclasses import dataclass, field
+from uuid import UUID
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from app.readers.arrays import BYTES, TEXT, decoded, is_bytes, is_text, mask, sizes, without
+from app.readers.errors import ReadError, printable, quote
+from app.readers.records import Flaws, Kind, Records
+from app.readers.selection.question import missing
+from app.readers.transport.text import legible
+from sketch.arrays import Bytes, Mask
+
+_KIND_NAMES = {
+    Kind.BOOLEAN: "a boolean",
+    Kind.NULL: "null",
+    Kind.LIST: "a list",
+    Kind.OBJECT: "an object",
+    Kind.NOT_FINITE: "not a finite number",
+    Kind.HALF_A_PAIR: "half of a surrogate pair",
+}
+_PLAIN_ARRAYS = (pa.NumericArray, pa.LargeStringArray, pa.StringArray)
+
+
+@dataclass(slots=True)
+class Cells:
+    """`role` is "key", "delta", "time", or for a column that is tested, its name in quotes."""
+
+    role: str
+    name: str
+    values: pa.Array
+    kinds: Bytes | None = None
+    flaws: Flaws = field(default_factory=Flaws)
+    #: The currency signs that were taken off the values.
+    currencies: pa.Array | None = None
+
+    @classmethod
+    def of(cls, records: Records, index: int, role: str) -> "Cells":
+        values, heading = records.columns[index], records.heading
+        cells = cls(role, heading.names[index], values, records.kinds.get(index))
+        if isinstance(values, _PLAIN_ARRAYS):
+            return cells
+        if heading.numeric is None and is_bytes(values):
+            cells.decode()
+        elif getattr(values.type, "storage_type", values.type).num_fields:
+            raise ReadError(
+                f"the {role} column has the nested type {printable(str(values.type)[:60])}",
+                "choose a column of plain values, or a field inside this one, as in request.ip",
+            )
+        return cells
+
+    def decode(self) -> None:
+        raw = self.values
+        self.values, invalid = decoded(raw)
+        if invalid is not None:
+            self.flaws.flag(invalid, lambda row: _undecodable(self.role, raw[row].as_py()))
+
+    def are(self, *kinds: Kind) -> Mask:
+        if self.kinds is None:
+            return np.zeros(len(self.values), np.bool_)
+        return np.isin(self.kinds, kinds)
+
+    def fill_from(self, spare: "Cells") -> None:
+        """Take the values of `spare` where the field is absent."""
+        absent = self.are(Kind.ABSENT)
+        if self.kinds is not None and absent.any():
+            uniform = Kind.TEXT if is_text(spare.values) else Kind.INTEGER
+            self.kinds = np.where(
+                absent, uniform if spare.kinds is None else spare.kinds, self.kinds
+            )
+            self.values = pc.if_else(absent, spare.values.cast(TEXT), self.values)
+
+    def fill(self, rows: Mask, text: str) -> None:
+        """Let `text` stand for the values in `rows`."""
+        if rows.any():
+            self.values = pc.if_else(rows, pa.scalar(text, TEXT), self.values.cast(TEXT))
+
+    def require_values(self, records: Records, *, booleans: bool = False) -> None:
+        """Flag the cells that hold nothing of use."""
+        if self.kinds is not None and not booleans:
+            self.flaws.flag(self.are(Kind.BOOLEAN), lambda row: self._unusable(records, row))
+        if records.heading.separator and self.role != "key":  # Only a key can be "".
+            self.values = without(self.values, sizes(self.values) == 0)
+        if self.values.null_count:
+            self.flaws.flag(mask(self.values.is_null()), lambda row: self._unusable(records, row))
+
+    def spell(self) -> None:
+        """Make text of values of any type."""
+        kind = self.values.type
+        if is_text(self.values):
+            pass
+        elif isinstance(kind, pa.UuidType):
+            packed = self.values.storage.to_pylist()
+            self.values = pa.array([one and str(UUID(bytes=one)) for one in packed], TEXT)
+        elif is_bytes(self.values) or pa.types.is_fixed_size_binary(kind):
+            self.values = self.values.cast(BYTES)
+            self.decode()
+        elif pa.types.is_timestamp(kind) or pa.types.is_time(kind):
+            self.values = _clock_text(self.values)
+        try:
+            self.values = self.values.cast(TEXT)
+        except pa.ArrowException:
+            raise ReadError(
+                f"the {self.role} column has the type {quote(str(kind))}", "give numbers or text"
+            ) from None
+
+    def _unusable(self, records: Records, row: int) -> ReadError:
+        role, kind = self.role, None if self.kinds is None else Kind(self.kinds[row])
+        counting = ", count it with {keep_empty}" * (role == "key")
+        if kind == Kind.ABSENT:
+            return missing(role, self.name, list(records.whole(row)), "field")
+        if kind in _KIND_NAMES:
+            mend = "give a number or a string" + counting.replace(",", ", or") * (kind == Kind.NULL)
+            return ReadError(f"the {role} is {_KIND_NAMES[kind]}", mend)
+        state = "empty" if records.heading.numeric is None else "missing (null)"
+        return ReadError(
+            f"the {role} is {state}",
+            f"fill it in{counting}, or pass over such rows with {{skip_bad}}",
+        )
+
+
+def _clock_text(values: pa.Array) -> pa.Array:
+    """ISO 8601, the same whatever the unit. A time with a zone is given in UTC."""
+    zone = "Z" if getattr(values.type, "tz", None) else ""
+    plain = values.cast(pa.timestamp(values.type.unit)) if zone else values
+    texts = pc.replace_substring(plain.cast(TEXT), " ", "T")
+    texts = pc.replace_substring_regex(texts, r"\.0+$|(\.\d*[1-9])0+$", r"\1")
+    return joined([texts, pa.scalar(zone, TEXT)], "")
+
+
+def joined(parts: list[pa.Array], between: str) -> pa.Array:
+    return pc.binary_join_element_wise(*parts, pa.scalar(between, TEXT))
+
+
+def _undecodable(role: str, cell: bytes) -> ReadError:
+    return ReadError(
+        f"the {role} holds bytes that are not valid text (in cp1252 it is {quote(legible(cell))})",
+        "name the file's encoding with {encoding}, such as cp1252, cp1251 or shift_jis, "
+        "or pass over such rows with {skip_bad}",
+    )
