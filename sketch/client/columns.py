@@ -37,8 +37,7 @@ def table(key_column: pa.Array, deltas: Any, instants: Any) -> pa.Table:
     if not (type(deltas) is int and deltas == 1):
         columns["delta"] = _one_each(_deltas(deltas), containers.is_single(deltas), count, "delta")
     if instants is not None:
-        column = pa.array(times.encode(instants), pa.timestamp("ms"))
-        columns["time"] = _one_each(column, containers.is_single(instants), count, "time")
+        columns["time"] = _one_each(_times(instants), containers.is_single(instants), count, "time")
     return pa.table(columns)
 
 
@@ -60,6 +59,18 @@ def _deltas(values: Any) -> pa.Array:
     blank = np.diff(containers.buffers(digits)[0]) == 0
     containers.refuse(blank, "delta", column, "is not a number; write it like 3, -1.5 or 2e6")
     return digits
+
+
+def _times(values: Any) -> pa.Array:
+    """A time with no offset is sent with none, because it is in the window's zone."""
+    stamps, local = times.read(values)
+    if not local.any():
+        return pa.array(stamps, pa.timestamp("ms", "UTC"))
+    if local.all():
+        # Not in milliseconds, which with no zone is how version 1 sent UTC.
+        return pa.array(stamps * 1000, pa.timestamp("us"))
+    clocks = np.datetime_as_string(stamps.astype("datetime64[ms]"))
+    return pa.array(np.char.add(clocks, np.where(local, "", "Z")))
 
 
 def _one_each(column: pa.Array, single: bool, count: int, what: str) -> pa.Array:

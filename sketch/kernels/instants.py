@@ -73,8 +73,8 @@ def _zone(data: Bytes, at: int, end: int) -> int:
 
 
 @kernel
-def read_instants(offsets: Ints, data: Bytes, times: Ints, bad: Mask) -> None:
-    """A calendar date, then perhaps a time of day, then perhaps a zone."""
+def read_instants(offsets: Ints, data: Bytes, times: Ints, bad: Mask, local: Mask) -> None:
+    """A calendar date, then perhaps a time of day, then a zone unless the time is `local`."""
     for row in range(len(bad)):
         at, end = trimmed(data, offsets[row], offsets[row + 1])
         dash = int(end - at >= 10 and data[at + 4] == MINUS and data[at + 7] == MINUS)
@@ -83,8 +83,9 @@ def read_instants(offsets: Ints, data: Bytes, times: Ints, bad: Mask) -> None:
         days = _days(year, month, _pair(data, at + 6 + 2 * dash, end, 31))
         at += 8 + 2 * dash
         time = _BAD if days == _BAD else 86_400_000 * days
+        stop = end
         if at < end:
             clock, stop = _clock(data, at + 1, end)
             parted = data[at] == SPACE or data[at] | LOWER_CASE == _T
             time += clock + _zone(data, stop, end) if parted else _BAD
-        times[row], bad[row] = time, time < _BAD // 2
+        times[row], bad[row], local[row] = time, time < _BAD // 2, stop == end

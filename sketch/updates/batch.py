@@ -34,8 +34,17 @@ class Batch:
     times: Ints | None = None
 
     @classmethod
-    def encode(cls, settings: Settings, keys: Any, deltas: Any = 1, times: Any = None) -> Self:
+    def encode(
+        cls,
+        settings: Settings,
+        keys: Any,
+        deltas: Any = 1,
+        times: Any = None,
+        zone: str | None = None,
+    ) -> Self:
         """Check and convert updates. A single delta or time stands for every key.
+
+        A time with no offset is in `zone`, or else in UTC.
 
         Raises `UpdateError` with all the positions that one check found bad. Dropping them and
         trying again may find others.
@@ -49,7 +58,7 @@ class Batch:
             units = _repeated(unit, count)
         else:
             units = _beside_keys(deltas, count, "delta", encode_deltas, settings.decimals)
-        stamps = None if times is None else _beside_keys(times, count, "time", encode_times)
+        stamps = None if times is None else _beside_keys(times, count, "time", encode_times, zone)
         return cls(columns, units, names, stamps)
 
     @classmethod
@@ -155,7 +164,7 @@ class Batch:
 
 
 def _beside_keys(
-    values: Any, count: int, what: str, encode: Callable[..., Ints], *args: int
+    values: Any, count: int, what: str, encode: Callable[..., Ints], *args: object
 ) -> Ints:
     """One encoded value for each of `count` keys."""
     if containers.is_single(values):

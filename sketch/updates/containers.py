@@ -1,7 +1,8 @@
 """Whatever holds a user's keys, deltas or times, brought to one of three forms.
 
 Numbers and instants become a NumPy vector, text and bytes an Arrow array, and only a list of
-mixed or unusual objects stays a list. No form holds a null.
+mixed or unusual objects stays a list. Times with a zone stay in Arrow, since NumPy has no zones.
+No form holds a null.
 """
 
 import array
@@ -153,7 +154,9 @@ def _from_list(values: list[Any], what: str) -> Column:
         elif kind is bytes:
             return pa.array(values, pa.large_binary())
         elif kind is datetime:
-            return _from_arrow(pa.array(values, pa.timestamp("us")), what)
+            zones = {None if value.tzinfo is None else "UTC" for value in values}
+            if len(zones) == 1:
+                return _from_arrow(pa.array(values, pa.timestamp("us", *zones)), what)
         elif kind is date:
             return _from_arrow(pa.array(values, pa.date32()), what)
         elif kind is float or (issubclass(kind, np.number) and np.dtype(kind).kind in "iuf"):
@@ -210,6 +213,8 @@ def _from_arrow(values: Any, what: str) -> Column:
         return np.frombuffer(
             values.buffers()[1], dtype, len(values), values.offset * dtype.itemsize
         )
+    if pa.types.is_timestamp(kind) and kind.tz and what == "time":
+        return values
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
         return values.to_numpy(zero_copy_only=False)
     if pa.types.is_decimal(kind):

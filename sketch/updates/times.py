@@ -1,22 +1,23 @@
 """Times and durations, in milliseconds. Times count from the Unix epoch and are rounded down.
 
 A number below 10^11 in magnitude is Unix seconds, and from there up Unix milliseconds: as
-seconds that would be after the year 5000. A time with no zone is in UTC.
+seconds that would be after the year 5000. A time with no offset is in UTC, unless a zone is given.
 """
 
 import re
 import time
-from datetime import date, timedelta
+from datetime import date, timedelta, timezone
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from sketch.arrays import Ints, Mask
 from sketch.kernels.instants import read_instants
 from sketch.kernels.numerals import EXACT, MALFORMED, TOO_LARGE
-from sketch.updates import containers, numerals
+from sketch.updates import containers, numerals, zones
 
 EARLIEST = -62_135_596_800_000  # 0001-01-01
 LATEST = 253_402_300_799_999  # The end of 9999-12-31.
@@ -31,11 +32,23 @@ _UNREADABLE = (
 _AMBIGUOUS = "could be a date or Unix seconds; write a date with hyphens, like 2024-05-17"
 
 
-def encode(values: Any) -> Ints:
+def encode(values: Any, zone: str | None = None) -> Ints:
     """Unix milliseconds of each time."""
+    times, local = read(values)
+    if zone is not None and local.any():
+        times[local] = zones.from_local(zone, times[local]).clip(EARLIEST, LATEST)
+    return times
+
+
+def read(values: Any) -> tuple[Ints, Mask]:
+    """The milliseconds of each time, and which are local: a date or a clock with no offset."""
     column = containers.column(values, "time")
-    ambiguous = np.zeros(len(column), bool)
-    if isinstance(column, np.ndarray) and column.dtype.kind == "M":
+    ambiguous, local = np.zeros((2, len(column)), bool)
+    if isinstance(column, pa.TimestampArray):
+        column = column.to_numpy(zero_copy_only=False)
+        times, bad = _from_datetimes(column)
+    elif isinstance(column, np.ndarray) and column.dtype.kind == "M":
+        local[:] = True
         times, bad = _from_datetimes(column)
     elif isinstance(column, np.ndarray) and column.dtype.kind in "iu":
         times, bad = column.astype(np.int64), (column < EARLIEST) | (column > LATEST)
@@ -45,13 +58,14 @@ def encode(values: Any) -> Ints:
     else:
         texts = column if containers.is_text(column) else containers.spelled(column, _spell)
         times, bad = np.empty(len(texts), np.int64), np.empty(len(texts), bool)
-        read_instants(*containers.buffers(texts), times, bad)
+        read_instants(*containers.buffers(texts), times, bad, local)
+        local &= ~bad
         unix, not_unix = _from_numerals(texts)
         ambiguous = ~bad & ~not_unix
         times, bad = np.where(bad, unix, times), (bad & not_unix) | ambiguous
     bad |= (times < EARLIEST) | (times > LATEST)
     containers.refuse(bad, "time", column, lambda at: _AMBIGUOUS if ambiguous[at] else _UNREADABLE)
-    return times
+    return times, local
 
 
 def now() -> int:
@@ -59,9 +73,12 @@ def now() -> int:
     return time.time_ns() // 1_000_000
 
 
-def iso(ms: int) -> str:
-    """A time in ISO 8601, in UTC."""
-    return f"{np.datetime_as_string(np.datetime64(ms, 'ms'))}".removesuffix(".000") + "Z"
+def iso(ms: int, zone: str | None = None) -> str:
+    """A time in ISO 8601: in UTC, or else as the zone's clocks show it, with their offset."""
+    ahead = 0 if zone is None else zones.offset(zone, ms)
+    shown = f"{np.datetime_as_string(np.datetime64(ms + ahead, 'ms'))}".removesuffix(".000")
+    # `timezone` names itself "UTC", or like "UTC-05:00".
+    return shown + (str(timezone(timedelta(milliseconds=ahead))).removeprefix("UTC") or "Z")
 
 
 def parse_duration(value: object) -> int | None:
@@ -101,7 +118,7 @@ def _from_numerals(values: containers.Column) -> tuple[Ints, Mask]:
 def _spell(value: Any) -> str | None:
     if isinstance(value, np.datetime64):
         times, bad = _from_datetimes(np.array([value]))
-        return None if bad[0] else iso(int(times[0]))
+        return None if bad[0] else iso(int(times[0])).removesuffix("Z")
     if isinstance(value, date):
         return value.isoformat()
     return numerals.spell(value)

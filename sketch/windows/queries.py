@@ -108,10 +108,11 @@ def history(ring: Ring, span: Span, key: Batch) -> list[PaneEstimate]:
             keys = Batch.concat([key, _keys_of(ring, heaviest)])
             for pane in unread:
                 pane.learn(keys)
-    empty = ring.blank()
+    empty, grid = ring.blank(), span.grid
     return [
-        PaneEstimate(Span(range(i, i + 1), span.pane_ms), *ring.panes.get(i, empty).totals(key))
+        PaneEstimate(Span(range(i, i + 1), *grid), *ring.panes.get(i, empty).totals(key))
         for i in span.panes or ()
+        if grid.start(i) < grid.start(i + 1)  # A zone that crosses the date line may skip a day.
     ]
 
 
@@ -136,7 +137,7 @@ def _keys_of(ring: Ring, items: list[Item]) -> Batch:
 def _require_previous(ring: Ring, span: Span) -> None:
     if span.panes is None or ring.newest is None:
         return
-    kept = Span(range(ring.newest + 1 - ring.window.keep, ring.newest + 1), span.pane_ms)
+    kept = Span(range(ring.newest + 1 - ring.window.keep, ring.newest + 1), *span.grid)
     if not span.panes:
         raise QueryError(f"the range lies outside what the window keeps, {kept}; choose another.")
     if span.panes.start - len(span.panes) <= ring.newest - ring.window.keep:

@@ -1,7 +1,8 @@
 """The shape of a window, and which updates it admits."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from datetime import timedelta
+from difflib import get_close_matches
 from functools import cached_property
 from numbers import Integral
 from typing import Any, Literal, Self, get_args
@@ -10,21 +11,22 @@ import numpy as np
 
 from sketch.arrays import Mask
 from sketch.errors import MismatchError, SettingsError, UpdateError
-from sketch.updates import times
+from sketch.updates import times, zones
 from sketch.updates.batch import Batch
 from sketch.updates.containers import quote
+from sketch.windows.grid import Grid
 
 Clock = Literal["arrival", "event"]
 
 MAX_KEEP = 10_000
 MIN_PANE_MS = 100
-MAX_PANE_MS = 366 * 86_400_000
+MAX_PANE_MS = 366 * zones.DAY
 _MAX_LEAD_MS = 3_600_000
 
 
 @dataclass(frozen=True)
 class Window:
-    """`keep` panes of length `pane`. Pane i starts i pane lengths after the Unix epoch.
+    """`keep` panes of length `pane`. With a `zone`, panes of whole days start at its midnight.
 
     "Now" is the wall clock if `clock` is "arrival", and the newest time seen if it is "event".
     """
@@ -32,6 +34,7 @@ class Window:
     pane: str | timedelta = "1m"
     keep: int = 60
     clock: Clock = "arrival"
+    zone: str | None = None
 
     def __post_init__(self) -> None:
         length = times.parse_duration(self.pane)
@@ -42,6 +45,8 @@ class Window:
             raise self._refusal("keep", f"a whole number from 1 to {MAX_KEEP}")
         if self.clock not in get_args(Clock):
             raise self._refusal("clock", '"arrival" or "event"')
+        if self.zone is not None:
+            self._check_zone(length)
         object.__setattr__(self, "pane", times.format_duration(length))
         object.__setattr__(self, "keep", int(self.keep))
 
@@ -49,21 +54,30 @@ class Window:
     def from_dict(cls, values: object) -> Self:
         if not isinstance(values, dict):
             raise SettingsError(f'window is {quote(values)}; give, say, {{"pane": "1m"}}.')
+        parts = [field.name for field in fields(cls)]
         for name in values:
-            if name not in ("pane", "keep", "clock"):
+            if name not in parts:
                 raise SettingsError(
-                    f"{quote(name)} is not part of a window; use pane, keep, clock."
+                    f"{quote(name)} is not part of a window; use {', '.join(parts)}."
                 )
         return cls(**values)
 
     def as_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        """`zone` is left out unless there is one, so that version 1 can read the rest."""
+        return {name: value for name, value in asdict(self).items() if value is not None}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.as_dict()
 
     @cached_property
     def pane_ms(self) -> int:
         length = times.parse_duration(self.pane)
         assert length is not None
         return length
+
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid(self.pane_ms, self.zone)
 
     @property
     def lead_ms(self) -> int:
@@ -72,18 +86,18 @@ class Window:
 
     def index(self, ms: int) -> int:
         """The pane that holds a time."""
-        return ms // self.pane_ms
+        return self.grid.index(ms)
 
     def admit(self, batch: Batch, wall_ms: int) -> Batch:
-        """The batch with each update timed at the start of its pane, or `UpdateError`."""
-        stamps = batch.times
+        """The batch with each update timed at the stamp of its pane, or `UpdateError`."""
+        stamps, grid = batch.times, self.grid
         if self.clock == "arrival" and stamps is not None:
             raise UpdateError(
                 "the updates have times, but the window goes by arrival; "
                 'drop them, or create it with clock="event".'
             )
         if self.clock == "arrival" or len(batch) == 0:
-            return batch.at(wall_ms - wall_ms % self.pane_ms)
+            return batch.at(grid.stamp(grid.index(wall_ms)))
         if stamps is None:
             raise UpdateError('the window has clock="event"; give every update a time.')
         latest = int(stamps.max())
@@ -91,8 +105,8 @@ class Window:
             ahead = np.flatnonzero(stamps > wall_ms + self.lead_ms)
             raise UpdateError(self.too_far_ahead(int(stamps[ahead[0]]), wall_ms), ahead)
         if self.index(int(stamps.min())) == self.index(latest):
-            return batch.at(latest - latest % self.pane_ms)
-        return replace(batch, times=stamps // self.pane_ms * self.pane_ms)
+            return batch.at(grid.stamp(grid.index(latest)))
+        return replace(batch, times=grid.stamps(grid.indices(stamps)))
 
     def late(self, batch: Batch, newest_pane: int | None) -> Mask:
         """Which updates are older than the oldest pane, once the batch has moved the clock."""
@@ -101,24 +115,40 @@ class Window:
         newest = self.index(int(batch.times.max()))
         if newest_pane is not None:
             newest = max(newest, newest_pane)
-        return batch.times < (newest - self.keep + 1) * self.pane_ms
+        return batch.times < self.grid.start(newest - self.keep + 1)
 
     def too_far_ahead(self, ms: int, wall_ms: int) -> str:
         return (
-            f"time {times.iso(ms)} is in the future: it is now {times.iso(wall_ms)}, "
-            f"and this window allows a lead of {times.format_duration(self.lead_ms)}; "
-            "check the sender's clock, zone and unit."
+            f"time {times.iso(ms, self.zone)} is in the future: it is now "
+            f"{times.iso(wall_ms, self.zone)}, and this window allows a lead of "
+            f"{times.format_duration(self.lead_ms)}; check the sender's clock, zone and unit."
         )
 
     def require_same(self, other: "Window") -> None:
         """Raise `MismatchError`, naming the first setting that differs."""
-        for name in "pane", "keep", "clock":
+        for name in asdict(self):
             ours, theirs = getattr(self, name), getattr(other, name)
             if ours != theirs:
                 raise MismatchError(
                     f"the windows differ in {name}: {ours!r} and {theirs!r}; "
                     "build both with the same window."
                 )
+
+    def _check_zone(self, pane_ms: int) -> None:
+        if not isinstance(self.zone, str):
+            raise self._refusal("zone", 'a name such as "America/New_York"')
+        if not zones.known():
+            raise SettingsError(
+                "zone needs a time-zone database, and there is none; install tzdata."
+            )
+        if self.zone not in zones.known():
+            [like, *_] = *get_close_matches(self.zone[:64], zones.known(), 1), "America/New_York"
+            raise SettingsError(
+                f"zone {quote(self.zone)} is not in the time-zone database; "
+                f'give a name such as "{like}", or upgrade tzdata if the zone is new.'
+            )
+        if pane_ms % zones.DAY:
+            raise self._refusal("pane", 'whole days, such as "1d", in a window with a zone')
 
     def _refusal(self, name: str, wanted: str) -> SettingsError:
         return SettingsError(f"{name} is {quote(getattr(self, name))}; it must be {wanted}.")

@@ -35,8 +35,11 @@ class When(TypedDict, total=False):
 class WindowedSketch:
     """`keep` panes of length `pane`, each the sketch of its own updates. Thread-safe.
 
-    The other arguments are those of `Sketch`. The sum of any panes is, to the bit, the sketch of
-    the updates that fell in them, in whatever order and by whatever shard they came.
+    With a `zone` such as "America/New_York", panes of whole days start at local midnight, and a
+    time with no offset is local. The other arguments are those of `Sketch`.
+
+    The sum of any panes is, to the bit, the sketch of the updates that fell in them, in whatever
+    order and by whatever shard they came.
     """
 
     def __init__(
@@ -44,9 +47,11 @@ class WindowedSketch:
         pane: str | timedelta = "1m",
         keep: int = 60,
         clock: Clock = "arrival",
+        *,
+        zone: str | None = None,
         **settings: Any,
     ) -> None:
-        self._hold(Ring(Settings.from_dict(settings), Window(pane, keep, clock)))
+        self._hold(Ring(Settings.from_dict(settings), Window(pane, keep, clock, zone)))
 
     @classmethod
     def of(cls, settings: Settings, window: Window) -> Self:
@@ -88,7 +93,7 @@ class WindowedSketch:
 
     def update(self, keys: Any, deltas: Any = 1, times: Any = None) -> int:
         """Apply all the updates or none. Returns how many were left out as late."""
-        batch = Batch.encode(self.settings, keys, deltas, times)
+        batch = Batch.encode(self.settings, keys, deltas, times, self.window.zone)
         return self.apply(self.window.admit(batch, now()))
 
     def apply(self, batch: Batch) -> int:
@@ -281,7 +286,7 @@ class WindowedSketch:
     def _span(self, span: Span | None = None, **bounds: Any) -> Span:
         if span is None:
             return self.span(**bounds)
-        ours = isinstance(span, Span) and span.pane_ms == self.window.pane_ms
+        ours = isinstance(span, Span) and span.grid == self.window.grid
         if not ours or any(bound is not None for bound in bounds.values()):
             raise QueryError("give either a span of this sketch, or last, start and end.")
         newest = self._ring.newest
@@ -309,6 +314,6 @@ def load(data: bytes, max_bytes: int | None = None) -> AnySketch:
     ring = stored.restore(envelope, max_bytes)
     window, wall = ring.window, now()
     if ring.newest is not None and ring.newest > window.index(wall + window.lead_ms):
-        why = window.too_far_ahead(ring.newest * window.pane_ms, wall)
+        why = window.too_far_ahead(window.grid.start(ring.newest), wall)
         raise SnapshotError(f"the snapshot's {why}")
     return WindowedSketch._around(ring)
