@@ -1,9 +1,8 @@
 """Time zones: between Unix milliseconds and local ones, which count what the wall clock shows."""
 
 from bisect import bisect_left
-from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
-from functools import cache, lru_cache, partial
+from functools import cache, lru_cache
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
@@ -35,8 +34,13 @@ def from_local(zone: str, local: Ints) -> Ints:
 
     So a time that comes twice is the first, and one that is skipped is the moment of the jump.
     """
-    before, change, after = for_each(local // DAY, partial(_offsets_around, zone)).T
-    return np.where(local - before < change, local - before, np.maximum(local - after, change))
+    days = np.unique(local // DAY)
+    offsets = np.array([_offsets_around(zone, day) for day in days.tolist()], np.int64)
+    before, change, after = offsets.reshape(-1, 3).T[:, days.searchsorted(local // DAY)]
+    times: Ints = np.where(
+        local - before < change, local - before, np.maximum(local - after, change)
+    )
+    return times
 
 
 @lru_cache(maxsize=1 << 14)
@@ -54,14 +58,10 @@ def day_of(zone: str, ms: int) -> int:
 def days_of(zone: str, times: Ints) -> Ints:
     """`day_of` each time."""
     days = times // DAY
-    this, following = for_each(days, lambda day: (midnight(zone, day), midnight(zone, day + 1))).T
-    return days - 1 + (times >= this) + (times >= following)
-
-
-def for_each(numbers: Ints, work_out: Callable[[int], object]) -> Ints:
-    """`work_out` of each number, such as a day, but called once for each distinct one."""
-    distinct = np.unique(numbers)
-    return np.array(list(map(work_out, distinct.tolist())))[distinct.searchsorted(numbers)]
+    distinct = np.unique(days)
+    midnights = from_local(zone, np.concatenate([distinct, distinct + 1]) * DAY).reshape(2, -1)
+    this, following = midnights[:, distinct.searchsorted(days)]
+    return days - 1 + (times >= this).astype(np.int64) + (times >= following)
 
 
 def _offsets_around(zone: str, day: int) -> tuple[int, int, int]:

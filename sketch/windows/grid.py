@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 from sketch.arrays import Ints
-from sketch.updates import times, zones
+from sketch.updates import zones
+
+_NOON = zones.DAY // 2
 
 
 class Grid(NamedTuple):
@@ -16,35 +18,30 @@ class Grid(NamedTuple):
     pane_ms: int
     zone: str | None = None
 
-    def index(self, ms: int) -> int:
-        """The pane that holds a time."""
+    def pane_at(self, ms: int) -> int:
+        """The index of the pane that holds a time."""
         local = ms if self.zone is None else zones.day_of(self.zone, ms) * zones.DAY
         return local // self.pane_ms
 
-    def indices(self, stamps: Ints) -> Ints:
-        """The `index` of each time."""
-        if self.zone is not None and len(stamps):
-            stamps = zones.days_of(self.zone, stamps) * zones.DAY
-        return stamps // self.pane_ms
+    def panes_at(self, times: Ints) -> Ints:
+        """`pane_at` each time."""
+        local = times if self.zone is None else zones.days_of(self.zone, times) * zones.DAY
+        return local // self.pane_ms
 
     def start(self, index: int) -> int:
         """The first millisecond of a pane."""
         local = index * self.pane_ms
         return local if self.zone is None else zones.midnight(self.zone, local // zones.DAY)
 
-    def stamp(self, index: int) -> int:
-        """The time that stands for a pane in a stored batch.
+    def stamp(self, ms: int) -> int:
+        """The one time that stands for all those of its pane in a stored batch.
 
-        With a zone it is the pane's middle, which stays in the pane if the batch is read under a
-        newer time-zone database.
+        It is the pane's start or, with a zone, half a day later. That is still in the same pane if
+        the batch is read under a newer time-zone database, in which midnight has moved.
         """
-        start = self.start(index)
-        if self.zone is None:
-            return start
-        return min(max((start + self.start(index + 1)) // 2, times.EARLIEST), times.LATEST)
+        return self.start(self.pane_at(ms)) + (0 if self.zone is None else _NOON)
 
-    def stamps(self, indices: Ints) -> Ints:
-        """The `stamp` of each pane."""
-        if self.zone is None:
-            return indices * self.pane_ms
-        return zones.for_each(indices, self.stamp)
+    def stamps(self, times: Ints) -> Ints:
+        """The `stamp` of each time."""
+        starts = self.panes_at(times) * self.pane_ms
+        return starts if self.zone is None else zones.from_local(self.zone, starts) + _NOON

@@ -18,6 +18,8 @@ from sketch.windows.window import Window
 # sum would take much longer than adding counters.
 _QUIET_SHARE = 4
 _REMEMBERED_UNNAMED = 4096
+# The current pane and the one before it, which takes most stragglers. The others are closed.
+_OPEN_PANES = 2
 
 
 class _Step(NamedTuple):
@@ -48,6 +50,9 @@ class Ring:
             return
         self.newest = newest
         self.drop({index for index in self.panes if index <= newest - self.window.keep})
+        for index, pane in self.panes.items():
+            if index <= newest - _OPEN_PANES:
+                pane.pack()
 
     def drop(self, indices: set[int]) -> None:
         self._sums.release(indices)
@@ -117,8 +122,7 @@ class Ring:
         tried: dict[int, Pane] = {}
         for index, weight, change, _ in steps:
             if not self.pane(index).has_room(weight):
-                tried[index] = self.pane(index).copy()
-                change(tried[index])
+                tried[index] = _changed(self.pane(index).copy(), change, age=newest - index)
                 tried[index].peak()
         self.advance(newest)
         self._sums.release({step.pane for step in steps if step.updates is None} | tried.keys())
@@ -128,4 +132,14 @@ class Ring:
                 continue
             if updates is not None:
                 self._sums.expect(index, updates)
-            change(self.panes.setdefault(index, self.pane(index)))
+            self.panes[index] = _changed(self.pane(index), change, age=newest - index)
+
+
+def _changed(pane: Pane, change: Callable[[Pane], None], age: int) -> Pane:
+    """A closed pane is packed again at once, so no change has more than one of them open."""
+    if age < _OPEN_PANES:
+        pane.unpack()
+    change(pane)
+    if age >= _OPEN_PANES:
+        pane.pack()
+    return pane

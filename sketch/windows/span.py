@@ -54,13 +54,13 @@ class Span:
         stop = high = newest + 1
         cuts_first = cuts_last = False
         if until is not None:
-            stop = grid.index(until - 1) + 1
+            stop = grid.pane_at(until - 1) + 1
             cuts_last = until < grid.start(stop) and stop <= high
         if length is not None:
             first = stop - (length + grid.pane_ms - 1) // grid.pane_ms
             cuts_first = length % grid.pane_ms > 0 and first >= low
         elif since is not None:
-            first = grid.index(since)
+            first = grid.pane_at(since)
             cuts_first = since > grid.start(first) and first >= low
         first = min(max(first, low), high)
         panes = range(first, min(max(stop, first), high))

@@ -43,7 +43,7 @@ def restore(envelope: snapshot.Envelope, max_bytes: int | None) -> Ring:
     needed = max(sum(_size(ring, data) for data in dumps), ring.plan.nbytes)
     if max_bytes is not None and needed > max_bytes:
         raise SnapshotError(
-            f"the snapshot needs {format_size(needed)} of memory, over the limit of "
+            f"the snapshot needs {format_size(needed)} of memory unpacked, over the limit of "
             f"{format_size(max_bytes)}; raise the limit, or keep fewer or smaller panes."
         )
     for index, data in zip(indices, dumps, strict=True):

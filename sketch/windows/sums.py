@@ -108,20 +108,23 @@ class Sums:
         """Pane `index` is about to take `batch`, and certainly will.
 
         A little is noted for the next query. After a lot, it is cheaper to take the pane out now
-        and let that query add it again, however much more has come by then.
+        and let that query add it again, however much more has come by then. That is not so of a
+        packed pane, so there the sum takes what it has noted.
         """
         noted: Batch | None = None
         for label, total in list(self._sums.items()):
             weight = total.weights.get(index)
             if weight is None:
                 continue
-            waiting = len(batch) + total.waiting
-            if waiting > self._backlog_limit or abs(weight) * batch.gross >= 2**63:
+            lot = len(batch) + total.waiting > self._backlog_limit
+            if (lot and not self._panes[index].is_packed) or abs(weight) * batch.gross >= 2**63:
                 self._withdraw(label, {index})
                 continue
             if noted is None:
                 noted = batch.copy()
             total.note(noted.scaled(weight))
+            if lot and not self._move(total, total.weights):
+                del self._sums[label]
 
     def release(self, indices: set[int]) -> None:
         """These panes are about to change in some other way, or to go."""

@@ -86,7 +86,7 @@ class Window:
 
     def index(self, ms: int) -> int:
         """The pane that holds a time."""
-        return self.grid.index(ms)
+        return self.grid.pane_at(ms)
 
     def admit(self, batch: Batch, wall_ms: int) -> Batch:
         """The batch with each update timed at the stamp of its pane, or `UpdateError`."""
@@ -97,7 +97,7 @@ class Window:
                 'drop them, or create it with clock="event".'
             )
         if self.clock == "arrival" or len(batch) == 0:
-            return batch.at(grid.stamp(grid.index(wall_ms)))
+            return batch.at(grid.stamp(wall_ms))
         if stamps is None:
             raise UpdateError('the window has clock="event"; give every update a time.')
         latest = int(stamps.max())
@@ -105,8 +105,8 @@ class Window:
             ahead = np.flatnonzero(stamps > wall_ms + self.lead_ms)
             raise UpdateError(self.too_far_ahead(int(stamps[ahead[0]]), wall_ms), ahead)
         if self.index(int(stamps.min())) == self.index(latest):
-            return batch.at(grid.stamp(grid.index(latest)))
-        return replace(batch, times=grid.stamps(grid.indices(stamps)))
+            return batch.at(grid.stamp(latest))
+        return replace(batch, times=grid.stamps(stamps))
 
     def late(self, batch: Batch, newest_pane: int | None) -> Mask:
         """Which updates are older than the oldest pane, once the batch has moved the clock."""
