@@ -1,19 +1,38 @@
-"""What a query over 60 busy panes costs beside the same query on a plain sketch."""
+"""What a query over 60 busy panes costs beside the same query on a plain sketch.
+
+Then the resident memory of 120 busy panes, in the library and in a worker of the service.
+"""
 
 import argparse
+import tempfile
 import time
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pyarrow as pa
 
 from benchmarks import streams
 from benchmarks.report import Timing, hardware, publish, table
 from sketch.bytesize import format_size
+from sketch.client import Client
 from sketch.core import Sketch
 from sketch.windows import WindowedSketch
+from tests.support.service import Service
 
 PANES = 60
 PANE_UPDATES = 1_000_000
 BETWEEN = {"1": 1, "10,000": 10_000, "1,000,000": 1_000_000}
+LATE_BATCH = 100_000
+KINDS = {
+    "integer": {},
+    "text": {"key_type": "text"},
+    "text, `name_memory=1MiB`": {"key_type": "text", "name_memory": "1MiB"},
+}
 
 
 class Pair:
@@ -68,11 +87,7 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a small run that only prints")
-    quick = parser.parse_args().quick
-    panes, repeats = (6, 5) if quick else (PANES, 15)
+def query_times(panes: int, repeats: int) -> str:
     pair, last = Pair(panes), f"{panes}m"
     [heaviest] = pair.plain.top(1)
 
@@ -87,7 +102,7 @@ def main() -> None:
         pair.row("`top`", top, "1,000,000", repeats, slide=True),
     ]
     header = ["Query", "Updates between", "Windowed", "Plain `top`", "Ratio", "With the updates"]
-    markdown = (
+    return (
         f"{table(header, rows)}\n\n"
         f"Each query has `last={last}`, over panes of {PANE_UPDATES:,} Zipf 1.1 updates, at k=100 "
         f"and 4 MiB. Medians of {repeats}, with half the range. The last column also counts the "
@@ -95,7 +110,107 @@ def main() -> None:
         f"`history` {1000 * first_history:.0f} ms. The {2 * panes} panes and their cached sums "
         f"held {format_size(pair.windowed.footprint)}. {hardware()}."
     )
-    publish("reference/performance.md", "windows", markdown, quick)
+
+
+@cache
+def stream(text: bool) -> pa.Array:
+    keys = pa.array(streams.zipf(updates=2 * PANE_UPDATES))
+    return keys.cast(pa.string()) if text else keys
+
+
+def workload(
+    target: WindowedSketch | Client, settings: dict, panes: int, *name: str
+) -> Iterator[float]:
+    """Fill and query the panes, then send late updates to all of them. Pauses after each."""
+    keys, rng = stream(text="key_type" in settings), np.random.default_rng(0)
+
+    def send(count: int, minutes: object) -> None:
+        start = rng.integers(len(keys) - count)
+        target.update(*name, keys[start : start + count], 1, 60 * minutes)
+
+    def ask() -> None:
+        [heaviest] = target.top(*name, 1)
+        target.changes(*name, last=f"{panes // 2}m")
+        target.history(*name, heaviest.key)
+
+    for minute in range(panes):
+        send(PANE_UPDATES, minute)
+    ask()
+    yield 0
+    late = seconds(
+        lambda: [send(LATE_BATCH, rng.integers(0, panes, LATE_BATCH)) for _ in range(panes)]
+    )
+    ask()
+    yield panes * LATE_BATCH / late
+
+
+def in_library(settings: dict, panes: int) -> list[str]:
+    """Run in a new process, whose heap has no room left over from other work."""
+    for _ in workload(WindowedSketch("1m", 2, "event", **settings, k=1), settings, 2):
+        pass
+    sketch = WindowedSketch("1m", panes, "event", **settings, **streams.SETTINGS)
+    idle = resident(None)
+    stages = [(resident(None) - idle, rate) for rate in workload(sketch, settings, panes)]
+    return [*(mebibytes(size) for size, _ in stages), f"{stages[-1][1] / 1e6:.1f}M/s"]
+
+
+def in_service(settings: dict, panes: int) -> list[str]:
+    """The worker follows the log and writes checkpoints, and then a new one loads those."""
+
+    def worker() -> int:
+        for _ in workload(client, settings, 2, "small"):
+            pass
+        [pid] = service.worker_pids()
+        return pid
+
+    window = {"pane": "1m", "clock": "event"}
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Service(Path(folder)) as service,
+        Client(service.url, timeout=600) as client,
+    ):
+        client.create("small", window=window | {"keep": 2}, **settings, k=1)
+        client.create("busy", window=window | {"keep": panes}, **settings, **streams.SETTINGS)
+        idle = resident(pid := worker())
+        sizes = [resident(pid) - idle for _ in workload(client, settings, panes, "busy")]
+        service.restart()
+        idle = resident(pid := worker())
+        client.top("busy")
+        return [mebibytes(size) for size in (*sizes, resident(pid) - idle)]
+
+
+def resident(pid: int | None) -> int:
+    return psutil.Process(pid).memory_info().rss
+
+
+def mebibytes(size: int) -> str:
+    return f"{size / 2**20:.0f} MiB"
+
+
+def memory(panes: int) -> str:
+    rows = []
+    for kind, settings in KINDS.items():
+        with ProcessPoolExecutor(1, get_context("spawn")) as process:
+            library = process.submit(in_library, settings, panes).result()
+        rows.append([kind, *library, *in_service(settings, panes)])
+    header = ["Keys", "Library", "After late updates", "Their rate"]
+    header += ["Worker", "After late updates", "Restarted"]
+    return (
+        f"{table(header, rows)}\n\n"
+        f"The growth of the resident memory of a process that has already served a small window. "
+        f"It holds {panes} panes as above, and has answered `top`, `changes` and `history`. Text "
+        f"keys are about 20 random digits. The late updates are {panes} batches of {LATE_BATCH:,}, "
+        f"each spread over all the panes. The restarted worker has answered `top`. {hardware()}."
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="a small run that only prints")
+    quick = parser.parse_args().quick
+    panes, repeats = (3, 5) if quick else (PANES, 15)
+    publish("reference/performance.md", "windows", query_times(panes, repeats), quick)
+    publish("reference/performance.md", "panes", memory(2 * panes), quick)
 
 
 if __name__ == "__main__":

@@ -61,7 +61,7 @@ def days_of(zone: str, times: Ints) -> Ints:
     distinct = np.unique(days)
     midnights = from_local(zone, np.concatenate([distinct, distinct + 1]) * DAY).reshape(2, -1)
     this, following = midnights[:, distinct.searchsorted(days)]
-    return days - 1 + (times >= this).astype(np.int64) + (times >= following)
+    return np.where(times < this, days - 1, days + (times >= following))
 
 
 def _offsets_around(zone: str, day: int) -> tuple[int, int, int]:

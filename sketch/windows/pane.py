@@ -211,7 +211,7 @@ class Pane:
         room = self._quiet_bytes
         if self._packed is not None:
             # Packing again takes time in proportion to the size, so each update pays a fixed share.
-            room = max(self._packed.size // 4, room // 8)
+            room = max(self._packed.size // 6, room // 8)
         # Combining whenever the size has doubled costs each update a constant share.
         if self._bytes > 2 * self._combined_bytes + min(room, 1 << 14):
             self._updates()
