@@ -34,6 +34,9 @@ class Sketch:
             their names after any deletion or subtraction. 64 adds a fifth to the counters.
     """
 
+    # Set on the sketch of a window's range, if that was widened to whole panes.
+    notice: str | None = None
+
     def __init__(
         self,
         k: int = 10,

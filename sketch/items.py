@@ -97,6 +97,7 @@ class Item(Record):
 
 
 ItemT = TypeVar("ItemT", bound=Item)
+RecordT = TypeVar("RecordT", bound=Record)
 
 
 class Top(list[ItemT], Amounts, Generic[ItemT]):
@@ -109,6 +110,7 @@ class Top(list[ItemT], Amounts, Generic[ItemT]):
         total: The sum of all deltas, listed or not. A `scan` sketch may not know it.
         omitted: How many more keys of the sign asked for there are, if the sketch knows them all.
         advice: Set when a name is missing, to say what to do about it.
+        notice: Set when a window's range was widened to whole panes.
     """
 
     _AMOUNTS = "noise", "total"
@@ -123,12 +125,14 @@ class Top(list[ItemT], Amounts, Generic[ItemT]):
         total: float | Decimal | None = None,
         omitted: int | None = None,
         advice: str | None = None,
+        notice: str | None = None,
     ) -> None:
         super().__init__(items)
         self.refined = refined
         self.warning = warning
         self.omitted = omitted
         self.advice = advice
+        self.notice = notice
         vars(self).update(noise=noise, total=total)
         self._keep_exactly()
 
@@ -161,11 +165,20 @@ class Top(list[ItemT], Amounts, Generic[ItemT]):
             "noise": amounts["noise"],
             "warning": self.warning,
             "advice": self.advice,
+            **({"notice": self.notice} if self.notice else {}),
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Version 1 pickled fewer attributes."""
         vars(self).update(vars(Top()) | state)
+
+
+class Estimates(list[RecordT], Generic[RecordT]):
+    """Totals from a window. `notice` is set when the range was widened to whole panes."""
+
+    def __init__(self, totals: Iterable[RecordT] = (), notice: str | None = None) -> None:
+        super().__init__(totals)
+        self.notice = notice
 
 
 OtherT = TypeVar("OtherT", bound=Item)

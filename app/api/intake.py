@@ -1,5 +1,9 @@
 """From a body to a batch, and the count of what became of its updates."""
 
+from dataclasses import replace
+
+import pyarrow as pa
+
 from app import readers
 from app.api.bodies import MAGIC, Body
 from app.api.parameters import ReadQuery
@@ -11,6 +15,7 @@ from sketch.updates.batch import Batch
 
 _LIGHT_BYTES = 2**20
 _PACKED = (*MAGIC["gzip"], *MAGIC["zstd"], b"PAR1")
+_SHORT_SCHEMA_BYTES = 1024
 
 
 class Intake:
@@ -27,7 +32,8 @@ class Intake:
         if spec.window:
             self.counts["late"] = 0
         if spec.window and spec.window.clock == "event":
-            return self._query.timed_options
+            timed, zone = self._query.timed_options, spec.window.zone
+            return replace(timed, zone=zone) if zone else timed
         if self._query.options.time is not None:
             raise QueryError('this sketch has no window with "clock": "event"; drop ?time=.')
         return self._query.options
@@ -35,6 +41,8 @@ class Intake:
     async def read(self, data: bytes, spec: Spec) -> Batch:
         """Parse a whole body: on the event loop if it is tiny, else in the lane for its size."""
         service, options, hint = self._service, self.aim_at(spec), self._body.media_type
+        if options.zone and options.time == "time" and _has_times_of_version_1(data):
+            options = replace(options, zone=None)
         if chunk := service.inline.read(data, spec.settings, options, hint):
             return chunk.batch
         if options.format is None and b"\n" not in data:
@@ -67,6 +75,17 @@ async def usable(
     if options.skip_bad and options.needs_time and spec.window:
         batch = await lane.run(_up_to, batch, times.now() + spec.window.lead_ms)
     return batch, chunk.skipped + len(chunk.batch) - len(batch)
+
+
+def _has_times_of_version_1(data: bytes) -> bool:
+    """That release's client sends UTC as milliseconds with no zone, which look like local times."""
+    try:
+        schema = pa.ipc.open_stream(data[:_SHORT_SCHEMA_BYTES]).schema
+        columns = schema.names
+    except (pa.ArrowException, OSError, UnicodeError):
+        return False
+    ours = columns in (["key", "time"], ["key", "delta", "time"])
+    return ours and schema.field("time").type == pa.timestamp("ms")
 
 
 def _up_to(batch: Batch, latest_ms: int) -> Batch:

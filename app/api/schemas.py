@@ -38,6 +38,9 @@ class Window(Shape):
     pane: str = Field("1m", description="The length of a pane.")
     keep: int = Field(60, ge=1, description="The panes to keep.")
     clock: Literal["arrival", "event"] = "arrival"
+    zone: str | None = Field(
+        None, description="Panes of whole days start at its midnight, as in `America/New_York`."
+    )
 
 
 class Settings(Shape):
@@ -126,12 +129,16 @@ class Item(Interval, Keyed):
     fingerprint: str = Field("", description="Given when `key` is null.")
 
 
-class Estimates(Shape):
+class Answer(Shape):
+    notice: str = Field("", description="Given when the range was widened to whole panes.")
+
+
+class Estimates(Answer):
     items: list[Item]
     range: Range | None = Field(None, description="Windowed: the whole panes covered.")
 
 
-class Top(Shape):
+class Top(Answer):
     items: Sequence[Item]
     total: Number | None = Field(description="The sum of all deltas. `scan` may not know it.")
     complete: bool = Field(description="Whether every other key of this sign has a total of zero.")
@@ -158,7 +165,7 @@ class Pane(Interval, Range):
     pass
 
 
-class History(Shape):
+class History(Answer):
     key: str
     panes: list[Pane]
     range: Range

@@ -23,7 +23,7 @@ _NEEDS_QUOTES = re.compile(r'[",;\t\n]|^\s|\s$|^$')
 
 def show(top: Top[Item], limit: int, args: Namespace, span: "Span | None" = None) -> None:
     """`limit` keys were asked for. `span` is the range of time covered, if there is a window."""
-    notes = [top.warning and f"warning: {top.warning}", top.advice]
+    notes = [top.warning and f"warning: {top.warning}", top.notice, top.advice]
     match args.output_format or ("table" if sys.stdout.isatty() else "csv"):
         case "json":
             print(_json(top.as_json(Decimal) | ({"range": span.as_json()} if span else {})))

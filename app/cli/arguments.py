@@ -233,9 +233,10 @@ def _settings(parser: _Parser) -> None:
 
 def _window(parser: _Parser) -> None:
     add = parser.add_argument_group("time window (any of these makes one)").add_argument
-    add("--pane", metavar="DURATION", help="the length of a pane (default: 1m)")
+    add("--pane", metavar="DURATION", help="the length of a pane (default: 1m; 1d with --zone)")
     add("--keep", type=_count, metavar="N", help="panes to keep (default: 60)")
     add("--clock", choices=("arrival", "event"), help="default: event with --time, else arrival")
+    add("--zone", metavar="NAME", help="count local days, as in America/New_York (default: UTC)")
 
 
 def _range(parser: _Parser) -> Callable[..., object]:

@@ -26,6 +26,7 @@ def chunks(
 ) -> Iterator[Chunk]:
     """The file's updates. Skipped rows are reported when it ends, unless `quiet`."""
     flags = given(args, (field.name for field in fields(ReadOptions)))
+    flags["zone"] = (window or {}).get("zone")
     options = ReadOptions(**flags, needs_time=needs_time(args, window))
     skipped, first = 0, None
     try:

@@ -11,7 +11,7 @@ from sketch.matrices.planning import plan
 from sketch.settings import Settings
 
 SETTINGS = tuple(field.name for field in fields(Settings))
-WINDOW = "pane", "keep", "clock"
+WINDOW = "pane", "keep", "clock", "zone"
 
 # About 100 MiB. A limit that only means "all of them" should not ask for gigabytes.
 _LARGEST_IMPLIED_K = 500
@@ -44,6 +44,8 @@ def with_spelling(settings: Settings, args: Namespace) -> Settings:
 
 def new_window(args: Namespace) -> dict[str, object] | None:
     flags = given(args, WINDOW)
+    if "zone" in flags:
+        flags.setdefault("pane", "1d")
     window = {"clock": "arrival" if args.time is None else "event", **flags} if flags else None
     needs_time(args, window)
     return window

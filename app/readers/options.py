@@ -28,7 +28,8 @@ def _option(description: str, *, default: object = None, choices: tuple[str, ...
 class ReadOptions:
     """Flags and query parameters carry these names. `None` leaves the matter to detection.
 
-    A column is a name, or a number from 1. `needs_time` says that the target has an event clock.
+    A column is a name, or a number from 1. `needs_time` says that the target has an event clock,
+    and `zone` is its time zone.
     """
 
     key: str | int | None = _option("The column of keys: a name, a number from 1, or `src,dst`.")
@@ -49,6 +50,7 @@ class ReadOptions:
     records: str | None = _option("The field of a JSON document that holds the list of records.")
     quote: str | None = _option("`none` if quotes are ordinary text.", choices=("none", "double"))
     keep_empty: bool = _option("Count an empty key like any other.", default=False)
+    zone: str | None = None
 
     def __post_init__(self) -> None:
         for option in fields(self):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from datetime import datetime
 from typing import TYPE_CHECKING, Any, Self
 
-from sketch.items import ItemT, Top
+from sketch.items import Estimates, ItemT, Top
 from sketch.settings import Settings
 
 if TYPE_CHECKING:
@@ -59,16 +59,17 @@ def top(reply: Json, kind: Callable[..., ItemT], integer_keys: bool, *extra: str
         for item in reply["items"]
     ]
     # A service of version 1 gives only the first three.
-    about = "refined", "noise", "warning", "total", "omitted", "advice"
+    about = "refined", "noise", "warning", "total", "omitted", "advice", "notice"
     return Top(items, **{name: reply[name] for name in about if name in reply})
 
 
-def pane(reply: Json) -> "PaneEstimate":
-    from sketch.windows import PaneEstimate, Span  # Loads numba, which most verbs do without.
+def history(reply: Json, window: Json | None) -> Estimates["PaneEstimate"]:
+    from sketch.windows import PaneEstimate, Span, Window  # Loads numba, unlike most verbs.
 
-    start, end = (
-        round(1000 * datetime.fromisoformat(reply[n]).timestamp()) for n in ("from", "to")
-    )
-    index = start // (end - start)
-    span = Span(range(index, index + 1), end - start)
-    return PaneEstimate(span, reply["estimate"], reply["lower"], reply["upper"])
+    grid = Window.from_dict(window).grid
+    panes = []
+    for pane in reply["panes"]:
+        index = grid.pane_at(round(1000 * datetime.fromisoformat(pane["from"]).timestamp()))
+        span = Span(range(index, index + 1), *grid)
+        panes.append(PaneEstimate(span, pane["estimate"], pane["lower"], pane["upper"]))
+    return Estimates(panes, reply.get("notice"))

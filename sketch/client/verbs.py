@@ -17,7 +17,7 @@ from sketch.client.errors import NotFoundError
 from sketch.client.exchange import Steps, document
 from sketch.client.replies import Description, Json, Receipt
 from sketch.client.session import Session, route, spell
-from sketch.items import Item, Sign, Top
+from sketch.items import Estimates, Item, Sign, Top
 from sketch.settings import KeyType, Scheme, Settings
 
 if TYPE_CHECKING:
@@ -179,33 +179,43 @@ def changes(
     return replies.top(reply, Change, integer_keys, "before", "after")
 
 
-def estimate(session: Session, name: str, keys: object, **span: Unpack[Range]) -> Steps[list[Item]]:
+def estimate(
+    session: Session, name: str, keys: object, **span: Unpack[Range]
+) -> Steps[Estimates[Item]]:
     """The total of each key, in the order asked. Many keys take several requests."""
-    spelled = yield from _canonical(session, name, keys)
+    spelled = _canonical((yield from describe(session, name)), keys)
     found: list[Json] = []
+    notice = None
     for some in _short_queries(spelled):
         reply = yield from session.get(route(name, "estimate"), {"key": some} | _range(span))
         found += reply["items"]
-    return [
+        notice = reply.get("notice")
+    items = [
         Item(key, item["estimate"], item["lower"], item["upper"])
         for key, item in zip(spelled, found, strict=True)
     ]
+    return Estimates(items, notice)
 
 
 def history(
     session: Session, name: str, key: object, **span: Unpack[Range]
-) -> Steps[list[PaneEstimate]]:
+) -> Steps[Estimates[PaneEstimate]]:
     """One key's total in each pane, oldest first."""
-    query = {"key": (yield from _canonical(session, name, [key]))} | _range(span)
+    sketch = yield from describe(session, name)
+    query = {"key": _canonical(sketch, [key])} | _range(span)
     reply = yield from session.get(route(name, "history"), query)
-    return [replies.pane(each) for each in reply["panes"]]
+    return replies.history(reply, sketch.window)
 
 
 def snapshot(session: Session, name: str, **span: Unpack[Range]) -> Steps[Sketch | WindowedSketch]:
     """A local copy of the sketch. A range of a windowed one is a plain `Sketch`."""
-    from sketch.windows import load
+    from sketch.windows import WindowedSketch, load
 
-    return load((yield from session.send("GET", route(name, "snapshot"), _range(span))).content)
+    response = yield from session.send("GET", route(name, "snapshot"), _range(span))
+    sketch = load(response.content)
+    if not isinstance(sketch, WindowedSketch):
+        sketch.notice = response.headers.get("topsketch-notice")
+    return sketch
 
 
 def _merge(
@@ -236,10 +246,10 @@ def _has_integer_keys(session: Session, name: str, reply: Json) -> Steps[bool]:
     return (yield from describe(session, name)).settings.key_type == "integer"
 
 
-def _canonical(session: Session, name: str, keys: object) -> Steps[list[Any]]:
+def _canonical(sketch: Description, keys: object) -> list[Any]:
     from sketch.client.columns import canonical_keys
 
-    return list(canonical_keys((yield from describe(session, name)).settings, keys).to_pylist())
+    return list(canonical_keys(sketch.settings, keys).to_pylist())
 
 
 def _short_queries(keys: list[Any]) -> Iterator[list[Any]]:

@@ -8,6 +8,7 @@ import copy
 from typing import Any, Self
 
 import numpy as np
+import pyarrow as pa
 
 from sketch.arrays import INT64_MAX, Keys
 from sketch.counters import snapshot
@@ -147,6 +148,15 @@ class Pane:
             found = self._names_in_packed(keys)
             found.update(zip(updates.keys[:, 0].tolist(), texts, strict=False))
         return {key: name for key, name in found.items() if name is not None}
+
+    def keep_names(self, texts: pa.Array, needed: Keys) -> None:
+        """As `Engine.keep_names`. A quiet pane has all its names already."""
+        closed = self.is_packed
+        self.unpack()
+        if self._sketch is not None:
+            self._sketch.keep_names(texts, needed)
+        if closed:
+            self.pack()
 
     def peak(self) -> int:
         """`bound`, made as tight as this form of pane allows."""

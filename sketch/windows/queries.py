@@ -73,11 +73,11 @@ def add_names(ring: Ring, span: Span, batch: Batch) -> None:
         indices |= _weights(ring, span.previous, 1)
     needed = np.concatenate(wanted)
     texts = names_among(batch, needed)
+    if len(texts) == 0:
+        return
     total(ring, span).keep_names(texts, needed)
-    # A quiet pane has all its names. Every busy one gets these, since a range may have only one.
-    for index in indices:
-        if sketch := ring.panes[index].sketch:
-            sketch.keep_names(texts, needed)
+    for index in indices:  # Every pane gets them, since a later range may have only one.
+        ring.panes[index].keep_names(texts, needed)
 
 
 def with_both_values(ring: Ring, span: Span, top: Top[Item]) -> Top[Change]:

@@ -11,7 +11,7 @@ from sketch.core import Sketch, engine_of, sketch_around
 from sketch.counters import snapshot
 from sketch.engine import Engine, encode_names
 from sketch.errors import MismatchError, QueryError, SnapshotError, UpdateError
-from sketch.items import Item, Sign, Top
+from sketch.items import Estimates, Item, Sign, Top
 from sketch.matrices.planning import Plan
 from sketch.settings import Settings
 from sketch.updates.batch import Batch
@@ -125,7 +125,10 @@ class WindowedSketch:
     def range(self, **when: Unpack[When]) -> Sketch:
         """A plain sketch of exactly the range's updates."""
         with self._lock:
-            return sketch_around(queries.total(self._ring, self._span(**when)).copy())
+            span = self._span(**when)
+            sketch = sketch_around(queries.total(self._ring, span).copy())
+        sketch.notice = span.notice
+        return sketch
 
     def top(
         self,
@@ -143,13 +146,16 @@ class WindowedSketch:
                 total = queries.total(self._ring, span)
             else:
                 total = queries.decayed(self._ring, span, duration(half_life, "half_life"))
-            return queries.named(self._ring, total.top(limit, refine, sign), span)
+            top = queries.named(self._ring, total.top(limit, refine, sign), span)
+        top.notice = span.notice
+        return top
 
-    def estimate(self, keys: Any, **when: Unpack[When]) -> list[Item]:
+    def estimate(self, keys: Any, **when: Unpack[When]) -> Estimates[Item]:
         """The range's totals of these keys, in the order asked."""
         batch = Batch.encode(self.settings, keys)
         with self._lock:
-            return queries.total(self._ring, self._span(**when)).estimate(batch)
+            span = self._span(**when)
+            return Estimates(queries.total(self._ring, span).estimate(batch), span.notice)
 
     def changes(
         self,
@@ -163,13 +169,15 @@ class WindowedSketch:
             span = self._span(**when)
             top = queries.difference(self._ring, span).top(limit, refine, sign)
             top = queries.named(self._ring, top, span, span.previous)
+            top.notice = span.notice
             return queries.with_both_values(self._ring, span, top)
 
-    def history(self, key: Any, **when: Unpack[When]) -> list[PaneEstimate]:
+    def history(self, key: Any, **when: Unpack[When]) -> Estimates[PaneEstimate]:
         """One key's total in each pane of the range, oldest first."""
         batch = Batch.encode(self.settings, [key])
         with self._lock:
-            return queries.history(self._ring, self._span(**when), batch)
+            span = self._span(**when)
+            return Estimates(queries.history(self._ring, span, batch), span.notice)
 
     def add_names(self, keys: Any, **when: Unpack[When]) -> None:
         """Supply text keys, to name those that the range's `top` or `changes` could list.

@@ -83,3 +83,19 @@ def test_arrival_clock_needs_no_times_and_takes_none(http, create):
 @pytest.mark.parametrize("query", ["top?last=soon", "top?last=1d&from=0", "top?to=x", "changes"])
 def test_senseless_ranges_are_refused(http, path, query):
     refusal(http.get(f"{path}/{query}"), 422)
+
+
+@pytest.mark.parametrize("route", ["updates", "stream"])
+def test_a_zone_counts_local_days_and_only_other_ranges_get_a_notice(http, create, path, route):
+    zoned = create(window=DAILY | {"zone": "America/New_York"})
+    body = "key,time\n1,2024-03-10 00:00\n1,2024-03-11T03:59Z\n2,2024-03-11 00:00\n"
+    ok(http.post(f"{zoned}/{route}", content=body))
+    answer = http.get(f"{zoned}/top?from=2024-03-10&to=2024-03-11")
+    assert totals(answer) == [("1", 2)]
+    covered = {"from": "2024-03-10T00:00:00-05:00", "to": "2024-03-11T00:00:00-04:00"}
+    assert answer.json()["range"] == covered and "notice" not in answer.json()
+
+    new_york_day = "from=2024-03-05T00:00-05:00&to=2024-03-06T00:00-05:00"
+    assert f"{day(5)} to {day(7)}" in ok(http.get(f"{path}/top?{new_york_day}"))["notice"]
+    assert ok(http.get(path))["settings"]["window"] == DAILY
+    refusal(http.get(f"/v1/top?add={name_of(path)}&add={name_of(zoned)}&last=1d"), 409, "zone")

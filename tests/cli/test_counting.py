@@ -236,3 +236,11 @@ def test_build_never_replaces_the_data_that_it_reads(topsketch):
 
     assert (result.status, Path("a.log").read_text()) == (1, "tea\n")
     assert "would replace the data in a.log" in result.err
+
+
+def test_a_zone_leaves_the_offsets_of_a_web_log_alone(topsketch):
+    line = '10.0.0.1 - - [{} -0400] "GET /{} HTTP/1.1" 200 5\n'
+    log = line.format("09/May/2024:23:30:00", "tea") + line.format("10/May/2024:00:30:00", "jam")
+    flags = "--key", "path", "--time", "time", "--zone", "America/New_York"
+    assert topsketch("build", write("access.log", log), *flags, "-o", "days").status == 0
+    assert topsketch("top", "days", "--to", "2024-05-10").totals == [("/tea", 1)]

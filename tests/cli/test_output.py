@@ -145,3 +145,18 @@ def test_shares_are_given_only_for_parts_of_a_whole(topsketch, table):
     mixed = topsketch("top", "a.ndjson", "--share")
     assert mixed.out.splitlines()[1:] == ["a,3,3,3,", "b,-1,-1,-1,"]
     assert "one sign" in mixed.err
+
+
+@pytest.mark.parametrize("output", ["table", "csv", "json"])
+def test_a_widened_range_is_said_in_every_format(topsketch, output):
+    data = write("a.csv", "key,time\ntea,2024-05-09 23:30\njam,2024-05-10 00:30\n")
+    topsketch("build", data, "--time", "time", "--pane", "1d", "-o", "utc")
+    topsketch("build", data, "--time", "time", "--zone", "America/New_York", "-o", "local")
+    day = "--from", "2024-05-09T00:00-04:00", "--to", "2024-05-10T00:00-04:00", "--format", output
+
+    for command in ["top", "utc"], ["diff", "utc", "local"]:
+        result = topsketch(*command, *day)
+        assert result.err.count("covers 2024-05-09T00:00:00Z to 2024-05-11T00:00:00Z") == 1
+        assert output != "json" or json.loads(result.out)["notice"] in result.err
+    local = topsketch("top", "local", *day)
+    assert "tea" in local.out and "jam" not in local.out and "widened" not in local.out + local.err

@@ -151,3 +151,12 @@ def test_ctrl_c_waits_for_the_block_under_way(client, relay, name):
         assert process.wait() == -signal.SIGINT
         assert process.stderr.read().decode().endswith(f'committed 1 update to "{name}".\n')
     assert totals(client, name) == {"tea": 1}
+
+
+def test_zone_is_created_followed_and_not_contradicted(topsketch, client, name):
+    data = write("a.csv", "key,time\ntea,2024-05-09 00:30\njam,2024-05-09T00:30Z\n")
+    topsketch("send", data, "--name", name, "--time", "time", "--zone", "America/New_York")
+    topsketch("send", data, "--name", name)
+    assert [(i.key, i.estimate) for i in client.top(name, start="2024-05-09")] == [("tea", 2)]
+    other = topsketch("send", data, "--name", name, "--zone", "Europe/Paris")
+    assert other.status != 0 and "has zone America/New_York" in other.err

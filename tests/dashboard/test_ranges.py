@@ -102,3 +102,34 @@ def test_bad_address_is_explained(page: Page) -> None:
     expect_top(page, EVERY_DAY)
     page.goto("/?sketch=other")
     expect(page.get_by_text("There is no sketch named “other”")).to_be_visible()
+
+
+def test_a_widened_range_says_so(page: Page) -> None:
+    page.goto("/?sketch=sales&last=25h")
+    expect(page.get_by_text("widened to whole panes of 1d")).to_be_visible()
+    press(page, "1d")
+    expect(page.get_by_text("widened to whole panes")).to_be_hidden()
+
+
+def test_a_window_with_a_zone_is_made_and_read_in_local_days(page: Page, service: Service) -> None:
+    press(page, "New sketch")
+    dialog = page.get_by_role("dialog")
+    dialog.get_by_label("Name", exact=True).fill("local")
+    dialog.get_by_label("Time window").select_option("event")
+    dialog.get_by_label("Pane length").fill("1d")
+    dialog.get_by_label("Zone").fill("America/New_York")
+    press(dialog, "Create")
+    expect(page.get_by_role("heading", name="local")).to_be_visible()
+    times = {"jam": "2020-03-07T23:30", "tea": "2020-03-08T23:30"}  # The second day has 23 hours.
+    add(service, "local", [{"key": key, "time": time} for key, time in times.items()])
+
+    press(page, "1d")
+    expect_top(page, {"tea": 1})
+    expect(page.get_by_text("2020-03-08 to 2020-03-09 America/New_York").first).to_be_visible()
+    expect(panel(page, "Risers and fallers")).to_contain_text("1d against the 1d before")
+    expect(panel(page, "Send an update").get_by_label("Time")).to_have_value("2020-03-08T00:00:00")
+    press(page, "Custom")
+    page.get_by_label("From (America/New_York)").fill("2020-03-07T00:00")
+    page.get_by_label("To (America").fill("2020-03-08T00:00")
+    press(page, "Apply")
+    expect_top(page, {"jam": 1})

@@ -7,6 +7,7 @@ import pytest
 
 from app.store import Receipt, Spec
 from sketch import MismatchError, UpdateError, WindowedSketch
+from sketch.settings import Settings
 from sketch.windows import Window
 from tests.store.steps import BRISK, SETTINGS, fold, held, key_of, send, until
 
@@ -149,3 +150,28 @@ async def test_tail_that_only_fits_on_top_of_its_pane_is_applied(server, worker)
     for _ in range(2):
         await send(writer, 7, 2**62, START)
     assert (await held(reader)).top()[0].estimate == 2**62
+
+
+@pytest.mark.parametrize("zone", ["America/New_York", "Pacific/Kiritimati"])
+async def test_local_days_and_spelled_names_outlast_checkpoints_and_merges(server, worker, zone):
+    settings = Settings(k=2, key_type="text", name_memory=0, spell_bytes=16)
+    window, store = Window("1d", 5, "event", zone), await worker()
+    await store.create("s", Spec(settings, 2, window))
+    expected, gone = (WindowedSketch.of(settings, window) for _ in range(2))
+    keys = np.array([f"account {n}" for n in range(20_000)])
+    for hours in 0, 11, 23, 50, 75, 2, -40:
+        batch = keys, 1, START + 3600 * hours - np.arange(len(keys))
+        late = expected.update(*batch)
+        assert await send(store, *batch) == Receipt(len(keys) - late, late)
+        gone.update(keys[2:], 1, batch[2][2:])
+        if hours % 2:
+            await fold(server)
+    await store.merge("s", gone.to_bytes(), True, None)
+    await fold(server)
+
+    restarted = await held(await worker())
+
+    assert restarted == expected - gone
+    assert restarted.newest == expected.newest
+    for last in "1d", "5d":
+        assert [item.key for item in restarted.top(last=last)] == ["account 0", "account 1"]

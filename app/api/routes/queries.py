@@ -55,7 +55,7 @@ async def top(request: Request) -> Response:
         sketch = _windowed(name, sketch)
         span = sketch.span(**query.bounds)
         items = sketch.top(*ranking, span=span, half_life=query.half_life)
-        return items.as_json(Decimal) | {"range": span.as_json()}
+        return items.as_json(Decimal) | _covered(span)
 
     return await _ask(service, name, schemas.Top, answer, memo=query)
 
@@ -73,7 +73,7 @@ async def estimate(
         sketch = _windowed(name, sketch)
         span = sketch.span(**query.bounds)
         items = sketch.estimate(keys, span=span)
-        return {"items": [item.as_json(Decimal) for item in items], "range": span.as_json()}
+        return {"items": [item.as_json(Decimal) for item in items]} | _covered(span)
 
     return await _ask(service, name, schemas.Estimates, answer)
 
@@ -88,10 +88,7 @@ async def changes(service: ForReaders, name: Name, query: Annotated[Ranking, Que
             raise QueryError("changes needs a range; add ?last=15m, or from and to.")
         span = sketch.span(**query.bounds)
         items = sketch.changes(query.limit, query.refine, query.sign, span=span)
-        return items.as_json(Decimal) | {
-            "range": span.as_json(),
-            "previous": span.previous.as_json(),
-        }
+        return items.as_json(Decimal) | _covered(span) | {"previous": span.previous.as_json()}
 
     return await _ask(service, name, schemas.Changes, answer, memo=query)
 
@@ -130,7 +127,7 @@ async def history(
         sketch = _windowed(name, sketch)
         span = sketch.span(**query.bounds)
         panes = [pane.as_json(Decimal) for pane in sketch.history(query.key, span=span)]
-        return {"key": query.key, "panes": panes, "range": span.as_json()}
+        return {"key": query.key, "panes": panes} | _covered(span)
 
     return await _ask(service, name, schemas.History, answer)
 
@@ -149,8 +146,9 @@ async def snapshot(service: ForReaders, name: Name, query: Annotated[Range, Quer
             return sketch.to_bytes(), {}
         sketch = _windowed(name, sketch)
         span = sketch.span(**query.bounds)
-        covered = {f"topsketch-{end}": time for end, time in span.as_json().items() if time}
-        return sketch.range(span=span).to_bytes(), covered
+        about = span.as_json() | {"notice": span.notice}
+        headers = {f"topsketch-{field}": text for field, text in about.items() if text}
+        return sketch.range(span=span).to_bytes(), headers
 
     body, headers = await service.store.query(name, answer)
     return Response(body, 200, headers, "application/octet-stream")
@@ -179,7 +177,7 @@ async def combined_top(
             await lane.run(total.add, engine_of(term), weight)
             spans += [span] if span else []
         items = await lane.run(total.top, query.limit, query.refine, query.sign)
-    answer = items.as_json(Decimal) | ({"range": _hull(spans).as_json()} if bounds else {})
+    answer = items.as_json(Decimal) | (_covered(_hull(spans)) if bounds else {})
     return Response(schemas.Top.encode(answer), media_type="application/json")
 
 
@@ -194,6 +192,10 @@ async def _ask(
 
     body = await service.store.query(name, lambda sketch: model.encode(answer(sketch)), memo)
     return Response(body, media_type="application/json")
+
+
+def _covered(span: Span) -> Json:
+    return {"range": span.as_json()} | ({"notice": span.notice} if span.widened else {})
 
 
 def _windowed(name: str, sketch: Stored) -> WindowedSketch:
@@ -220,8 +222,9 @@ async def _common_settings(store: Store, names: list[str], ranged: bool) -> Sett
             raise MismatchError(f"{pair}: {error}") from None
         if ranged and spec.window is None:
             raise _no_window(name)
-        if ranged and spec.window and first.window and spec.window.pane_ms != first.window.pane_ms:
-            raise MismatchError(f"{pair} differ in pane, so no range fits both; drop the range.")
+        if ranged and spec.window and first.window and spec.window.grid != first.window.grid:
+            part = "pane" if spec.window.zone == first.window.zone else "zone"
+            raise MismatchError(f"{pair} differ in {part}, so no range fits both; drop the range.")
     return first.settings
 
 
@@ -251,4 +254,4 @@ def _hull(spans: list[Span]) -> Span:
     if not covered:
         return spans[0]
     start, stop = min(panes.start for panes in covered), max(panes.stop for panes in covered)
-    return Span(range(start, stop), spans[0].pane_ms)
+    return Span(range(start, stop), *spans[0].grid, widened=any(span.widened for span in spans))

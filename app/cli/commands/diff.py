@@ -21,6 +21,7 @@ def run(args: Namespace) -> None:
         side: sketch if isinstance(sketch, Sketch) else sketch.range(**given(args, RANGE))
         for side, sketch in snapshots.items()
     }
+    notices = [f"{side.name}: {total.notice}" for side, total in totals.items() if total.notice]
     settings = next(iter(totals.values())).settings if totals else new_settings(args)
     if not totals and not (old.is_repeatable and new.is_repeatable):
         settings = with_spelling(settings, args)
@@ -36,4 +37,5 @@ def run(args: Namespace) -> None:
         signs = [(each, 1 if each.source is new else -1) for each in seen]
         top = second_pass.counted_exactly(top, totals[new], signs, args)
     top = second_pass.named(top, totals[new], inputs, seen, args)
+    top.notice = " ".join(notices) or None
     show(top, args.limit or 2 * settings.k, args)

@@ -76,6 +76,7 @@ class Updates:
     times: pa.Array | None
     counted: Mask | None
     flaws: Flaws
+    zone: str | None
 
     def encode(self, settings: Settings, skip_bad: bool) -> tuple[Batch, Ints | None]:
         """The batch of the good rows up to where reading stops, and which they are (`None`: all).
@@ -86,7 +87,8 @@ class Updates:
             kept = self._good(skip_bad) if self.flaws or self.counted is not None else None
             keys, deltas, times = (_at(one, kept) for one in (self.keys, self.deltas, self.times))
             try:
-                return Batch.encode(settings, keys, 1 if deltas is None else deltas, times), kept
+                amounts = 1 if deltas is None else deltas
+                return Batch.encode(settings, keys, amounts, times, self.zone), kept
             except UpdateError as error:
                 reason = printable(error.reason)
                 if error.position is None:

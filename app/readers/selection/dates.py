@@ -42,7 +42,9 @@ class Dates(Convention):
             return
         if matches(cells, _LOGGED).any():
             logged = pc.strptime(cells, "%d/%b/%Y:%H:%M:%S %z", "s", error_is_null=True)
-            column.values = pc.coalesce(logged.cast(pa.timestamp("s")).cast(cells.type), cells)
+            clock = logged.cast(pa.timestamp("s")).cast(pa.string())
+            in_utc = pc.binary_join_element_wise(clock, "Z", "")  # Or it would be a local time.
+            column.values = pc.coalesce(in_utc.cast(cells.type), cells)
         if found := self.evidence(column):
             doubtful, proofs = found
             if self.reading is None:

@@ -208,7 +208,7 @@ class Selector:
                 found = bad if counted is None else bad & counted
                 flaws.flag(found & ~flaws.rows(len(bad)) if fatal else found, explain, fatal)
         times = rows.times[0].values if rows.times else None
-        return Updates(rows.records, keys, deltas, times, counted, flaws)
+        return Updates(rows.records, keys, deltas, times, counted, flaws, self._options.zone)
 
     def _passing(self, condition: Condition, cells: Cells, records: Records) -> Mask:
         """The rows that meet `condition`, and those that cannot be judged, to be found bad."""

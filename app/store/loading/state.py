@@ -69,7 +69,7 @@ class State:
 
     def advance(self, pane: int | None) -> None:
         if pane is not None and isinstance(self.sketch, WindowedSketch):
-            self.sketch.advance(pane * self.sketch.window.pane_ms)
+            self.sketch.advance(self.sketch.window.grid.start(pane))
 
     def prune(self, heads: Sequence[Head]) -> None:
         """Forget the entries that are folded and the panes that have expired."""
@@ -148,7 +148,7 @@ class State:
             return {0}
         # Logged batches are sorted by time, so the first of each run of equal times will do.
         firsts = batch.times[np.diff(batch.times, prepend=batch.times[0] - 1) != 0]
-        return set((firsts // self.spec.window.pane_ms).tolist())
+        return set(self.spec.window.grid.panes_at(firsts).tolist())
 
 
 def _panes(sketch: AnySketch) -> list[int]:

@@ -91,7 +91,7 @@ def _timely(window: Window, batch: Batch, terms: Terms) -> Batch:
     terms.newest = window.index(int(batch.times.max()))
     if window.clock == "event":
         late = window.late(batch, None)
-        panes, counts = np.unique(batch.times[~late] // window.pane_ms, return_counts=True)
+        panes, counts = np.unique(window.grid.panes_at(batch.times[~late]), return_counts=True)
         terms.late = int(late.sum())
         terms.panes = list(zip(panes.tolist(), counts.tolist(), strict=True))
         batch = batch.take(~late) if terms.late else batch

@@ -210,6 +210,41 @@ def test_every_answer_has_its_amounts_exactly(client, name):
     assert {str(top.exact.total) for top in tops} == {"90071992547601.43"}
 
 
+NEW_YORK = {"pane": "1d", "keep": 4, "clock": "event", "zone": "America/New_York"}
+ONE_AM = datetime(2024, 3, 11, 1)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        [ONE_AM, ONE_AM - timedelta(days=1)],
+        [ONE_AM.replace(tzinfo=UTC), datetime(2024, 3, 9, 1, tzinfo=UTC)],
+        ["2024-03-11T01:00", "2024-03-11T01:00Z"],
+        np.array(["2024-03-11T01:00", "2024-03-10"], "datetime64[ms]"),
+    ],
+    ids=["local", "UTC", "both", "milliseconds"],
+)
+def test_a_zone_reads_times_as_the_library_does(client, name, times):
+    local = WindowedSketch(**NEW_YORK)
+    local.update([1, 1], [5, 2], times)
+    assert client.create(name, window=NEW_YORK).window == NEW_YORK
+    client.update(name, [1, 1], [5, 2], times)
+    assert client.snapshot(name) == local
+    assert client.history(name, 1) == local.history(1)
+
+
+@pytest.mark.parametrize(("last", "widened"), [("1d", False), ("90m", True)])
+def test_every_answer_says_whether_its_range_was_widened(client, name, last, widened):
+    client.create(name, window=NEW_YORK)
+    client.update(name, 1, 1, ONE_AM)
+    answers = [ask(name, last=last) for ask in (client.top, client.changes, client.snapshot)]
+    answers += client.estimate(name, [1], last=last), client.history(name, 1, last=last)
+    answers.append(client.combined_top([name], last=last))
+    [notice] = {answer.notice for answer in answers}
+    assert notice == client.snapshot(name).span(last=last).notice
+    assert (notice is not None) == widened
+
+
 def test_more_keys_than_fit_a_url_are_estimated_in_order(client, name):
     keys = [f"/päth?q={n}&r=+#{'x' * 200}" for n in range(400)]
     client.create(name, key_type="text")

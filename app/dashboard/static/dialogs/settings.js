@@ -32,6 +32,7 @@ export function settingsFields(suggestedName = "") {
   ]);
   const pane = input({ value: "1m", required: true });
   const keep = input({ type: "number", min: 1, value: 60, required: true });
+  const zone = input({ placeholder: "UTC, or America/New_York" });
   const [price, promise] = [h("strong"), h("span")];
   const cost = h("p.cost", { role: "status" }, price, promise);
   const element = h(
@@ -46,22 +47,31 @@ export function settingsFields(suggestedName = "") {
       field("Memory", memory),
       field("Time window", clock),
     ),
-    h("fieldset.grid", field("Pane length", pane), field("Panes kept", keep)),
+    h(
+      "fieldset.grid",
+      field("Pane length", pane),
+      field("Panes kept", keep),
+      field("Zone, for panes of whole days", zone),
+    ),
     cost,
   );
   let asking;
   let timer;
 
   function body() {
+    const window = {
+      pane: pane.value,
+      keep: keep.valueAsNumber,
+      clock: clock.value,
+      zone: zone.value.trim() || undefined,
+    };
     return JSON.stringify({
       key_type: keyType.value,
       k: k.valueAsNumber,
       decimals: decimals.valueAsNumber || undefined,
       memory: memory.value.trim() || undefined,
       spell_bytes: keyType.value === "text" ? SPELL_BYTES : undefined,
-      window: clock.value
-        ? { pane: pane.value, keep: keep.valueAsNumber, clock: clock.value }
-        : undefined,
+      window: clock.value ? window : undefined,
     });
   }
 

@@ -1,4 +1,4 @@
-// Numbers, sizes and times as people read them. Times are UTC, as panes are.
+// Numbers, sizes and times as people read them. Times are on the window's clock, as panes are.
 
 const UNITS = { w: 604_800_000, d: 86_400_000, h: 3_600_000, m: 60_000, s: 1000, ms: 1 };
 
@@ -38,15 +38,26 @@ export function duration(ms) {
   return `${ms / UNITS[unit]}${unit}`;
 }
 
+/** What the window's own clock shows at a time of an answer. */
+function withoutOffset(iso) {
+  return iso.replace(/(Z|[+-][\d:]+)$/, "");
+}
+
+/** The same in milliseconds, by which every local day is 24 hours long. */
+export function onTheClock(iso) {
+  return Date.parse(`${withoutOffset(iso)}Z`);
+}
+
 /** The ends of a range, without the parts that are zero in both, or the date twice. */
 export function ends({ from, to }) {
-  const length = [10, 16, 19].find((n) => ![from, to].some((iso) => /[1-9]/.test(iso.slice(n))));
-  const [start, end] = [from, to].map((iso) => iso.slice(0, length ?? 23).replace("T", " "));
+  const times = [from, to].map(withoutOffset);
+  const length = [10, 16, 19].find((n) => !times.some((iso) => /[1-9]/.test(iso.slice(n))));
+  const [start, end] = times.map((iso) => iso.slice(0, length ?? 23).replace("T", " "));
   return [start, start.slice(0, 11) === end.slice(0, 11) ? end.slice(11) : end];
 }
 
-export function span(range) {
-  return `${ends(range).join(" to ")} UTC`;
+export function span(range, zone = "UTC") {
+  return `${ends(range).join(" to ")} ${zone}`;
 }
 
 /** What a write did, from its answer. */

@@ -2,10 +2,10 @@
 
 import { errorLine, panel } from "../lib/controls.js";
 import { h, keyedList, say, setText } from "../lib/dom.js";
-import { amount, duration, interval, span } from "../lib/format.js";
+import { amount, duration, interval, onTheClock, span } from "../lib/format.js";
 import { identity, keyLink } from "../lib/keys.js";
 
-export function changesPanel({ decimals }) {
+export function changesPanel({ decimals, window }) {
   const against = h("p.note");
   const warning = h("p.note", { hidden: true });
   const error = errorLine();
@@ -26,9 +26,9 @@ export function changesPanel({ decimals }) {
     sides[1].show(fallers.answer.items);
     const { range, previous } = risers.answer;
     if (!range.from) return say(against, null);
-    const length = duration(Date.parse(range.to) - Date.parse(range.from));
+    const length = duration(onTheClock(range.to) - onTheClock(range.from));
     say(against, `${length} against the ${length} before`);
-    against.title = `${span(range)}, against ${span(previous)}`;
+    against.title = `${span(range, window.zone)}, against ${span(previous, window.zone)}`;
   }
 
   return { element: panel("Risers and fallers", against, error, lists, warning), show };

@@ -6,7 +6,7 @@ import { amount, ends, interval, span } from "../lib/format.js";
 
 const LAYERS = ["cursor", "up.faint", "down.faint", "up", "down", "bounds", "zero"];
 
-export function historyChart(decimals) {
+export function historyChart(decimals, zone) {
   const paths = Object.fromEntries(LAYERS.map((layer) => [layer, h(`path.${layer}`)]));
   const svg = h(
     "svg",
@@ -50,7 +50,7 @@ export function historyChart(decimals) {
     const pane = panes[index];
     slider.value = index;
     paths.cursor.setAttribute("d", `M${index} 0h1v1h-1z`);
-    setText(when, span(pane));
+    setText(when, span(pane, zone));
     setText(value, `${amount(pane.estimate, decimals)} (${interval(pane, decimals)})`);
     setAttribute(slider, "aria-valuetext", `${when.textContent}: ${value.textContent}`);
   }

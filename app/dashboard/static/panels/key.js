@@ -18,7 +18,7 @@ export function keyPanel({ decimals, window }) {
     go({ ...currentView(), key: wanted.value || null });
   };
   const [name, total, bounds] = [h("div.name"), h("strong.total"), h("span.note")];
-  const chart = window && historyChart(decimals);
+  const chart = window && historyChart(decimals, window.zone);
   const figure = h("div.figure", name, h("div.reading", total, bounds));
   const body = h("div", { hidden: true }, figure, chart?.element);
   const empty = h("p.empty", "Pick a key from the list, or look one up.");

@@ -1,7 +1,7 @@
 // The range picker of a windowed sketch.
 
 import { button, field, input } from "../lib/controls.js";
-import { h, setAttribute, setText } from "../lib/dom.js";
+import { h, say, setAttribute, setText } from "../lib/dom.js";
 import { duration, milliseconds, span } from "../lib/format.js";
 import { currentView, go } from "../lib/view.js";
 
@@ -23,18 +23,21 @@ export function rangePicker(window) {
   );
   const custom = button("Custom", () => unfold(dates.hidden));
   const [from, to] = [0, 1].map(() => input({ type: "datetime-local", step: 1, required: true }));
+  const zone = window.zone ?? "UTC";
   const onsubmit = (event) => {
     event.preventDefault();
-    choose({ from: utc(from.value), to: utc(to.value) });
+    // With no offset, the service reads a time in the window's zone.
+    choose({ from: from.value, to: to.value });
   };
   const dates = h(
     "form.row",
     { onsubmit },
-    field("From (UTC)", from),
-    field("To (UTC, not included)", to),
+    field(`From (${zone})`, from),
+    field(`To (${zone}, not included)`, to),
     h("button.button", "Apply"),
   );
   const covered = h("p.note.covered");
+  const notice = h("p.notice.warning", { role: "status", hidden: true });
   let range;
 
   function pick(last) {
@@ -49,12 +52,13 @@ export function rangePicker(window) {
       [from.value, to.value] = [range.from.slice(0, 19), range.to.slice(0, 19)];
   }
 
-  function show(view, answered) {
-    range = answered;
+  function show(view, answer) {
+    range = answer?.range;
     const dated = Boolean(view.from || view.to);
     for (const [last, choice] of choices) choice.ariaPressed = String(!dated && last === view.last);
     setAttribute(custom, "aria-current", dated && "true");
-    setText(covered, range?.from ? span(range) : "");
+    setText(covered, range?.from ? span(range, zone) : "");
+    say(notice, answer?.notice);
   }
 
   unfold(false);
@@ -64,9 +68,5 @@ export function rangePicker(window) {
     [...choices.values()],
     custom,
   );
-  return { element: h("div.range", group, covered, dates), show };
-}
-
-function utc(local) {
-  return new Date(`${local}Z`).toISOString().replace(".000", "");
+  return { element: h("div.range", group, covered, dates, notice), show };
 }

@@ -4,7 +4,7 @@ import { request, sketchPath } from "../lib/api.js";
 import { errorLine, field, form, input, panel } from "../lib/controls.js";
 import { curlBox } from "../lib/curl.js";
 import { h, say } from "../lib/dom.js";
-import { milliseconds, receipt } from "../lib/format.js";
+import { milliseconds, onTheClock, receipt } from "../lib/format.js";
 
 export function sendPanel(name, { window }, onsent) {
   const key = input({ required: true });
@@ -49,8 +49,8 @@ export function sendPanel(name, { window }, onsent) {
   /** Offer the last pane on show. The time of day would expire a replay of older events. */
   function suggestTime(range) {
     if (!time || time === document.activeElement) return;
-    const ms = range?.to ? Date.parse(range.to) - milliseconds(window.pane) : Date.now();
-    time.defaultValue = `${new Date(ms).toISOString().slice(0, 19)}Z`;
+    const start = new Date(range?.to ? onTheClock(range.to) - milliseconds(window.pane) : Date.now());
+    time.defaultValue = start.toISOString().slice(0, 19) + (range?.to && window.zone ? "" : "Z");
   }
 
   const fields = form(

@@ -71,7 +71,7 @@ export function sketchPage({ name, settings, plan }, actions) {
     top.show(heaviest, view, selected);
     key.show(estimate, history);
     changes?.show(risers, fallers);
-    range?.show(view, heaviest.answer?.range);
+    range?.show(view, heaviest.answer);
     send.suggestTime(heaviest.answer?.range);
   }
 
@@ -98,6 +98,7 @@ function facts({ key_type, k, scheme, shards, spell_bytes, window }, plan) {
     fact("Scheme", scheme, plan.guarantee),
     fact(window ? "Per busy pane" : "Counters", size(plan.nbytes)),
     window && fact("Window", `${window.keep} × ${window.pane}, ${window.clock} time`),
+    window?.zone && fact("Zone", window.zone),
     shards > 1 && fact("Shards", amount(shards)),
   ];
 }
