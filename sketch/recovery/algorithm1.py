@@ -9,7 +9,7 @@ import numpy as np
 from sketch.arrays import Ints, Keys, Mask
 from sketch.counters.array import Counters
 from sketch.kernels.decode import medians, read_keys
-from sketch.matrices.constructions import parts
+from sketch.matrices.constructions import DeVore, parts
 
 
 class Estimates(NamedTuple):
@@ -46,27 +46,35 @@ def recover(counters: Counters, count: int, sign: int = 0) -> Estimates:
     # Text keys tie by their names, which the counters do not know.
     ties = counters.settings.key_type == "text"
     largest = partial(Estimates.largest, count=count, sign=sign, ties=ties)
-    return largest(Estimates.join(*(largest(estimate(counters, s)) for s in candidates(counters))))
+    estimated = (largest(estimate(counters, keys)) for keys in candidates(counters, count))
+    return largest(Estimates.join(*estimated))
 
 
-def candidates(counters: Counters) -> Iterator[Keys]:
+def candidates(counters: Counters, wanted: int = 0) -> Iterator[Keys]:
     """The set S, in pieces: what Phase 1 identifies or, with no matrix for that, every key."""
     identification, estimation = counters.matrices
-    if identification:
+    if isinstance(identification, DeVore) and counters.settings.scheme == "deterministic":
+        # Theorem 1 needs only the keys that more than half of their P rows spell. The P² rows
+        # cannot spell 2P of those, so Phase 2 stays within O(P²).
+        yield identify(counters, most=max(2 * identification.prime, wanted))
+    elif identification:
         yield identify(counters)
     else:
         for part in parts(estimation, counters.settings.columns):
             yield np.arange(part.start, part.stop, dtype=np.uint64)[:, np.newaxis]
 
 
-def identify(counters: Counters) -> Keys:
-    """Phase 1: the key that the bit tests spell in each row.
+def identify(counters: Counters, most: int | None = None) -> Keys:
+    """Phase 1: the key that the bit tests spell in each row, or the `most` spelled most often.
 
     As printed it also reads key 0 from an empty row, and keys beyond N. Those are dropped.
     """
     keys = read(counters, np.flatnonzero(counters.identification[:, 0]))
     keys = keys[in_universe(counters, keys)]
-    return keys[distinct(keys)[0]]
+    first, numbers = distinct(keys)
+    if most is not None and most < len(first):
+        first = first[np.argsort(-np.bincount(numbers), kind="stable")[:most]]
+    return keys[first]
 
 
 def estimate(counters: Counters, keys: Keys) -> Estimates:
