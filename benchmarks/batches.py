@@ -18,7 +18,7 @@ MOST_BATCHES = 1000
 
 def send(sketch: Sketch, batches: list[Any]) -> None:
     for batch in batches:
-        sketch.update(batch)
+        sketch.update(batch, threads=1)
 
 
 def measure(keys: Any, key_type: str, size: int, repeats: int) -> Timing:

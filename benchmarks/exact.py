@@ -48,7 +48,7 @@ def topsketch() -> Contender:
     def count(stream: Iterator[pa.RecordBatch]) -> Totals:
         sketch = Sketch(**streams.SETTINGS)
         for chunk in stream:
-            sketch.update(chunk["key"], chunk["delta"])
+            sketch.update(chunk["key"], chunk["delta"], threads=1)
         return {item.key: item.estimate for item in sketch.top(TOP)}
 
     return count

@@ -6,8 +6,8 @@ Each timing makes a sketch and feeds it the whole stream. Peers get a ready Pyth
 import sys
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from ipaddress import IPv4Address
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +20,8 @@ from benchmarks import streams
 from benchmarks.report import Timing, hardware, publish, race, table
 from sketch import Sketch
 from sketch.warm import warm
+from sketch.windows import WindowedSketch
+from sketch.windows.windowed import AnySketch
 
 Run = Callable[[], object]
 
@@ -36,10 +38,16 @@ def feed(update: Callable[..., object], *columns: list[Any]) -> None:
     deque(map(update, *columns), maxlen=0)
 
 
-def ingest(keys: Any, deltas: Any = 1, **settings: Any) -> Sketch:
+def ingest(keys: Any, deltas: Any = 1, threads: int = 1, **settings: Any) -> Sketch:
     sketch = Sketch(**settings)
-    sketch.update(keys, deltas)
+    sketch.update(keys, deltas, threads=threads)
     return sketch
+
+
+def singly(make: Callable[..., AnySketch], keys: list[Any], **settings: Any) -> None:
+    sketch = make(**streams.SETTINGS | settings)
+    feed(sketch.update, keys)
+    sketch.copy()  # Which applies the updates that are still waiting.
 
 
 def ours(keys: Any, deltas: Any = 1, **settings: Any) -> Run:
@@ -58,14 +66,6 @@ def text_peers(words: list[str]) -> dict[str, Run]:
     }
 
 
-def on_two_threads(keys: Any) -> Sketch:
-    """Half of the stream into each of two sketches, and then their sum."""
-    with ThreadPoolExecutor(2) as pool:
-        first, second = pool.map(partial(ingest, **streams.SETTINGS), np.array_split(keys, 2))
-    first += second
-    return first
-
-
 def headlines(count: int) -> Iterator[Case]:
     zipf = streams.zipf(updates=count)
     peer = frequent_items(zipf)
@@ -75,8 +75,9 @@ def headlines(count: int) -> Iterator[Case]:
 
     keys = streams.random_keys(count)
     yield Case("All keys distinct", count, ours(keys), frequent_items(keys))
-    alone = {"itself on one thread": ours(keys)}
-    yield Case("Two threads, all keys distinct", count, partial(on_two_threads, keys), alone)
+    for work, column in ("Zipf 1.1", zipf), ("all keys distinct", keys):
+        alone = {"itself on one thread": ours(column)}
+        yield Case(f"Two threads, {work}", count, ours(column, threads=2), alone)
 
     texts = words(count)
     peers = text_peers(texts.to_pylist())
@@ -96,9 +97,14 @@ def others(count: int) -> Iterator[Case]:
     texts = words(count).to_pylist()
     yield Case("A Python list of strings", count, ours(texts, key_type="text"), text_peers(texts))
 
-    few = zipf[: count // 50]
-    singly = partial(feed, Sketch(**streams.SETTINGS).update, few.tolist())
-    yield Case("One update a call", len(few), singly, frequent_items(few))
+    addresses = [str(IPv4Address(number)) for number in zipf.astype(np.uint32).tolist()]
+    for work, run in {
+        "integers": partial(singly, Sketch, zipf.tolist()),
+        "text": partial(singly, Sketch, texts, key_type="text"),
+        "IPv4 as text": partial(singly, Sketch, addresses, key_type="ipv4"),
+        "integers, in a window": partial(singly, WindowedSketch, zipf.tolist()),
+    }.items():
+        yield Case(f"One update a call: {work}", count, run, peer)
 
     keys = streams.random_keys(count)
     for digits in 5, 12:

@@ -8,7 +8,9 @@ long the stream is.
 
 from typing import Any, Self
 
+from sketch.counters.ingest import THREADS
 from sketch.engine import Engine, encode_names
+from sketch.errors import UpdateError
 from sketch.items import Item, Sign, Top
 from sketch.matrices import planning
 from sketch.matrices.planning import Plan
@@ -75,9 +77,16 @@ class Sketch:
         """The size of the counters, which never changes."""
         return self.plan.nbytes
 
-    def update(self, keys: object, deltas: object = 1) -> None:
-        """Add each delta to its key's total. If any update is refused, none is applied."""
-        self._engine.apply(Batch.encode(self.settings, keys, deltas))
+    def update(self, keys: object, deltas: object = 1, *, threads: int | None = None) -> None:
+        """Add each delta to its key's total. If any update is refused, none is applied.
+
+        A large batch is shared between at most `threads` threads: by default one for each core, up
+        to four. The counters are the same however many there are.
+        """
+        if threads is not None and (type(threads) is not int or threads < 1):
+            raise UpdateError(f"threads is {threads!r}; it must be a whole number from 1 up.")
+        if not self._engine.gather(keys, deltas):
+            self._engine.apply(Batch.encode(self.settings, keys, deltas), threads or THREADS)
 
     def top(self, limit: int | None = None, refine: bool = True, sign: Sign = "any") -> Top[Item]:
         """Up to `limit` keys, twice `k` by default, by falling magnitude of their totals.

@@ -25,6 +25,7 @@ from sketch.recovery import algorithm1, listing
 from sketch.recovery.intervals import Refinement, rank_plainly
 from sketch.settings import Settings
 from sketch.updates.batch import Batch
+from sketch.updates.singles import Singles
 
 
 class Engine:
@@ -40,6 +41,7 @@ class Engine:
         # No counter is larger than this, so most changes are known to fit without looking.
         self._bound = bound
         self._refinement: Refinement | None = None
+        self._singles = Singles(self.settings)
         self._lock = threading.RLock()
 
     @classmethod
@@ -54,7 +56,7 @@ class Engine:
         return cls(counters, names, spelling, counters.peak())
 
     def to_bytes(self) -> bytes:
-        with self._lock:
+        with self._held():
             return snapshot.dump(self._counters, self._names, self._spelling)
 
     @property
@@ -65,11 +67,16 @@ class Engine:
 
     def peak(self) -> int:
         """The largest magnitude of any counter."""
-        with self._lock:
+        with self._held():
             self._bound = self._counters.peak()
             return self._bound
 
-    def apply(self, batch: Batch) -> None:
+    def gather(self, key: object, delta: object) -> bool:
+        """Take a single update for later, if it is a usual one. Every other method sees it."""
+        with self._lock:
+            return self._singles.add(key, delta, INT64_MAX - self._bound)
+
+    def apply(self, batch: Batch, threads: int = 1) -> None:
         """Add each delta to its key's total."""
         if len(batch) == 0:
             return
@@ -78,12 +85,12 @@ class Engine:
                 "the batch has fingerprints but not the names that spell_bytes needs."
             )
         gross = ceil(batch.gross)
-        with self._lock:
+        with self._held():
             if self._bound + gross > INT64_MAX and self.peak() + gross > INT64_MAX:
                 overflow.check_batch(self._counters, batch)
             self._bound += gross
             self._refinement = None
-            ingest.apply(self._counters, batch, self._names, self._spelling)
+            ingest.apply(self._counters, batch, self._names, self._spelling, threads)
 
     def add(self, other: "Engine", weight: int = 1) -> None:
         """Add `weight` times `other`, in place."""
@@ -106,7 +113,7 @@ class Engine:
     def copy(self, decimals: int | None = None) -> Self:
         """With `decimals`, the same counters are read with that many places."""
         settings = self.settings if decimals is None else replace(self.settings, decimals=decimals)
-        with self._lock:
+        with self._held():
             counters = Counters(settings, self._counters.values.copy())
             names = None if self._names is None else self._names.copy()
             return type(self)(
@@ -122,7 +129,7 @@ class Engine:
 
     def top(self, limit: int | None = None, refine: bool = True, sign: Sign = "any") -> Top[Item]:
         count, signum = listing.check_query(self.settings, limit, refine, sign)
-        with self._lock:
+        with self._held():
             exact = None
             if refine:
                 refinement = self._refined()
@@ -138,31 +145,31 @@ class Engine:
 
     def estimate(self, batch: Batch, remember: bool = True) -> list[Item]:
         """The batch's keys, in order. A remembered refinement is as large as the counters."""
-        with self._lock:
+        with self._held():
             bounded = self._refined(remember).estimate(batch.keys)
             names = self.names_of(batch.keys) if batch.names is None else batch.names.to_pylist()
         return listing.items(self.settings, bounded, names)
 
     def names_of(self, keys: Keys) -> list[str | None] | None:
         """The names that are kept for these fingerprints, or None unless the keys are text."""
-        with self._lock:
+        with self._held():
             return None if self._names is None else self._names.lookup(keys[:, 0])
 
     def listable(self) -> Keys:
         """Every key that `top` could list now, with any arguments."""
-        with self._lock:
+        with self._held():
             refined = self._refined().rank(2**62, 0).heaviest.keys
             return np.concatenate([refined, algorithm1.identify(self._counters)])
 
     def add_names(self, batch: Batch) -> None:
         """Keep the batch's names of the keys that can be listed."""
-        with self._lock:
+        with self._held():
             needed = self.listable()
             self.keep_names(names_among(batch, needed), needed)
 
     def keep_names(self, texts: pa.Array, needed: Keys) -> None:
         """Keep these names of `needed` keys ahead of others, as far as `name_memory` allows."""
-        with self._lock:
+        with self._held():
             if self._names is not None:
                 self._names.supply(texts, needed[:, 0], self._counters)
 
@@ -182,10 +189,18 @@ class Engine:
         return refinement
 
     @contextmanager
+    def _held(self) -> Iterator[None]:
+        """The lock, with no update left waiting."""
+        with self._lock:
+            if self._singles.sums:
+                self.apply(self._singles.take())
+            yield
+
+    @contextmanager
     def _locked_with(self, other: "Engine") -> Iterator[None]:
         # One order for everybody, so that a += b beside b += a cannot deadlock.
         first, second = sorted((self, other), key=id)
-        with first._lock, second._lock:
+        with first._held(), second._held():
             yield
 
 

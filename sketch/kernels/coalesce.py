@@ -1,7 +1,7 @@
 """Summing most repeats of a long batch in bounded memory, before the counters see them.
 
-A direct-mapped table holds the latest key of each slot with its sum. A hit costs one addition, and
-a miss sends the old key on. No input can make it slow, only useless.
+A direct-mapped table holds the latest key of each slot with its sum. A hit adds to the sum, and a
+miss sends the old key on. No input can make it slow, only useless.
 """
 
 from collections.abc import Iterator
@@ -19,7 +19,8 @@ from sketch.kernels.lanes import prefetch
 
 MAX_SLOTS = 1 << 18
 PIECE = 1 << 17
-# Updates go in by steps. After a step with under one hit in eight, two pieces go by untouched.
+# Updates go in by steps. After a step with under one hit in eight, two pieces go by untouched, and
+# twice as many after each further one.
 STEP = 1 << 15
 
 _SPREAD = uint64(0x9E3779B97F4A7C15)
@@ -44,24 +45,27 @@ def coalesce(keys: Keys, deltas: Ints, placed: bool) -> Iterator[Piece]:
     """Pieces, none longer than `PIECE + STEP`, that add up to the updates mod 2^64."""
     count, words = keys.shape
     keys = frozen(keys)
-    # One value for all is written out for one step, not for each.
-    same = frozen(deltas[:STEP]) if deltas.strides == (0,) else None
+    # One value for all is written out for one piece, not for each.
+    same = frozen(deltas[:PIECE]) if deltas.strides == (0,) else None
     table = _table(min(max(count // 2, 2), MAX_SLOTS), words, placed)
     room = partial(_room, min(count + 1, PIECE + STEP), words, placed)
 
-    out, end, start = room(), 0, 0
+    def updates(first: int, most: int) -> tuple[Keys, Ints]:
+        some = keys[first : first + most]
+        return some, frozen(deltas[first : first + most]) if same is None else same[: len(some)]
+
+    out, end, start, untouched = room(), 0, 0, 0
     while start < count:
-        weights = frozen(deltas[start : start + STEP]) if same is None else same
-        end, hits = _absorb(*table, keys[start : start + STEP], weights, start, *out, end)
+        some, weights = updates(start, STEP)
+        end, hits = _absorb(*table, some, weights, start, *out, end)
         start += STEP
         if end >= PIECE:
             yield out.head(end)
             out, end = room(), 0
-        if hits < STEP // 8:
-            for first in range(start, min(start + 2 * PIECE, count), PIECE):
-                start = min(first + PIECE, count)
-                places = np.arange(first, start) if placed else None
-                yield Piece(keys[first:start], deltas[first:start], places)
+        untouched = 2 * max(untouched, PIECE) if hits < STEP // 8 else 0
+        for first in range(start, min(start + untouched, count), PIECE):
+            start = min(first + PIECE, count)
+            yield Piece(*updates(first, PIECE), np.arange(first, start) if placed else None)
     slot = 0
     while True:
         end, slot = _drain(*table, slot, *out, end)
@@ -78,7 +82,6 @@ def _table(most: int, words: int, placed: bool) -> tuple[Words, Words | None, In
     """
     size = 1 << most.bit_length() - 1
     slots = np.zeros(2 * size, uint64)
-    slots[0] = 1  # Not a key of this slot, so key 0 starts with a miss and has its place noted.
     highs = np.zeros(size, uint64) if words == 2 else None
     return slots, highs, np.empty(size, int64) if placed else None
 
@@ -105,7 +108,7 @@ def _absorb(
     words = 1 if highs is None else 2
     source, target = keys.reshape(-1), out_keys.reshape(-1)
     shift = uint64(65 - trailing_zeros(len(slots)))
-    hits = len(keys)
+    hits = 0
     for i in range(len(keys)):
         if i + _AHEAD < len(keys):
             ahead = int64(_hash(source, i + _AHEAD, words) >> shift)
@@ -119,18 +122,18 @@ def _absorb(
         hit = slots[key] == source[uint64(i * words)]
         if highs is not None:
             hit &= highs[at] == source[uint64(2 * i + 1)]
-        if hit:
-            slots[total] += uint64(deltas[i])
-            continue
-        # The old key is written out either way, and counted if it was not idle: one branch fewer.
-        target[uint64(end * words)], out_deltas[uint64(end)] = slots[key], slots[total]
+        # Hits cannot be predicted, so nothing branches on them: the old key is always written out,
+        # and counted only if it leaves with a sum.
+        leaving = slots[total] * uint64(not hit)
+        target[uint64(end * words)], out_deltas[uint64(end)] = slots[key], leaving
         if highs is not None:
             target[uint64(2 * end + 1)], highs[at] = highs[at], source[uint64(2 * i + 1)]
         if places is not None:
             out_places[uint64(end)], places[at] = places[at], start + i
-        end += slots[total] != 0
-        slots[key], slots[total] = source[uint64(i * words)], deltas[i]
-        hits -= 1
+        slots[key] = source[uint64(i * words)]
+        slots[total] += uint64(deltas[i]) - leaving
+        end += leaving != 0
+        hits += hit
     return end, hits
 
 

@@ -1,8 +1,7 @@
 """Where the ones of a column are, and the plain way to add a column to the counters."""
 
-import math
-
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
 from sketch.arrays import Ints, Keys
@@ -65,8 +64,11 @@ def devore_holds(keys: Keys, rows: Ints, powers: Ints, prime: int) -> NDArray[np
 
 @kernel
 def survival_table(period: int, length: int) -> Ints:
-    """2^62 · (1 − 1/period)^g for each g: the chance that the next g entries are all zero."""
-    table = np.empty(length, np.int64)
+    """2^62 · (1 − 1/period)^g for each g: the chance that the next g entries are all zero.
+
+    A zero follows the last, to end every search.
+    """
+    table = np.zeros(length + 1, np.int64)
     table[0] = 2**62
     for gap in range(1, length):
         table[gap] = table[gap - 1] - table[gap - 1] // period
@@ -83,14 +85,20 @@ def _mix(z: np.uint64) -> np.uint64:
 
 @kernel
 def bernoulli_rows(
-    keys: Keys, secret: np.uint64, survival: Ints, height: int, starts: Ints, rows: Ints
+    keys: Keys,
+    secret: np.uint64,
+    survival: Ints,
+    guide: NDArray[np.uint32],
+    height: int,
+    starts: Ints,
+    rows: Ints,
 ) -> None:
     """Walk down each column from one 1 to the next, in geometric steps drawn by a keyed hash.
 
-    `starts` is always filled, and `rows` as far as it has room.
+    A step is the longest gap whose chance is above the draw, and `guide` has the least that a
+    draw's top bits allow. `starts` is always filled, and `rows` is right if it has room to spare.
     """
-    longest = len(survival) - 1
-    steps_per_log = 1 / math.log(survival[1] / survival[0])
+    longest, shift = len(survival) - 2, np.uint64(62 - trailing_zeros(len(guide)))
     used = starts[0] = 0
     for i in range(len(keys)):
         state = secret
@@ -99,29 +107,27 @@ def bernoulli_rows(
         row = 0
         while row < height:
             state += np.uint64(0x9E3779B97F4A7C15)
-            draw = int(np.int64(_mix(state) >> np.uint64(2)))
-            # The logarithm only guesses; the integer table decides, alike on every platform.
-            gap = min(int(math.log((draw + 1) * 2.0**-62) * steps_per_log), longest)
-            while survival[gap] <= draw:
-                gap -= 1
-            while gap < longest and survival[gap + 1] > draw:
-                gap += 1
-            row += gap
+            draw = _mix(state) >> np.uint64(2)
+            gap = np.uint64(guide[draw >> shift])
+            gap += np.uint64(survival[gap + _ONE] > np.int64(draw))  # Spares most a branch.
+            while survival[gap + _ONE] > np.int64(draw):
+                gap += _ONE
+            step = int(np.int64(gap))
+            row += step
             # A step off the end of the table finds no 1: the walk has no memory, so draw again.
-            if gap < longest and row < height:
-                if used < len(rows):
-                    rows[used] = row
-                used += 1
-                row += 1
+            found = step < longest
+            rows[np.uint64(min(used, len(rows) - 1))] = row
+            used += found & (row < height)
+            row += found
         starts[i + 1] = used
 
 
 @kernel
 def add_totals(counters: Ints, starts: Ints, rows: Ints, deltas: Ints) -> None:
     """counters += M · deltas."""
-    for i in range(len(deltas)):
+    for i, delta in enumerate(deltas):
         for one in range(starts[i], starts[i + 1]):
-            counters[rows[one]] += deltas[i]
+            counters[np.uint64(rows[np.uint64(one)])] += delta
 
 
 @kernel

@@ -62,7 +62,7 @@ def _locate(keys: Keys, powers: Ints, prime: int, rows: Rows) -> None:
         _write_limbs(keys, start, words, limbs)
         carry = spread(0.0)
         for digit in range(count):
-            carry, remainder = _divide(_dot(limbs, places, digit, carry), prime)
+            carry, remainder = _divide(multiply_add(carry, 1, _dot(limbs, places, digit)), prime)
             store(digits, digit * LANES, remainder)
         if narrow:
             for pair in range(len(pairs)):
@@ -73,7 +73,7 @@ def _locate(keys: Keys, powers: Ints, prime: int, rows: Rows) -> None:
                 store(rows, block * rows.shape[1] + start, row)
         else:
             for block in range(blocks):
-                _, remainder = _divide(_dot(digits, weights, block, spread(0.0)), prime)
+                _, remainder = _divide(_dot(digits, weights, block), prime)
                 store(rows, block * rows.shape[1] + start, remainder)
 
 
@@ -94,15 +94,19 @@ def _limb_places(prime: int, count: int, limbs: int) -> Floats:
 @helper
 def _write_limbs(keys: Keys, start: int, words: Keys, limbs: Floats) -> None:
     for word in range(keys.shape[1]):
-        for lane in range(min(LANES, len(keys) - start)):
-            words[lane] = keys[uint64(start + lane), word]
+        if keys.shape[1] == 1 and start + LANES <= len(keys):
+            store(words, 0, load(keys, start))
+        else:
+            for lane in range(min(LANES, len(keys) - start)):
+                words[lane] = keys[uint64(start + lane), word]
         for limb in range(_LIMBS):
             part = lanes.bit_field(load(words, 0), limb * _LIMB_BITS, 2**_LIMB_BITS - 1)
             store(limbs, (word * _LIMBS + limb) * LANES, part)
 
 
 @helper
-def _dot(vectors: Floats, weights: Floats, row: int, total: Any) -> Any:
+def _dot(vectors: Floats, weights: Floats, row: int) -> Any:
+    total = spread(0.0)
     for term in range(weights.shape[1]):
         total = multiply_add(load(vectors, term * LANES), weights[uint64(row), term], total)
     return total

@@ -4,6 +4,7 @@ A staged counter is the sum of some of its row's staged deltas, so it cannot ove
 gross weight fits its type. A delta that would break this goes straight to the counters.
 """
 
+from contextlib import AbstractContextManager
 from typing import Self
 
 import numpy as np
@@ -52,10 +53,16 @@ class Stage:
         return None
 
     def add_bit_tests(
-        self, counters: Ints, prime: int, bits: int, rows: Rows, keys: Keys, deltas: Ints
+        self,
+        counters: Ints,
+        bits: int,
+        rows: Rows,
+        keys: Keys,
+        deltas: Ints,
+        turn: AbstractContextManager[object],
     ) -> None:
-        """What `accumulate.add_bit_tests` does."""
-        refused = np.empty(self.span, int64)
+        """What `accumulate.add_bit_tests` does. It holds `turn` while it writes to `counters`."""
+        prime, refused = len(self.sums), np.empty(self.span, int64)
         for start in range(0, len(keys), self.span):
             part = slice(start, start + self.span)
             words = [frozen(word) for word in keys[part].T]
@@ -64,11 +71,13 @@ class Stage:
                 # Whether a delta fits does not depend on the key, so each word refuses the same.
                 for number, word in enumerate(words):
                     count = _gather(self.tests, self.sums, located, word, deltas[part], refused)
-                    _spill(self.tests, self.sums, target, bits, number * _WORD)
+                    with turn:
+                        _spill(self.tests, self.sums, target, bits, number * _WORD)
                 if count:
                     left = start + refused[:count]
                     updates = frozen(keys.take(left, axis=0)), frozen(deltas[left])
-                    add_bit_tests(target, prime, bits, rows[block, left][None], *updates)
+                    with turn:
+                        add_bit_tests(target, prime, bits, rows[block, left][None], *updates)
 
 
 @kernel

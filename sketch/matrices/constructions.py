@@ -75,18 +75,22 @@ class Bernoulli:
     def __init__(self, shape: Rows, draws: Iterator[int]) -> None:
         self.period, self.rows, self.ones = shape.period, shape.rows, shape.ones
         self.secret = next(draws) % 2**64
-        self._survival = kernels.survival_table(self.period, 4 * self.period)
+        survival = kernels.survival_table(self.period, 4 * self.period)
+        bits = len(survival).bit_length() + 2
+        greatest_draws = (np.arange(1, 2**bits + 1) << 62 - bits) - 1
+        least_gaps = np.searchsorted(-survival, -greatest_draws) - 1
+        self._gaps = survival, least_gaps.astype(np.uint32)
 
     def columns(self, keys: Keys) -> Columns:
         starts = np.empty(len(keys) + 1, np.int64)
-        room = int(1.1 * self.ones * (len(keys) + 1))
+        room = int(1.1 * self.ones * (len(keys) + 1)) + 1
         while True:
             rows = np.empty(room, np.int64)
             secret = np.uint64(self.secret)
-            kernels.bernoulli_rows(frozen(keys), secret, self._survival, self.rows, starts, rows)
-            if starts[-1] <= room:
+            kernels.bernoulli_rows(frozen(keys), secret, *self._gaps, self.rows, starts, rows)
+            if starts[-1] < room:
                 return Columns(starts, rows[: starts[-1]])
-            room = int(starts[-1])
+            room = int(starts[-1]) + 1
 
     def holds(self, keys: Keys, rows: Ints) -> Mask:
         """Whether each key has a 1 in the row beside it."""
@@ -129,9 +133,9 @@ def matrices_for(settings: Settings) -> Matrices:
     )
 
 
-def parts(matrix: Matrix, keys: int) -> Iterator[slice]:
+def parts(matrix: Matrix, keys: int, ones: int = _ONES_AT_A_TIME) -> Iterator[slice]:
     """Cut `keys` keys into at least one slice, each with columns that take little memory."""
-    step = max(int(_ONES_AT_A_TIME / matrix.ones), 1)
+    step = max(int(ones / matrix.ones), 1)
     return (slice(start, min(start + step, keys)) for start in range(0, max(keys, 1), step))
 
 

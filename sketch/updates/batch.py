@@ -49,10 +49,7 @@ class Batch:
         Raises `UpdateError` with all the positions that one check found bad. Dropping them and
         trying again may find others.
         """
-        if type(keys) is int and settings.key_type == "integer" and 0 <= keys < settings.universe:
-            columns, names = np.array([[keys]], np.uint64), None
-        else:
-            columns, names = encode_keys(settings, keys)
+        columns, names = encode_keys(settings, keys)
         count = len(columns)
         if type(deltas) is int and abs(unit := deltas * 10**settings.decimals) <= INT64_MAX:
             units = _repeated(unit, count)

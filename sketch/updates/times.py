@@ -22,7 +22,7 @@ from sketch.updates import containers, numerals, zones
 EARLIEST = -62_135_596_800_000  # 0001-01-01
 LATEST = 253_402_300_799_999  # The end of 9999-12-31.
 
-_FIRST_IN_MILLISECONDS = 10**11
+FIRST_IN_MILLISECONDS = 10**11
 _UNITS = {"w": 604_800_000, "d": 86_400_000, "h": 3_600_000, "m": 60_000, "s": 1000, "ms": 1}
 _TERM = re.compile(r"(\d{1,15}(?:\.\d{1,15})?) ?(ms|[wdhms]) ?", re.ASCII)
 _UNREADABLE = (
@@ -52,7 +52,7 @@ def read(values: Any) -> tuple[Ints, Mask]:
         times, bad = _from_datetimes(column)
     elif isinstance(column, np.ndarray) and column.dtype.kind in "iu":
         times, bad = column.astype(np.int64), (column < EARLIEST) | (column > LATEST)
-        times[np.abs(times) < _FIRST_IN_MILLISECONDS] *= 1000
+        times[np.abs(times) < FIRST_IN_MILLISECONDS] *= 1000
     elif containers.is_numeric(column):
         times, bad = _from_numerals(column)
     else:
@@ -108,7 +108,7 @@ def _from_datetimes(values: NDArray[Any]) -> tuple[Ints, Mask]:
 
 def _from_numerals(values: containers.Column) -> tuple[Ints, Mask]:
     thousandths, negative, rests = numerals.read(values, 3)
-    unit = np.where(thousandths < 1000 * _FIRST_IN_MILLISECONDS, np.uint64(1), np.uint64(1000))
+    unit = np.where(thousandths < 1000 * FIRST_IN_MILLISECONDS, np.uint64(1), np.uint64(1000))
     times, cut = np.divmod(thousandths, unit)
     times = times.view(np.int64)
     floored = np.where(negative, -times - ((cut != 0) | (rests != EXACT)), times)

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any, Self, TypedDict, Unpack
 
+from sketch.arrays import INT64_MAX
 from sketch.core import Sketch, engine_of, sketch_around
 from sketch.counters import snapshot
 from sketch.engine import Engine, encode_names
@@ -15,6 +16,7 @@ from sketch.items import Estimates, Item, Sign, Top
 from sketch.matrices.planning import Plan
 from sketch.settings import Settings
 from sketch.updates.batch import Batch
+from sketch.updates.singles import Singles, usual_time
 from sketch.updates.times import now
 from sketch.windows import queries, stored
 from sketch.windows.answers import Change, PaneEstimate
@@ -88,11 +90,14 @@ class WindowedSketch:
     @property
     def footprint(self) -> int:
         """The bytes held by the panes and the cached sums."""
-        with self._lock:
+        with self._held():
             return self._ring.footprint
 
     def update(self, keys: Any, deltas: Any = 1, times: Any = None) -> int:
         """Apply all the updates or none. Returns how many were left out as late."""
+        with self._lock:
+            if self._gather(keys, deltas, times):
+                return 0
         batch = Batch.encode(self.settings, keys, deltas, times, self.window.zone)
         return self.apply(self.window.admit(batch, now()))
 
@@ -124,7 +129,7 @@ class WindowedSketch:
 
     def range(self, **when: Unpack[When]) -> Sketch:
         """A plain sketch of exactly the range's updates."""
-        with self._lock:
+        with self._held():
             span = self._span(**when)
             sketch = sketch_around(queries.total(self._ring, span).copy())
         sketch.notice = span.notice
@@ -140,7 +145,7 @@ class WindowedSketch:
         **when: Unpack[When],
     ) -> Top[Item]:
         """The range's heaviest keys; with `half_life`, each pane is weighted down by its age."""
-        with self._lock:
+        with self._held():
             span = self._span(**when)
             if half_life is None:
                 total = queries.total(self._ring, span)
@@ -153,7 +158,7 @@ class WindowedSketch:
     def estimate(self, keys: Any, **when: Unpack[When]) -> Estimates[Item]:
         """The range's totals of these keys, in the order asked."""
         batch = Batch.encode(self.settings, keys)
-        with self._lock:
+        with self._held():
             span = self._span(**when)
             return Estimates(queries.total(self._ring, span).estimate(batch), span.notice)
 
@@ -165,7 +170,7 @@ class WindowedSketch:
         **when: Unpack[When],
     ) -> Top[Change]:
         """The largest risers and fallers against the equally long range before, if it is kept."""
-        with self._lock:
+        with self._held():
             span = self._span(**when)
             top = queries.difference(self._ring, span).top(limit, refine, sign)
             top = queries.named(self._ring, top, span, span.previous)
@@ -175,7 +180,7 @@ class WindowedSketch:
     def history(self, key: Any, **when: Unpack[When]) -> Estimates[PaneEstimate]:
         """One key's total in each pane of the range, oldest first."""
         batch = Batch.encode(self.settings, [key])
-        with self._lock:
+        with self._held():
             span = self._span(**when)
             return Estimates(queries.history(self._ring, span, batch), span.notice)
 
@@ -185,7 +190,7 @@ class WindowedSketch:
         Keys that any recent answer listed by fingerprint are named too. No counter changes.
         """
         batch = encode_names(self.settings, keys)
-        with self._lock:
+        with self._held():
             queries.add_names(self._ring, self._span(**when), batch)
 
     def add(self, other: "WindowedSketch", weight: int = 1) -> Self:
@@ -209,7 +214,7 @@ class WindowedSketch:
 
     def peak(self) -> int:
         """A bound on the magnitude of every counter of every range and change."""
-        with self._lock:
+        with self._held():
             return sum(pane.peak() for pane in self._ring.panes.values())
 
     def pane_indices(self) -> list[int]:
@@ -219,7 +224,7 @@ class WindowedSketch:
 
     def dump_pane(self, index: int) -> bytes:
         """One pane as the snapshot holds it, for stores that save only what has changed."""
-        with self._lock:
+        with self._held():
             return self._ring.pane(index).dump()
 
     def load_pane(self, index: int, data: bytes | memoryview) -> None:
@@ -229,7 +234,7 @@ class WindowedSketch:
 
     def drop_pane(self, index: int) -> None:
         """Empty a pane, as if it had never had updates."""
-        with self._lock:
+        with self._held():
             self._ring.drop({index})
 
     def __iadd__(self, other: "WindowedSketch") -> Self:
@@ -272,14 +277,34 @@ class WindowedSketch:
 
     def _hold(self, ring: Ring) -> Self:
         self._ring = ring
+        self._singles = Singles(ring.settings)
         self._lock = threading.RLock()
         self._ticking = ring.window.clock == "arrival"
         return self
 
+    def _gather(self, key: object, delta: object, time: object) -> bool:
+        """Take a single update for later, if it is a usual one and falls in the newest pane."""
+        ring, wall = self._ring, now()
+        if ring.window.clock == "arrival":
+            ms = wall if time is None else None
+        elif (ms := usual_time(time)) is not None and ms > wall + ring.window.lead_ms:
+            return False
+        if ms is None or (index := ring.window.index(ms)) != ring.newest or index not in ring.panes:
+            return False
+        return self._singles.add(key, delta, INT64_MAX - ring.panes[index].bound)
+
+    @contextmanager
+    def _held(self) -> Iterator[None]:
+        """The lock, with no update left waiting."""
+        with self._lock:
+            if self._singles.sums and (newest := self._ring.newest) is not None:
+                self._ring.apply(self._singles.take().at(self.window.grid.start(newest)))
+            yield
+
     @contextmanager
     def _now(self) -> Iterator[Ring]:
         """The ring, locked, once an arrival clock has caught up with the wall clock."""
-        with self._lock:
+        with self._held():
             if self._ticking:
                 self._ring.advance(self.window.index(now()))
             yield self._ring

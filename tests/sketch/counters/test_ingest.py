@@ -1,5 +1,7 @@
 """Every fast path gives the counters of the plain one, on both sides of each threshold."""
 
+import subprocess
+import sys
 import threading
 import tracemalloc
 from collections import Counter
@@ -10,8 +12,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sketch import Sketch
-from sketch.counters import ingest
+from sketch import Sketch, UpdateError
+from sketch.counters import adder, ingest
 from sketch.counters.array import Counters
 from sketch.kernels import coalesce, stage
 from sketch.kernels.combine import combine
@@ -59,9 +61,9 @@ def draw_keys(rng, settings: Settings, count: int, distinct: int):
     return pool[rng.integers(0, distinct, count)]
 
 
-def assert_fast_equals_plain(settings: Settings, keys, deltas) -> None:
+def assert_fast_equals_plain(settings: Settings, keys, deltas, threads=1) -> None:
     fast, plain = Counters(settings), Counters(settings)
-    ingest.apply(fast, Batch(keys, deltas), None)
+    ingest.apply(fast, Batch(keys, deltas), None, threads=threads)
     plain.scatter(keys, deltas)
     assert np.array_equal(fast.values, plain.values)
 
@@ -112,7 +114,7 @@ def test_long_batch_that_turns_from_repeats_to_new_keys_and_back(shape):
 
 @pytest.mark.parametrize("blocks_at_a_time", [1, 2, 5, 7])
 def test_blocks_may_be_swept_in_any_groups(monkeypatch, blocks_at_a_time):
-    monkeypatch.setattr(ingest, "MAX_LOCATED", blocks_at_a_time * 501)
+    monkeypatch.setattr(adder, "MAX_LOCATED", blocks_at_a_time * 501)
     rng = np.random.default_rng(3)
     assert_fast_equals_plain(SMALL, draw_keys(rng, SMALL, 500, 500), rng.integers(-9, 9, 500))
 
@@ -182,7 +184,7 @@ def test_scratch_memory_is_bounded(count, allowed):
     sketch, keys = Sketch(k=100, memory="4MiB"), np.arange(count, dtype=np.uint64)
     sketch.update(keys[:100_000])
     tracemalloc.start()
-    sketch.update(keys)
+    sketch.update(keys, threads=1)
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < allowed
@@ -202,3 +204,31 @@ def test_threads_on_their_own_sketches_share_nothing():
     for thread in threads:
         thread.join()
     assert sum(shards[1:], shards[0]) == whole
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("deltas", ["signs", "every size"])
+def test_threads_on_one_sketch_give_the_plain_counters(monkeypatch, shape, deltas):
+    monkeypatch.setattr(ingest, "SHARE", 1000)
+    rng, settings = np.random.default_rng(9), SHAPES[shape]
+    keys = draw_keys(rng, settings, 30_001, 10**5)
+    assert_fast_equals_plain(settings, keys, DELTAS[deltas](rng, len(keys)), threads=4)
+
+
+def test_every_thread_keeps_its_names(monkeypatch):
+    monkeypatch.setattr(ingest, "SHARE", 1000)
+    sketch = Sketch(k=2, key_type="text")
+    sketch.update(["first"] * 1500 + ["second"] * 1000 + ["third"] * 500, threads=3)
+    assert [item.key for item in sketch.top()] == ["first", "second", "third"]
+    with pytest.raises(UpdateError, match="threads is 0"):
+        sketch.update("first", threads=0)
+
+
+def test_large_update_needs_no_thread_once_none_can_start():
+    program = """
+import atexit, numpy, sketch
+held = sketch.Sketch(k=1)
+atexit.register(lambda: print(held.estimate(0)[0].estimate))
+atexit.register(held.update, numpy.zeros(2**20, int), threads=2)
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == f"{2**20}\n"
