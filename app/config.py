@@ -101,6 +101,7 @@ class Config(BaseSettings):
     max_window_bytes: Size = StoreConfig.max_window_bytes
     max_backlog_bytes: Size = StoreConfig.max_backlog_bytes
     max_idempotency_keys: Count = StoreConfig.max_idempotency_keys
+    max_sources: Count = StoreConfig.max_sources
     cache_bytes: Size = StoreConfig.cache_bytes
     body_idle_seconds: Seconds = 30
     stream_idle_seconds: Seconds = 300

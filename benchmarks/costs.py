@@ -17,7 +17,7 @@ from app.store import Spec
 from app.store.loading.state import State
 from app.store.loading.verification import RUN_BYTES, Entry
 from app.store.redis.formats import Kind, Manifest, Mark
-from app.store.writing.payloads import batch_write, payload
+from app.store.writing.payloads import Terms, batch_write, payload
 from benchmarks import streams
 from benchmarks.load import drive
 from benchmarks.report import hardware, publish, table
@@ -65,7 +65,7 @@ def stages(keys: np.ndarray) -> dict[str, float]:
     mark = Mark(0, 0, "")
 
     def combine() -> list[bytes]:
-        return [payload([batch_write(SPEC, batch, None)]).data for batch in batches]
+        return [payload([batch_write(SPEC, batch, Terms(0), None)]).data for batch in batches]
 
     entries = [Entry(mark, Kind.BATCH, data, None) for data in combine()]
     log_bytes = sum(len(entry.data) for entry in entries)

@@ -11,7 +11,7 @@ from fastapi import Request
 from app.api.problems import Problem
 from app.api.service import Service
 from app.config import variable
-from app.store import Idempotency
+from app.store import Idempotency, Ticket
 from sketch.bytesize import format_size
 
 MAGIC = {"gzip": (b"\x1f\x8b",), "zstd": (b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18")}
@@ -20,6 +20,7 @@ REPLAYED = {"idempotent-replayed": "true"}
 # So much is hashed or searched in about the time that a thread takes to wake.
 _SMALL_BYTES = 256 * 1024
 _PIECE_BYTES = 2**20
+TICKET_PATTERN = r"([a-z0-9]{1,32})\.([0-9]{1,14})"
 _IDEMPOTENCY_KEY = re.compile(r"[ -~]{1,255}")
 _CODINGS = {"gzip": "gzip", "x-gzip": "gzip", "zstd": "zstd", "identity": None}
 _CURL_DEFAULT = "application/x-www-form-urlencoded"
@@ -93,6 +94,15 @@ class Body:
         else:
             await self._service.light.run(digest.update, data)
         return Idempotency(key, digest.digest())
+
+    @property
+    def ticket(self) -> Ticket | None:
+        if "topsketch-ticket" not in self._headers:
+            return None
+        given = ",".join(self._request.headers.getlist("topsketch-ticket"))
+        if not (parts := re.fullmatch(TICKET_PATTERN, given)):
+            raise Problem(422, "give one Topsketch-Ticket, as the ticket route spells it.")
+        return Ticket(parts[1], int(parts[2]))
 
     def hold(self, size: int) -> None:
         """Count `size` bytes against the worker's buffers until the request ends."""

@@ -17,6 +17,7 @@ from pydantic import BaseModel, Field
 from pydantic.json_schema import models_json_schema
 
 from app.api import problems, schemas
+from app.api.bodies import TICKET_PATTERN
 from app.api.dependencies import ForReaders, Name
 from app.api.parameters import Parameters
 
@@ -37,6 +38,8 @@ class Problem(schemas.Receipt):
     line: int = Field(0, description="The bad line, counted from 1.")
     accepted: int = 0
     uncertain: int = Field(0, description="Stream: further updates, committed all or not at all.")
+    source: str = Field("", description="The source that is not where its move starts.")
+    stored: str = Field("", description="Where that source is, unless it is unknown.")
 
 
 class Update(BaseModel):
@@ -75,6 +78,12 @@ IDEMPOTENCY_KEY = {
     "in": "header",
     "description": "A retry with the same key gets the first answer and changes nothing.",
     "schema": {"type": "string", "pattern": "^[ -~]{1,255}$"},
+}
+TICKET = {
+    "name": "Topsketch-Ticket",
+    "in": "header",
+    "description": "From the ticket route. An attempt that comes too late to be safe gets a 412.",
+    "schema": {"type": "string", "pattern": f"^{TICKET_PATTERN}$"},
 }
 SNAPSHOT = {"application/octet-stream": _BINARY}
 SETTINGS = {

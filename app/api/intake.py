@@ -10,7 +10,6 @@ from app.api.parameters import ReadQuery
 from app.api.service import Lane, Service
 from app.store import Receipt, Spec
 from sketch.errors import QueryError
-from sketch.updates import times
 from sketch.updates.batch import Batch
 
 _LIGHT_BYTES = 2**20
@@ -21,8 +20,9 @@ _SHORT_SCHEMA_BYTES = 1024
 class Intake:
     """The updates of one request. `counts` holds the fields of its answer so far."""
 
-    def __init__(self, service: Service, body: Body, query: ReadQuery) -> None:
+    def __init__(self, service: Service, name: str, body: Body, query: ReadQuery) -> None:
         self._service = service
+        self._name = name
         self._body = body
         self._query = query
         self.counts = {"accepted": 0, "skipped": 0} if query.options.skip_bad else {"accepted": 0}
@@ -52,7 +52,7 @@ class Intake:
         limits = service.read_limits
         chunk = await lane.run(readers.read_whole, data, spec.settings, options, limits, hint)
         self._body.hold(chunk.batch.nbytes)
-        batch, skipped = await usable(lane, chunk, spec, options)
+        batch, skipped = await self.usable(lane, chunk, spec, options)
         if options.skip_bad:
             self.counts["skipped"] = skipped
         return batch
@@ -66,15 +66,15 @@ class Intake:
             if receipt.late:
                 self._service.metrics.late.inc(receipt.late)
 
-
-async def usable(
-    lane: Lane, chunk: readers.Chunk, spec: Spec, options: readers.ReadOptions
-) -> tuple[Batch, int]:
-    """The updates to commit and the number skipped. Only the window knows a future time is bad."""
-    batch = chunk.batch
-    if options.skip_bad and options.needs_time and spec.window:
-        batch = await lane.run(_up_to, batch, times.now() + spec.window.lead_ms)
-    return batch, chunk.skipped + len(chunk.batch) - len(batch)
+    async def usable(
+        self, lane: Lane, chunk: readers.Chunk, spec: Spec, options: readers.ReadOptions
+    ) -> tuple[Batch, int]:
+        """The updates to commit, and the number skipped. Only a window finds a future time bad."""
+        batch = chunk.batch
+        if options.skip_bad and options.needs_time and spec.window:
+            now = await self._service.store.now(self._name)
+            batch = await lane.run(_up_to, batch, now + spec.window.lead_ms)
+        return batch, chunk.skipped + len(chunk.batch) - len(batch)
 
 
 def _has_times_of_version_1(data: bytes) -> bool:

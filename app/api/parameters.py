@@ -10,6 +10,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from app.api.problems import Problem
 from app.readers import ReadOptions
+from app.store.values import LagUnit, Move
 from sketch.items import Sign
 
 MAX_OPERANDS = 256
@@ -76,7 +77,40 @@ class HistoryQuery(Range):
     key: str = Field(description="The key.", examples=["7"])
 
 
-class MergeQuery(Parameters):
+class SourcesQuery(Parameters):
+    source: str | None = Field(None, description="List only this one.")
+
+
+class RemovalQuery(Parameters):
+    source: str = Field(description="The source to remove.", examples=["till"])
+
+
+class Moving(Parameters):
+    source: str | None = Field(None, description="A source to move, together with this write.")
+    start: str | None = Field(
+        None, alias="from", description="Where the source must be; left out for a new one."
+    )
+    end: str | None = Field(None, alias="to", description="Where the source is afterwards.")
+    note: str | None = Field(None, description="The source's progress, for people.")
+    lag: float | None = Field(None, description="How far the source is behind its input's end.")
+    lag_unit: LagUnit = "seconds"
+
+    @cached_property
+    def move(self) -> Move | None:
+        if self.source is not None and self.end is not None:
+            return Move(self.source, self.start, self.end, self.note, self.lag, self.lag_unit)
+        if (self.source, self.start, self.end, self.note, self.lag) == (None,) * 5:
+            return None
+        missing = "source" if self.source is None else "to"
+        raise Problem(422, f"a move needs a source and a new position; add ?{missing}=.")
+
+    @property
+    def step(self) -> tuple[str | None, ...]:
+        """What an idempotency key vouches for. A retry may bring a fresher note and lag."""
+        return (self.source, self.start, self.end) if self.move else ()
+
+
+class MergeQuery(Moving):
     subtract: Flag = Field(False, description="Take the snapshot away.")
 
 
@@ -107,7 +141,7 @@ else:
 class ReadQuery(_ReadingOptions):
     @cached_property
     def given(self) -> dict[str, Any]:
-        return self.model_dump(exclude_defaults=True)
+        return self.model_dump(include=set(ReadQuery.model_fields), exclude_defaults=True)
 
     @cached_property
     def options(self) -> ReadOptions:
@@ -116,6 +150,10 @@ class ReadQuery(_ReadingOptions):
     @cached_property
     def timed_options(self) -> ReadOptions:
         return ReadOptions(**self.given, needs_time=True)
+
+
+class UpdatesQuery(Moving, ReadQuery):
+    pass
 
 
 Q = TypeVar("Q", bound=Parameters)

@@ -20,7 +20,10 @@ MEDIA_TYPE = "application/problem+json"
 # The first class that fits decides.
 STATUSES: dict[type[Exception], int] = {
     store.UnknownSketchError: 404,
+    store.UnknownSourceError: 404,
     store.ConflictError: 409,
+    store.PositionError: 409,
+    store.StaleError: 412,
     store.BacklogError: 429,
     store.UnavailableError: 503,
     store.DamagedError: 500,
@@ -67,6 +70,8 @@ class Problem(Exception):
             return cls(status, detail, line=error.line, position=error.position)
         if isinstance(error, library.UpdateError):
             return cls(status, str(error), position=error.position)
+        if isinstance(error, store.PositionError):
+            return cls(status, str(error), source=error.source, stored=error.stored)
         return cls(status, str(error))
 
     def encode(self) -> bytes:

@@ -8,6 +8,7 @@ import msgspec
 from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, WithJsonSchema, model_validator
 
 from app.store import Spec
+from app.store.values import LagUnit
 from sketch.errors import SettingsError
 from sketch.matrices.planning import Plan
 from sketch.settings import MAX_DECIMALS, MAX_SPELL_BYTES, KeyType, Scheme
@@ -108,6 +109,23 @@ class Receipt(Shape):
     accepted: int
     skipped: int = Field(0, description="With `skip_bad`: the rows left out.")
     late: int = Field(0, description="Windowed: updates older than the oldest pane.")
+
+
+class Ticket(Shape):
+    ticket: str = Field(description="The sketch's generation, a dot, and Unix milliseconds.")
+
+
+class Source(Shape):
+    source: str
+    position: str
+    moved_at: str = Field(description="The time of its latest move.")
+    note: str | None
+    lag: float | None
+    lag_unit: LagUnit | None
+
+
+class Sources(Shape):
+    sources: list[Source]
 
 
 class Range(Shape):

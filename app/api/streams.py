@@ -6,7 +6,7 @@ import time
 
 from app import readers
 from app.api.bodies import Body
-from app.api.intake import Intake, usable
+from app.api.intake import Intake
 from app.api.problems import Problem
 from app.api.service import Lane, Service
 from app.store import Spec
@@ -30,7 +30,7 @@ async def pour(service: Service, name: str, body: Body, intake: Intake) -> None:
     lane = Lane("stream", 1)
     try:
         while chunk := await lane.run(next, chunks, None):
-            batch, skipped = await usable(lane, chunk, spec, options)
+            batch, skipped = await intake.usable(lane, chunk, spec, options)
             if len(batch):
                 await _commit(service, name, spec, batch, intake)
             if skipped:

@@ -11,16 +11,18 @@ if TYPE_CHECKING:
     from app.store.config import StoreConfig
     from app.store.redis.url import check_url
     from app.store.store import Store
-    from app.store.values import Description, Idempotency, Receipt, SketchHealth, Spec
+    from app.store.values import Description, Idempotency, Move, Receipt, SketchHealth, Spec, Ticket
 
 __all__ = [
     "Description",
     "Idempotency",
+    "Move",
     "Receipt",
     "SketchHealth",
     "Spec",
     "Store",
     "StoreConfig",
+    "Ticket",
     "check_url",
 ]
 

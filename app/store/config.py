@@ -16,6 +16,7 @@ class StoreConfig:
 
     idempotency_seconds: float = 600
     max_idempotency_keys: int = 2_000_000  # Remembered at once, per shard.
+    max_sources: int = 1000  # Per shard.
 
     max_sketches: int = 1000
     max_sketch_bytes: int = 256 * MIB  # The counters of one sketch, or of one pane.

@@ -17,12 +17,35 @@ class IdempotencyError(StoreError):
     """The idempotency key was already used for another request."""
 
 
+class StaleError(StoreError):
+    """The ticket is too old to tell a retry from a new request. This attempt changed nothing."""
+
+
+class PositionError(StoreError):
+    """The source is at `stored`, not where the write starts from. `None`: it does not exist."""
+
+    def __init__(self, source: str, stored: str | None) -> None:
+        place = "has no position" if stored is None else f"is at {stored!r}"
+        mend = "move it from none" if stored is None else "carry on from there"
+        super().__init__(f"source {source!r} {place}, so nothing was written; {mend}.")
+        self.source = source
+        self.stored = stored
+
+
+class UnknownSourceError(StoreError):
+    """The sketch has no source of this name."""
+
+
+class InvalidMoveError(StoreError):
+    """No source can make this move."""
+
+
 class InvalidNameError(StoreError):
     """No sketch can have this name."""
 
 
 class LimitError(StoreError):
-    """The sketch would be too large, or one too many."""
+    """The sketch would be too large, or it or a source one too many."""
 
 
 class BacklogError(StoreError):

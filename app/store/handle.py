@@ -1,6 +1,7 @@
 """One worker's hold on one generation of a sketch."""
 
 import asyncio
+import logging
 import time
 import zlib
 from collections.abc import Callable, Hashable
@@ -9,18 +10,20 @@ from typing import TypeVar
 from app.store.config import StoreConfig
 from app.store.errors import UnavailableError
 from app.store.loading.cache import Cache, Replica
-from app.store.redis.formats import Record
-from app.store.redis.shard import Head, Shard
+from app.store.redis.formats import Bookmark, Record
+from app.store.redis.shard import Head, Shard, latest
 from app.store.tasks import Tasks, each, fail
-from app.store.values import Idempotency, Receipt, Spec
+from app.store.values import Receipt, Spec
 from app.store.writing.checkpoints import Folder
 from app.store.writing.group_commit import Writer
-from app.store.writing.payloads import FEW_UPDATES, Write, batch_write
+from app.store.writing.payloads import FEW_UPDATES, Now, Terms, Write, batch_write, merge_write
 from sketch.updates import times
 from sketch.updates.batch import Batch
 from sketch.windows import AnySketch
 
 T = TypeVar("T")
+
+log = logging.getLogger("topsketch.store")
 
 _INLINE_BYTES = 2**18  # So much is combined in about the time that a thread takes to wake.
 
@@ -44,6 +47,7 @@ class Handle:
         self._looking = False
         self._turn = 0
         self._warm = False
+        self._ahead = False
 
         parts = [Replica(spec, [shard], tasks, cache, self._floor) for shard in shards]
         self._total = (
@@ -54,27 +58,28 @@ class Handle:
             for shard, part in zip(shards, parts, strict=True)
         ]
         self._writers = [
-            Writer(spec, shard, folder, self._clock, config, tasks)
+            Writer(spec, shard, folder, config, tasks)
             for shard, folder in zip(shards, self._folders, strict=True)
         ]
 
-    async def append(self, batch: Batch, idempotency: Idempotency | None) -> Receipt:
+    async def append(self, batch: Batch, terms: Terms) -> Receipt:
         """Combine the batch now, while the write before it is still in flight."""
+        arguments = self.spec, batch, terms, await self._now()
         if len(batch) <= FEW_UPDATES or (self._warm and batch.nbytes <= _INLINE_BYTES):
-            return await self.write(batch_write(self.spec, batch, idempotency))
-        write = await self._tasks.in_thread(batch_write, self.spec, batch, idempotency)
+            return await self._write(batch_write(*arguments))
+        write = await self._tasks.in_thread(batch_write, *arguments)
         # The kernel is compiled now. Event times can spread over any number of panes.
         self._warm = batch.times is None
-        return await self.write(write)
+        return await self._write(write)
 
-    def write(self, write: Write) -> asyncio.Future[Receipt]:
-        writers = self._writers
-        if write.terms.key is not None:
-            # A retry must reach the shard that holds the record of its first attempt.
-            return writers[zlib.crc32(write.terms.key.encode()) % len(writers)].submit(write)
-        if not writers[self._turn].gathering:
-            self._turn = (self._turn + 1) % len(writers)
-        return writers[self._turn].submit(write)
+    async def merge(self, snapshot: bytes, subtract: bool, terms: Terms) -> Receipt:
+        arguments = self.spec, snapshot, subtract, terms, await self._now()
+        return await self._write(await self._tasks.in_thread(merge_write, *arguments))
+
+    async def bookmarks(self, source: str | None) -> dict[str, Bookmark]:
+        shards = self.shards if source is None else [self.shards[self._home(source)]]
+        parts = await each([shard.bookmarks(source) for shard in shards])
+        return dict(sorted(pair for part in parts for pair in part.items()))
 
     async def query(self, question: Callable[[AnySketch], T], memo: Hashable | None) -> T:
         asked_at = time.monotonic_ns()
@@ -92,7 +97,8 @@ class Handle:
     async def maintain(self) -> list[Head]:
         """Do what keeps Redis bounded when no request prompts it."""
         heads = await each([shard.tidy() for shard in self.shards])
-        self._note_newest(heads)
+        if self.spec.window:
+            await self.heads()
         for folder, head in zip(self._folders, heads, strict=True):
             await folder.maintain(head, self._floor())
         return heads
@@ -112,27 +118,46 @@ class Handle:
                     fail(self._waiting, error)
                     self._waiting = []
             else:
-                self._note_newest(heads)
+                self._note_time(heads)
                 for waiter in waiters:
                     if not waiter.done():
                         waiter.set_result(heads)
         self._looking = False
 
-    async def _clock(self) -> int | None:
-        """On an event clock, a write to any shard moves "now" for all of them."""
-        window = self.spec.window
-        if window is None or window.clock != "event" or len(self.shards) == 1:
-            return None
-        await self.heads()
-        return self._newest
+    def _write(self, write: Write) -> asyncio.Future[Receipt]:
+        # A write must reach the shard that holds its source, or the record of its first attempt.
+        if name := write.terms.move.source if write.terms.move else write.terms.key:
+            return self._writers[self._home(name)].submit(write)
+        if not self._writers[self._turn].gathering:
+            self._turn = (self._turn + 1) % len(self._writers)
+        return self._writers[self._turn].submit(write)
 
-    def _note_newest(self, heads: list[Head]) -> None:
-        if self.spec.window:
-            self._newest = max((h.newest for h in heads if h.newest is not None), default=None)
+    def _home(self, name: str) -> int:
+        return zlib.crc32(name.encode()) % len(self.shards)
+
+    async def _now(self) -> Now | None:
+        return Now(clock(await self.heads()), self._newest) if self.spec.window else None
+
+    def _note_time(self, heads: list[Head]) -> None:
+        """A write to any shard moves a window on for all of them, and so does an arrival clock."""
+        window, now = self.spec.window, clock(heads)
+        self._newest = latest(*(head.newest for head in heads))
+        if window and window.clock == "arrival":
+            ahead = (self._newest or 0) > window.index(now + window.lead_ms)
+            if ahead and not self._ahead:
+                log.warning(
+                    "Redis's clock has stepped back to %s, behind the window of %r. Updates are "
+                    "counted in its newest pane, and none expire, until the clock catches up.",
+                    times.iso(now),
+                    self.shards[0].name,
+                )
+            self._ahead, self._newest = ahead, latest(self._newest, window.index(now))
 
     def _floor(self) -> int | None:
-        """A pane that "now" has reached, whatever a shard's own head says."""
-        window = self.spec.window
-        if window and window.clock == "arrival":
-            return window.index(times.now())
-        return self._newest if len(self.shards) > 1 else None
+        """The pane that "now" had reached at the last look, whatever a shard's own head says."""
+        return self._newest
+
+
+def clock(heads: list[Head]) -> int:
+    """A sketch's one clock is its first shard's, because the nodes of a cluster may disagree."""
+    return heads[0].now

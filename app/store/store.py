@@ -6,22 +6,25 @@ from typing import Self, TypeVar
 
 from app.store.catalog import Catalog
 from app.store.config import StoreConfig
-from app.store.errors import DamagedError, LimitError, UnknownSketchError
-from app.store.handle import Handle
+from app.store.errors import DamagedError, LimitError, StaleError, UnknownSketchError
+from app.store.handle import Handle, clock
 from app.store.redis import health
+from app.store.redis.formats import Bookmark
 from app.store.redis.keys import check_name
 from app.store.redis.link import Link
 from app.store.registry import Registry, unknown
 from app.store.tasks import Tasks
 from app.store.upkeep import Upkeep
-from app.store.values import Description, Idempotency, Receipt, SketchHealth, Spec
-from app.store.writing.payloads import merge_write
+from app.store.values import Description, Idempotency, Move, Receipt, SketchHealth, Spec, Ticket
+from app.store.writing.payloads import terms_of
 from sketch.bytesize import format_size
 from sketch.matrices import planning
 from sketch.updates.batch import Batch
 from sketch.windows import AnySketch
 
 T = TypeVar("T")
+
+_LOST = "lost"  # Stands for the generation of a sketch whose record cannot be read.
 
 
 class Store:
@@ -60,10 +63,15 @@ class Store:
             self._registry.forget(name)
         return created
 
-    async def delete(self, name: str) -> None:
-        """Works on a damaged sketch too."""
+    async def delete(self, name: str, ticket: Ticket | None = None) -> None:
+        """Works on a damaged sketch too. With a ticket, only on the sketch that it is for."""
         check_name(name)
         while (listing := await self._catalog.look_up(name)).record or listing.lost:
+            if ticket and listing.record and ticket.generation != listing.record.generation:
+                raise StaleError(
+                    f'sketch "{name}" was created after this ticket was issued, and was not '
+                    "deleted; to delete it, get a new ticket."
+                )
             if await self._tasks.finish(self._catalog.remove(name, listing)):
                 self._registry.forget(name)
                 return
@@ -83,6 +91,24 @@ class Store:
     async def spec(self, name: str) -> Spec:
         return (await self._registry.resolve(name)).spec
 
+    async def now(self, name: str) -> int:
+        """The time that a sketch goes by, in Unix milliseconds."""
+        return clock(await self._registry.using(name, Handle.heads))
+
+    async def ticket(self, name: str) -> Ticket:
+        """One that no shard finds stale now. A damaged sketch gives one too, to be deleted with."""
+
+        async def issue(handle: Handle) -> Ticket:
+            heads = await handle.heads()
+            time = max(clock(heads), *(head.forgotten + 1 for head in heads))
+            return Ticket(handle.record.generation, time)
+
+        try:
+            return await self._registry.using(name, issue)
+        except DamagedError:
+            record = (await self._catalog.look_up(name)).record
+            return Ticket(record.generation if record else _LOST, 0)
+
     async def describe(self, name: str) -> Description:
         async def count(handle: Handle) -> Description:
             return Description(
@@ -101,24 +127,51 @@ class Store:
         name: str,
         read: Callable[[Spec], Awaitable[Batch]],
         idempotency: Idempotency | None = None,
+        ticket: Ticket | None = None,
+        move: Move | None = None,
     ) -> Receipt:
         """Log the batch that `read` gives. It is called again if the sketch was created anew."""
 
         async def write(handle: Handle) -> Receipt:
-            return await handle.append(await read(handle.spec), idempotency)
+            terms = terms_of(handle.record.generation, idempotency, ticket, move)
+            return await handle.append(await read(handle.spec), terms)
 
         return await self._registry.using(name, write)
 
     async def merge(
-        self, name: str, snapshot: bytes, subtract: bool, idempotency: Idempotency | None = None
+        self,
+        name: str,
+        snapshot: bytes,
+        subtract: bool,
+        idempotency: Idempotency | None = None,
+        ticket: Ticket | None = None,
+        move: Move | None = None,
     ) -> Receipt:
         """Log a snapshot, to be added or subtracted."""
 
         async def write(handle: Handle) -> Receipt:
-            arguments = handle.spec, snapshot, subtract, idempotency
-            return await handle.write(await self._tasks.in_thread(merge_write, *arguments))
+            terms = terms_of(handle.record.generation, idempotency, ticket, move)
+            return await handle.merge(snapshot, subtract, terms)
 
         return await self._registry.using(name, write)
+
+    async def move(
+        self,
+        name: str,
+        move: Move,
+        idempotency: Idempotency | None = None,
+        ticket: Ticket | None = None,
+    ) -> Receipt:
+        """Move or remove a source, with no updates."""
+
+        async def nothing(spec: Spec) -> Batch:
+            return await self._tasks.in_thread(Batch.encode, spec.settings, [])
+
+        return await self.append(name, nothing, idempotency, ticket, move)
+
+    async def sources(self, name: str, only: str | None = None) -> dict[str, Bookmark]:
+        """Where each source is, in order of name."""
+        return await self._registry.using(name, lambda handle: handle.bookmarks(only))
 
     async def query(
         self, name: str, question: Callable[[AnySketch], T], memo: Hashable | None = None

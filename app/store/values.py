@@ -1,13 +1,18 @@
 """What goes into the store's methods, and what comes out."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Literal, Self
 
+from app.store.errors import InvalidMoveError
 from sketch.errors import SettingsError
 from sketch.settings import Settings
 from sketch.windows import Window
 
 MAX_SHARDS = 256
+MAX_SOURCE_BYTES, MAX_POSITION_BYTES, MAX_NOTE_BYTES = 200, 512, 200
+MAX_LAG = 1e30
+
+LagUnit = Literal["seconds", "bytes", "records"]
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,44 @@ class Idempotency:
 
     key: str
     digest: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class Ticket:
+    """Which sketch a request was meant for, and when it was first sent, in Unix milliseconds.
+
+    Every attempt carries the same ticket. A shard remembers the latest time among the tickets whose
+    idempotency records it has dropped, and refuses any that is no later. Times are compared only
+    with one another, so a wrong clock can get a write refused but never counted twice.
+    """
+
+    generation: str
+    time: int
+
+
+@dataclass(frozen=True, slots=True)
+class Move:
+    """A source's step. The source is new if `start` is `None`, and is removed if `end` is."""
+
+    source: str
+    start: str | None
+    end: str | None
+    note: str | None = None
+    lag: float | None = None
+    lag_unit: LagUnit = "seconds"
+
+    def __post_init__(self) -> None:
+        _check_length("a source's name", self.source, 1, MAX_SOURCE_BYTES)
+        for position in self.start, self.end:
+            _check_length("a position", position, 1, MAX_POSITION_BYTES)
+        _check_length("a note", self.note, 0, MAX_NOTE_BYTES)
+        if self.lag is not None and not 0 <= self.lag <= MAX_LAG:
+            raise InvalidMoveError(f"lag is {self.lag}; give a number from 0 to {MAX_LAG:g}.")
+
+
+def _check_length(what: str, text: str | None, least: int, most: int) -> None:
+    if text is not None and not least <= (size := len(text.encode())) <= most:
+        raise InvalidMoveError(f"{what} has {size} bytes; it must have {least} to {most}.")
 
 
 @dataclass(frozen=True, slots=True)

@@ -16,10 +16,13 @@ from sketch.client.errors import (
     ClientError,
     ConflictError,
     NotFoundError,
+    PositionError,
     RefusedError,
     ServiceError,
+    StaleError,
     UnreachableError,
 )
+from sketch.client.positions import Move, Source
 from sketch.client.replies import Description, Receipt
 
 __all__ = [
@@ -30,9 +33,13 @@ __all__ = [
     "ClientError",
     "ConflictError",
     "Description",
+    "Move",
     "NotFoundError",
+    "PositionError",
     "Receipt",
     "RefusedError",
     "ServiceError",
+    "Source",
+    "StaleError",
     "UnreachableError",
 ]

@@ -39,11 +39,37 @@ class AccessError(ServiceError):
 
 
 class NotFoundError(ServiceError):
-    """404: there is no sketch of that name."""
+    """404: there is no sketch, or no source, of that name."""
 
 
 class ConflictError(ServiceError):
     """409: the sketch exists with other settings."""
+
+
+class PositionError(ConflictError):
+    """409: the source is not where the move starts. Carry on from `position`."""
+
+    @property
+    def source(self) -> str:
+        return str(self.problem["source"])
+
+    @property
+    def position(self) -> str | None:
+        """Where the source is; `None` if the sketch does not know it."""
+        return self.problem.get("stored")
+
+
+class StaleError(ServiceError):
+    """412: the service can no longer tell whether an unanswered attempt was applied."""
+
+    def __str__(self) -> str:
+        if not self.in_doubt:
+            return super().__str__()
+        return (
+            "a write got no answer and may have been applied. It was not repeated, because since "
+            "then its idempotency key may have expired, or the sketch was created anew; "
+            "check the sketch's count of updates before you send it again."
+        )
 
 
 class RefusedError(ServiceError, ValueError):
@@ -59,10 +85,13 @@ _BY_STATUS: dict[int, type[ServiceError]] = {
     403: AccessError,
     404: NotFoundError,
     409: ConflictError,
+    412: StaleError,
     **dict.fromkeys((429, 502, 503, 504), BusyError),
 }
 
 
 def error_for(status: int, problem: dict[str, Any]) -> ServiceError:
+    if status == 409 and "source" in problem:
+        return PositionError(status, problem)
     usual = RefusedError if 400 <= status < 500 else ServiceError
     return _BY_STATUS.get(status, usual)(status, problem)

@@ -26,7 +26,7 @@ _NEVER_SENT = httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout, httpx
 
 
 def exchange(request: httpx.Request, retries: int) -> Steps[httpx.Response]:
-    """The successful response. Every request is safe to repeat: a write carries its key."""
+    """The successful response. A write is safe to repeat by its key and its ticket."""
     in_doubt = False
     attempts = itertools.count()
     while True:

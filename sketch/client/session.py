@@ -1,17 +1,43 @@
 """Where the service is, and how its requests are spelled."""
 
 import re
+import time
 import uuid
 from collections.abc import Callable, Mapping
 from datetime import date, timedelta
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 import httpx
 
+from sketch.client.errors import NotFoundError, StaleError
 from sketch.client.exchange import Steps, document, exchange
 from sketch.client.replies import Json
 from sketch.errors import SketchError
+
+_TICKET_SECONDS = 60  # Renewed this often, a ticket keeps up with the service's clock.
+_TICKET_ATTEMPTS = 3
+_TICKETS_KEPT = 10_000
+
+
+class Ticket(NamedTuple):
+    """Which sketch has a name, and the service's time as of `issued`, a `time.monotonic()`.
+
+    The service refuses a write whose ticket is for a sketch that has been deleted, or is as old as
+    an idempotency key that it has forgotten. So no attempt counts twice, however late it arrives.
+    """
+
+    generation: str
+    time_ms: int
+    issued: float
+
+    @property
+    def age(self) -> float:
+        return time.monotonic() - self.issued
+
+    def header(self) -> dict[str, str]:
+        """For every attempt of a write that starts now."""
+        return {"topsketch-ticket": f"{self.generation}.{self.time_ms + int(1000 * self.age)}"}
 
 
 class Session:
@@ -31,6 +57,7 @@ class Session:
         self._url = _checked_url(url)
         self._access = {} if token is None else {"authorization": f"Bearer {token}"}
         self._retries = retries
+        self._tickets: dict[str, Ticket] = {}
         self.max_request_bytes = max_request_bytes
 
     @property
@@ -60,13 +87,48 @@ class Session:
         return document((yield from self.send("GET", path, query)))
 
     def write(
-        self, path: str, body: bytes, media_type: str, key: str | None, **query: object
-    ) -> Steps[Json]:
-        """Every attempt carries the same idempotency key, so the service applies at most one."""
+        self,
+        method: str,
+        name: str,
+        verb: str,
+        query: Mapping[str, object],
+        *,
+        key: str | None = None,
+        body: bytes | None = None,
+        media_type: str | None = None,
+    ) -> Steps[httpx.Response]:
+        """Every attempt carries the same key and ticket, so the service applies at most one."""
         if key is not None and not re.fullmatch(r"[!-~]{1,200}", key):
             raise SketchError("idempotency_key must be 1 to 200 ASCII characters with no spaces.")
-        headers = {"content-type": media_type, "idempotency-key": key or uuid.uuid4().hex}
-        return document((yield from self.send("POST", path, query, headers, body)))
+        headers = {"idempotency-key": key or uuid.uuid4().hex}
+        headers |= {"content-type": media_type} if media_type else {}
+        ticket, attempts = self._tickets.get(name), 0
+        while True:
+            if ticket is None or ticket.age > _TICKET_SECONDS:
+                ticket = yield from self.new_ticket(name)
+            try:
+                steps = self.send(method, route(name, verb), query, headers | ticket.header(), body)
+                return (yield from steps)
+            except StaleError as error:
+                self._tickets.pop(name, None)
+                ticket, attempts = None, attempts + 1
+                # If every attempt was refused, the write can start afresh.
+                if error.in_doubt or attempts == _TICKET_ATTEMPTS:
+                    raise
+
+    def new_ticket(self, name: str) -> Steps[Ticket]:
+        try:
+            reply = yield from self.get(route(name, "ticket"))
+        except NotFoundError:
+            # Either the sketch is missing, which the write will be told, or the service is of
+            # version 1, which takes no notice of tickets.
+            return Ticket("none", 0, time.monotonic())
+        generation, _, time_ms = reply["ticket"].partition(".")
+        ticket = Ticket(generation, int(time_ms), time.monotonic())
+        if len(self._tickets) >= _TICKETS_KEPT:
+            self._tickets.clear()
+        self._tickets[name] = ticket
+        return ticket
 
 
 def route(name: str, verb: str = "") -> str:

@@ -1,12 +1,14 @@
 """One call of `update`, in as many requests as it needs."""
 
+from collections.abc import Callable
 from typing import Any
 
 import pyarrow as pa
 
 from sketch.client import columns
 from sketch.client.errors import ClientError, RefusedError
-from sketch.client.exchange import Steps
+from sketch.client.exchange import Steps, document
+from sketch.client.positions import Move
 from sketch.client.replies import Description, Receipt
 from sketch.client.session import Session, route
 from sketch.settings import Settings
@@ -24,10 +26,19 @@ class Upload:
     parts and derives the same idempotency key for each.
     """
 
-    def __init__(self, session: Session, name: str, idempotency_key: str | None) -> None:
+    def __init__(
+        self,
+        session: Session,
+        name: str,
+        idempotency_key: str | None,
+        move: Move | None,
+        progress: Callable[[Receipt, int], object] | None,
+    ) -> None:
         self._session = session
         self._name = name
         self._key = idempotency_key
+        self._move = move
+        self._progress = progress or (lambda receipt, uncertain: None)
         self._receipt = Receipt()
 
     def send(self, keys: Any, deltas: Any, times: Any) -> Steps[Receipt]:
@@ -36,7 +47,10 @@ class Upload:
         if key_column is None:
             key_column = columns.canonical_keys((yield from self._settings()), given)
         updates = columns.table(key_column, deltas, times)
-        yield from self._send(updates, whole=True)
+        if self._move:  # No position lies between two halves.
+            yield from self._post(updates, whole=True)
+        else:
+            yield from self._send(updates, whole=True)
         return self._receipt
 
     def _send(self, part: pa.Table, whole: bool = False) -> Steps[None]:
@@ -61,17 +75,24 @@ class Upload:
         key = self._key
         if key is not None and not whole:
             key += f":{start}+{len(part)}"
-        path, body = route(self._name, "updates"), columns.serialize(part)
+        body = columns.serialize(part)
+        query = self._move.as_query() if self._move else {}
         # Named, the column is refused by a sketch with no event clock instead of passed over.
-        time = "time" if "time" in part.column_names else None
+        query["time"] = "time" if "time" in part.column_names else None
+        self._progress(self._receipt, len(part))
         try:
-            reply = yield from self._session.write(path, body, _ARROW, key, time=time)
+            steps = self._session.write(
+                "POST", self._name, "updates", query, key=key, body=body, media_type=_ARROW
+            )
+            reply = document((yield from steps))
         except ClientError as error:
             error.receipt, error.uncertain = self._receipt, len(part) if error.in_doubt else 0
+            self._progress(error.receipt, error.uncertain)
             if start:
                 error.add_note(f"The first {start:,} updates were committed.")
             raise
         self._receipt += Receipt(reply["accepted"], reply.get("late", 0))
+        self._progress(self._receipt, 0)
 
     def _settings(self) -> Steps[Settings]:
         return Description.from_json((yield from self._session.get(route(self._name)))).settings

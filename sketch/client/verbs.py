@@ -7,14 +7,15 @@ the top starts quickly.
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import datetime, timedelta
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 from urllib.parse import quote
 
 from sketch.client import replies
-from sketch.client.errors import NotFoundError
+from sketch.client.errors import NotFoundError, StaleError
 from sketch.client.exchange import Steps, document
+from sketch.client.positions import Move, Source
 from sketch.client.replies import Description, Json, Receipt
 from sketch.client.session import Session, route, spell
 from sketch.items import Estimates, Item, Sign, Top
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 # Proxies commonly refuse a request line over 8 KiB.
 _QUERY_BYTES = 7000
+_SNAPSHOT = "application/octet-stream"
 
 
 class Options(TypedDict, total=False):
@@ -81,9 +83,12 @@ def listing(session: Session) -> Steps[list[Description]]:
 
 
 def delete(session: Session, name: str) -> Steps[None]:
-    """Delete a sketch."""
+    """Delete the sketch that has this name now, and never a later one."""
+    ticket = yield from session.new_ticket(name)
     try:
-        yield from session.send("DELETE", route(name))
+        yield from session.send("DELETE", route(name), None, ticket.header())
+    except StaleError:
+        pass  # It is gone, and the name is another's.
     except NotFoundError as error:
         if not error.in_doubt:  # Otherwise an attempt whose reply was lost has deleted it.
             raise
@@ -97,15 +102,20 @@ def update(
     times: object = None,
     *,
     idempotency_key: str | None = None,
+    move: Move | None = None,
+    progress: Callable[[Receipt, int], object] | None = None,
 ) -> Steps[Receipt]:
     """Add each delta to its key's total, exactly once.
 
     All or nothing, unless it needs several requests: see `ClientError.receipt`. An
-    `idempotency_key` makes the call itself safe to repeat, say after a crash.
+    `idempotency_key` makes the call itself safe to repeat, say after a crash. A `move` does so
+    for good, and keeps the updates in one request. Before and after each request, `progress` is
+    given the receipt so far and the number of further updates that may have been counted.
     """
     from sketch.client.upload import Upload
 
-    return (yield from Upload(session, name, idempotency_key).send(keys, deltas, times))
+    upload = Upload(session, name, idempotency_key, move, progress)
+    return (yield from upload.send(keys, deltas, times))
 
 
 def merge(
@@ -114,9 +124,10 @@ def merge(
     other: Sketch | WindowedSketch | bytes,
     *,
     idempotency_key: str | None = None,
+    move: Move | None = None,
 ) -> Steps[Description]:
     """Add a sketch with the same settings, or its snapshot."""
-    return _merge(session, name, other, idempotency_key, subtract=False)
+    return _merge(session, name, other, idempotency_key, move, subtract=False)
 
 
 def subtract(
@@ -125,9 +136,32 @@ def subtract(
     other: Sketch | WindowedSketch | bytes,
     *,
     idempotency_key: str | None = None,
+    move: Move | None = None,
 ) -> Steps[Description]:
     """Take away a sketch with the same settings, or its snapshot."""
-    return _merge(session, name, other, idempotency_key, subtract=True)
+    return _merge(session, name, other, idempotency_key, move, subtract=True)
+
+
+def move_alone(session: Session, name: str, move: Move) -> Steps[None]:
+    """Move a source with no updates. From a position to itself, that only renews its note."""
+    document((yield from session.write("POST", name, "updates", move.as_query())))
+
+
+def position(session: Session, name: str, source: str) -> Steps[str | None]:
+    """Where a source is; `None` if the sketch does not know it."""
+    reply = yield from session.get(route(name, "sources"), {"source": source})
+    return next((each["position"] for each in reply["sources"]), None)
+
+
+def sources(session: Session, name: str) -> Steps[list[Source]]:
+    """Every source of a sketch, by name."""
+    reply = yield from session.get(route(name, "sources"))
+    return [Source.from_json(each) for each in reply["sources"]]
+
+
+def remove_source(session: Session, name: str, source: str) -> Steps[None]:
+    """Forget a source's position. What it has sent stays counted."""
+    yield from session.write("DELETE", name, "sources", {"source": source})
 
 
 def top(
@@ -223,12 +257,13 @@ def _merge(
     name: str,
     other: Sketch | WindowedSketch | bytes,
     key: str | None,
+    move: Move | None,
     subtract: bool,
 ) -> Steps[Description]:
     body = bytes(other) if isinstance(other, bytes | bytearray | memoryview) else other.to_bytes()
-    path, media_type = route(name, "merge"), "application/octet-stream"
-    reply = yield from session.write(path, body, media_type, key, subtract=subtract)
-    return Description.from_json(reply)
+    query = (move.as_query() if move else {}) | {"subtract": subtract}
+    steps = session.write("POST", name, "merge", query, key=key, body=body, media_type=_SNAPSHOT)
+    return Description.from_json(document((yield from steps)))
 
 
 def _range(span: Range) -> dict[str, object]:

@@ -336,16 +336,17 @@ def inside(sketch: AnySketch) -> Engine | WindowedSketch:
     return engine_of(sketch) if isinstance(sketch, Sketch) else sketch
 
 
-def load(data: bytes, max_bytes: int | None = None) -> AnySketch:
+def load(data: bytes, max_bytes: int | None = None, *, wall_ms: int | None = None) -> AnySketch:
     """Open a snapshot of either kind.
 
     One from the future is refused like an update from there: merged, it would expire everything.
+    `wall_ms` is the present, if this machine's clock is not the one to go by.
     """
     envelope = snapshot.unpack(data)
     if envelope.kind != stored.KIND:
         return Sketch.from_bytes(data, max_bytes)
     ring = stored.restore(envelope, max_bytes)
-    window, wall = ring.window, now()
+    window, wall = ring.window, now() if wall_ms is None else wall_ms
     if ring.newest is not None and ring.newest > window.index(wall + window.lead_ms):
         why = window.too_far_ahead(window.grid.start(ring.newest), wall)
         raise SnapshotError(f"the snapshot's {why}")

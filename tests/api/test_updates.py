@@ -211,3 +211,18 @@ def test_lines_that_curl_ran_together_are_not_one_key(http, create, route):
 
 def test_update_given_in_the_url_is_not_acknowledged(http, create):
     refusal(http.post(f"{create()}/updates?key=7&delta=3"), 422, "body is empty")
+
+
+def test_ticket_is_checked_and_names_one_sketch(http, create):
+    path, other = create(), create()
+    ticket = ok(http.get(f"{path}/ticket"))["ticket"]
+
+    def post(path, ticket):
+        return http.post(f"{path}/updates", json={"key": 1}, headers={"topsketch-ticket": ticket})
+
+    assert ok(post(path, ticket)) == {"accepted": 1}
+    refusal(post(other, ticket), 412, "new ticket")
+    refusal(http.delete(other, headers={"topsketch-ticket": ticket}), 412, "new ticket")
+    for misspelt in "", f"{ticket}000", ticket.replace(".", " "):
+        refusal(post(path, misspelt), 422, "Topsketch-Ticket")
+    assert [ok(http.get(each))["updates"] for each in (path, other)] == [1, 0]

@@ -11,8 +11,9 @@ from pathlib import Path
 
 import pytest
 
-from sketch.client import Client
+from sketch.client import Client, Move
 from tests.compatibility.values import DELTAS, KEYS, sketches, values
+from tests.support.redis import RedisServer
 from tests.support.service import Service, environment
 
 COMMIT = "0e5f147"
@@ -90,3 +91,23 @@ def test_the_release_data_folder_opens_whole(release, tmp_path):
         client.update("plain", KEYS, DELTAS, idempotency_key="once")  # Known, so not counted.
         assert {found.name: client.snapshot(found.name) for found in client.list()} == sketches()
         assert [found.updates for found in client.list()] == [4, 4]
+
+
+@pytest.mark.long
+def test_the_release_and_this_service_share_one_redis(release, tmp_path):
+    with (
+        RedisServer(tmp_path / "redis") as redis,
+        Service(tmp_path / "old", redis_url=redis.url, env=release) as old,
+        Service(tmp_path / "new", redis_url=redis.url) as new,
+        Client(old.url, trust_env=False) as to_old,
+        Client(new.url, trust_env=False) as to_new,
+    ):
+        for name, maker in ("a", to_old), ("b", to_new):
+            maker.create(name, shards=2)
+            to_new.update(name, 1, move=Move("log", None, "1"))
+            for key, clients in (2, [to_old, to_new]), (3, [to_new, to_old]):
+                for client in clients:
+                    client.update(name, key, idempotency_key=str(key))
+            for client in to_old, to_new:
+                assert [item.estimate for item in client.estimate(name, [1, 2, 3])] == [1, 1, 1]
+            assert to_new.position(name, "log") == "1"

@@ -1,4 +1,4 @@
-"""The history behind tests/golden/store-1, which every later release must be able to open.
+"""The history behind tests/golden/store-*, which every later release must be able to open.
 
 `python -m tests.store.golden FOLDER` writes such a folder, for when the format gets a new version.
 """
@@ -12,7 +12,7 @@ from pathlib import Path
 import redis
 
 from app.server.valkey import EmbeddedServer
-from app.store import Spec, Store, StoreConfig
+from app.store import Move, Spec, Store, StoreConfig
 from sketch import Sketch, WindowedSketch
 from sketch.settings import Settings
 from sketch.windows import Window
@@ -21,6 +21,7 @@ from tests.store.steps import BRISK, send, until
 DAY, START = 86_400, 1_700_000_000
 WORDS = Spec(Settings(k=1, key_type="text"), shards=2)
 DAYS = Spec(Settings(k=1, universe=1000, decimals=1), window=Window("1d", 3, "event"))
+MOVE = Move("shop.log", None, "byte 4", "line 1", 12, "bytes")  # Since version 2.
 
 
 def expected() -> dict[str, Sketch | WindowedSketch]:
@@ -41,7 +42,7 @@ async def _play(url: str, client: redis.Redis) -> None:
         milk = Sketch(**WORDS.settings.as_dict())
         milk.update("milk", 3)
         await store.merge("words", milk.to_bytes(), subtract=True)
-        await send(store, "tea", 2, name="words")
+        await send(store, "tea", 2, name="words", move=MOVE)
         await send(store, 2, -1, START + 2 * DAY, name="days")
 
 

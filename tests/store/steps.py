@@ -30,12 +30,13 @@ async def send(
     *,
     name: str = "s",
     key: str | None = None,
+    **conditions: Any,
 ) -> Receipt:
     async def read(spec: Spec) -> Batch:
         return Batch.encode(spec.settings, keys, deltas, times)
 
     digest = repr((keys, deltas, times)).encode() if key else b""
-    return await store.append(name, read, Idempotency(key, digest) if key else None)
+    return await store.append(name, read, Idempotency(key, digest) if key else None, **conditions)
 
 
 async def send_patiently(store: Store, keys: Any, deltas: Any = 1) -> Receipt:
@@ -84,5 +85,7 @@ async def fails(step: Any, error: type[StoreError] = StoreError) -> bool:
 async def fold(server: RedisServer, name: str = "s") -> None:
     """Have a passing worker fold every shard of a sketch."""
     logs = server.client.keys(f"topsketch:*:{name}:*:log")
+    loose = server.client.keys(f"topsketch:*:{name}:*:loose")
     async with Store.open(StoreConfig(server.url, timeout_seconds=30, **BRISK)):
         await until(lambda: not any(map(server.client.xlen, logs)))
+        await until(lambda: not any(server.client.zcount(key, 0, 0) for key in loose))

@@ -22,7 +22,8 @@ SLOTS = 16384
 class RedisServer:
     """Keeps its port and its data from one start to the next. Options are those of redis.conf."""
 
-    def __init__(self, folder: Path, **options: object) -> None:
+    def __init__(self, folder: Path, env: dict[str, str] | None = None, **options: object) -> None:
+        self.env = env or {}
         folder.mkdir(parents=True, exist_ok=True)
         self.folder = folder
         self.options = {"bind": "127.0.0.1", "save": "", "appendonly": "yes"}
@@ -84,6 +85,7 @@ class RedisServer:
             self.process = process = subprocess.Popen(
                 [os.environ.get("TEST_REDIS_SERVER") or server_binary(), *self.arguments, *words],
                 cwd=self.folder,
+                env=os.environ | self.env,
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,

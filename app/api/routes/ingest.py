@@ -11,7 +11,7 @@ from app.api.access import Role
 from app.api.bodies import REPLAYED, Body
 from app.api.dependencies import SKETCH, ForReaders, ForWriters, Name, admit
 from app.api.intake import Intake
-from app.api.parameters import ReadQuery, remembered
+from app.api.parameters import ReadQuery, UpdatesQuery, remembered
 from app.api.problems import Problem
 from app.api.routes import new_router
 from app.api.streams import pour
@@ -24,22 +24,29 @@ router = new_router("ingest")
 @router.post(
     f"{SKETCH}/updates",
     response_model=schemas.Receipt,
-    openapi_extra=docs.as_if_injected(ReadQuery, docs.takes(docs.UPDATES, docs.IDEMPOTENCY_KEY)),
+    openapi_extra=docs.as_if_injected(
+        UpdatesQuery, docs.takes(docs.UPDATES, docs.IDEMPOTENCY_KEY, docs.TICKET)
+    ),
 )
 async def updates(request: Request) -> Response:
     """Apply one batch: all of it, or none.
 
-    Once it is acknowledged, it is stored and the next query sees it.
+    Once it is acknowledged, it is stored and the next query sees it. With a move, the body
+    may be empty.
     """
     service, name = admit(request, Role.WRITE), request.path_params["name"]
-    query = remembered(ReadQuery, request.scope["query_string"])
+    query = remembered(UpdatesQuery, request.scope["query_string"])
     body = Body(request, service)
-    intake = Intake(service, body, query)
+    intake = Intake(service, name, body, query)
     data = await body.read(mend="split it, send it to the stream route")
-    if not data:
+    idempotency = await body.idempotency(data, "updates", query.given, body.media_type, *query.step)
+    if data:
+        read = partial(intake.read, data)
+        receipt = await service.store.append(name, read, idempotency, body.ticket, query.move)
+    elif query.move:
+        receipt = await service.store.move(name, query.move, idempotency, body.ticket)
+    else:
         raise Problem(422, 'the body is empty; send the updates in it, such as {"key": 7}.')
-    idempotency = await body.idempotency(data, "updates", query.given, body.media_type)
-    receipt = await service.store.append(name, partial(intake.read, data), idempotency)
     intake.count(receipt)
     answer = schemas.Receipt.encode(intake.counts)
     return Response(answer, 200, REPLAYED if receipt.replayed else None, "application/json")
@@ -71,7 +78,7 @@ async def stream(
         )
     request.state.loans.take(service.streams)
     body = Body(request, service)
-    intake = Intake(service, body, query)
+    intake = Intake(service, name, body, query)
     request.state.refusals_say = intake.counts
     await pour(service, name, body, intake)
     return schemas.Receipt.model_validate(intake.counts)

@@ -48,10 +48,22 @@ async def describe(service: ForReaders, name: Name) -> schemas.Description:
     return await _description(service, name)
 
 
-@router.delete(SKETCH, status_code=204, response_class=Response)
-async def delete(service: ForWriters, name: Name) -> None:
+@router.delete(
+    SKETCH, status_code=204, response_class=Response, openapi_extra={"parameters": [docs.TICKET]}
+)
+async def delete(request: Request, service: ForWriters, name: Name) -> None:
     """Delete a sketch."""
-    await service.store.delete(name)
+    await service.store.delete(name, Body(request, service).ticket)
+
+
+@router.get(f"{SKETCH}/ticket")
+async def ticket(service: ForReaders, name: Name) -> schemas.Ticket:
+    """A ticket, to send with every attempt of a write or a deletion.
+
+    No attempt can then count twice, however late, or touch a later sketch of the same name.
+    """
+    issued = await service.store.ticket(name)
+    return schemas.Ticket(ticket=f"{issued.generation}.{issued.time}")
 
 
 @router.get("/v1/sketches", response_model_exclude_unset=True)
@@ -72,7 +84,7 @@ async def listing(service: ForReaders) -> schemas.Listing:
 @router.post(
     f"{SKETCH}/merge",
     response_model_exclude_unset=True,
-    openapi_extra=docs.takes(docs.SNAPSHOT, docs.IDEMPOTENCY_KEY),
+    openapi_extra=docs.takes(docs.SNAPSHOT, docs.IDEMPOTENCY_KEY, docs.TICKET),
 )
 async def merge(
     request: Request,
@@ -84,10 +96,12 @@ async def merge(
     """Add a snapshot of a sketch with the same settings, or take it away."""
     body = Body(request, service)
     snapshot = await body.decompressed()
-    idempotency = await body.idempotency(snapshot, "merge", query.subtract)
+    idempotency = await body.idempotency(snapshot, "merge", query.subtract, *query.step)
     # Described first, so that nothing can fail once the merge has landed.
     description = await _description(service, name)
-    receipt = await service.store.merge(name, snapshot, query.subtract, idempotency)
+    receipt = await service.store.merge(
+        name, snapshot, query.subtract, idempotency, body.ticket, query.move
+    )
     if receipt.replayed:
         response.headers.update(REPLAYED)
     return description

@@ -65,6 +65,7 @@ class Replica:
         self._state: State | None = None
         self._heads: list[Head] = []
         self._looked_at = 0  # When `_heads` were asked for: the state has every write before then.
+        self._reached: int | None = None  # What `floor` gave then.
         self._memos: dict[Hashable, Any] = {}
         self._memo_version: Hashable = None
 
@@ -76,13 +77,13 @@ class Replica:
         asked_at: int,
     ) -> T:
         """Answer as of `heads` or later. They were read after `asked_at`, a `monotonic_ns`."""
-        if memo in self._memos and self._memo_version == self._version([h.link for h in heads]):
+        if memo in self._memos and self._memo_version == (self._floor(), *(h.link for h in heads)):
             self._cache.touch(self)
             known: T = self._memos[memo]
             return known
 
         async def ask(state: State, _: list[Head]) -> T:
-            version = self._version([cursor.mark.link for cursor in state.cursors])
+            version = self._reached, *(cursor.mark.link for cursor in state.cursors)
             if version != self._memo_version:
                 self._memos, self._memo_version = {}, version
             memos = self._memos
@@ -112,7 +113,7 @@ class Replica:
     async def _use(self, work: Callable[[State, list[Head]], Awaitable[T]], since: int) -> T:
         async with self._lock:
             state = self._state
-            if state is None or self._looked_at <= since:
+            if state is None or self._looked_at <= since or self._reached != self._floor():
                 state = await self._catch_up()
             try:
                 return await work(state, self._heads)
@@ -126,10 +127,7 @@ class Replica:
         heads = await each([shard.look() for shard in self._shards])
         # Taken out meanwhile, so that a failure halfway leaves nothing behind to be trusted.
         state, self._state = self._state, None
-        loader = Loader(self._spec, self._shards, heads, self._floor(), self._tasks)
-        state = await loader.update(state)
-        self._heads, self._looked_at = heads, looked_at
+        floor = self._floor()
+        state = await Loader(self._spec, self._shards, heads, floor, self._tasks).update(state)
+        self._heads, self._looked_at, self._reached = heads, looked_at, floor
         return state
-
-    def _version(self, links: list[str]) -> Hashable:
-        return self._floor(), *links

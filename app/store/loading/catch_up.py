@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from app.store.loading.state import Cursor, State
 from app.store.loading.verification import read_log, steadily
 from app.store.redis.formats import Blob, UnreadableError
-from app.store.redis.shard import Head, Shard
+from app.store.redis.shard import Head, Shard, latest
 from app.store.tasks import Tasks, each
 from app.store.values import Spec
 from sketch.errors import CounterOverflowError
@@ -31,11 +31,12 @@ class Loader:
         self._shards = shards
         self._heads = heads
         self._tasks = tasks
-        panes = [floor, *(head.newest for head in heads)]
-        self._newest = max((pane for pane in panes if pane is not None), default=None)
+        self._newest = latest(floor, *(head.newest for head in heads))
 
     async def update(self, state: State | None) -> State:
         """A state as of the heads, or of a later checkpoint. `state` is used up."""
+        if state and latest(state.newest, self._newest) != self._newest:
+            state = None  # The clock has stepped back, to panes that this state let expire.
         if not (state and (await self._extend(state) or await self._refill(state))):
             state = await self._load(0, {})
             for index in range(1, len(self._shards)):
@@ -56,8 +57,7 @@ class Loader:
 
     async def _refill(self, state: State) -> bool:
         """Reload a window from the checkpoints, but for the panes that it already has."""
-        newest = state.newest
-        if newest is None or self._newest is None or newest > self._newest:
+        if state.newest is None:
             return False
         # A tail that fits only on top of a kept pane overflows here, and needs the full reload.
         with contextlib.suppress(UnreadableError, _OvertakenError, CounterOverflowError):

@@ -1,4 +1,7 @@
-"""A sketch as of a point in each shard's log. All of this is computation, run in threads."""
+"""A sketch as of a point in each shard's log. All of this is computation, run in threads.
+
+Windows are frozen here: they move on when Redis's clock says so, never by this machine's.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -56,9 +59,10 @@ class State:
         if spec.window is None:
             plain = Sketch.from_bytes(panes[0]) if panes else Sketch(**spec.settings.as_dict())
             return cls(spec, plain, cursors)
-        windowed = WindowedSketch.of(spec.settings, spec.window)
+        windowed = WindowedSketch.of(spec.settings, spec.window).freeze()
         state = cls(spec, windowed, cursors)
-        state.advance(manifest.newest)
+        if spec.window.clock == "event":  # Version 1 noted its own clock in an arrival window's.
+            state.advance(manifest.newest)
         for index, data in panes.items():
             windowed.load_pane(index, data)
         return state
@@ -110,6 +114,7 @@ class State:
                 changed |= self._apply_batches(batches)
                 batches = []
                 other = type(self.sketch).from_bytes(bytes(entry.data))
+                other = other.freeze() if isinstance(other, WindowedSketch) else other
                 changed.update(_panes(other))
                 _add(self.sketch, other, 1 if entry.kind == Kind.ADD else -1)
             if entry.blob:

@@ -8,6 +8,8 @@ from typing import Any, Literal, Self, TypeVar
 
 import msgspec
 
+from app.store.values import LagUnit
+
 VERSION = 1
 PIECE_BYTES = 2**19  # The most that one Redis command carries.
 
@@ -75,6 +77,16 @@ class Manifest(msgspec.Struct, frozen=True):
     mark: Mark
     panes: dict[int, Blob] = {}
     newest: int | None = None
+
+
+class Bookmark(msgspec.Struct, frozen=True, omit_defaults=True):
+    """Where a source is. lua/append.lua stores it as plain JSON, and sets `moved_at`."""
+
+    position: str
+    note: str | None = None
+    lag: float | None = None
+    lag_unit: LagUnit | None = None
+    moved_at: int = 0
 
 
 def token() -> str:

@@ -26,6 +26,8 @@ class ShardKeys(NamedTuple):
     loose: str
     receipts: str
     expiry: str
+    deadlines: str
+    positions: str
 
 
 def is_name(name: str) -> bool:

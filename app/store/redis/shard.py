@@ -12,6 +12,7 @@ from app.store.redis import scripts
 from app.store.redis.formats import (
     PIECE_BYTES,
     Blob,
+    Bookmark,
     Kind,
     Manifest,
     Mark,
@@ -28,6 +29,7 @@ KIB = 1024
 LEASE_SECONDS = 3
 
 _LOOSE_MS = 120_000  # Pieces whose writer died are swept after this long.
+_VERSION_1_KEEP_SECONDS = 600  # What it promised of an idempotency record, unless set otherwise.
 _RESTORE = "restore Redis from a backup, or delete the sketch and merge a snapshot into a new one"
 
 
@@ -46,6 +48,8 @@ class Head(NamedTuple):
     checkpoint_age_ms: int
     newest: int | None  # The newest pane that was written to.
     oldest: int | None  # The oldest pane of the checkpoint.
+    now: int  # The clock of the shard's server, in Unix milliseconds.
+    forgotten: int  # The time of the latest ticket whose idempotency record has expired.
 
     @property
     def mark(self) -> Mark:
@@ -54,6 +58,10 @@ class Head(NamedTuple):
     @property
     def backlog_bytes(self) -> int:
         return (self.offset - self.base_offset) * KIB
+
+
+def latest(*panes: int | None) -> int | None:
+    return max((pane for pane in panes if pane is not None), default=None)
 
 
 class Reply(NamedTuple):
@@ -75,6 +83,7 @@ class Shard:
     def __init__(
         self, link: Link, config: StoreConfig, name: str, generation: str, index: int, shards: int
     ) -> None:
+        self.name = name
         self.index = index
         self.keys = shard_keys(name, generation, index, shards)
         self._link = link
@@ -121,12 +130,14 @@ class Shard:
             "pieces": _fields(after - before),
             "retired": _fields([*(before - after), *folded]),
             "oldest": min(new.panes, default=None) if expires else None,
+            "newest": new.newest,
         }
         await self._step(scripts.PUBLISH, request, self._sealed(new))
 
     async def tidy(self) -> Head:
         """Free what is loose or expired."""
-        request = {"keep_ms": self._config.idempotency_seconds * 1000}
+        seconds = max(self._config.idempotency_seconds, _VERSION_1_KEEP_SECONDS)
+        request = {"version_1_keep_ms": seconds * 1000}
         while (reply := await self._step(scripts.TIDY, request)).status == "more":
             pass
         return reply.head
@@ -138,6 +149,19 @@ class Shard:
     async def manifest(self) -> Manifest:
         sealed = await self._link.call("HGET", self.keys.pieces, "manifest")
         return decode(sealed, self.keys.pieces, Manifest)
+
+    async def bookmarks(self, source: str | None = None) -> dict[str, Bookmark]:
+        """Where each source of this shard is, or just the one."""
+        if source is None:
+            flat = await self._link.call("HGETALL", self.keys.positions)
+        else:
+            flat = [source.encode(), await self._link.call("HGET", self.keys.positions, source)]
+        await self.look()  # So that a lost key does not pass for an empty one.
+        return {
+            name.decode(): msgspec.json.decode(stored, type=Bookmark)
+            for name, stored in zip(flat[::2], flat[1::2], strict=True)
+            if stored
+        }
 
     async def fetch(self, blob: Blob) -> bytes:
         pieces, crc = [], 0
@@ -176,7 +200,7 @@ class Shard:
             raise UnavailableError("the upload to Redis took too long; nothing was changed")
         head = Head._make(field.decode() if type(field) is bytes else field for field in found)
         # With replicas awaited, a failover may rightly drop what they have not confirmed.
-        if not self._config.wait_replicas or (durable and status in (b"ok", b"repeated")):
+        if not self._config.wait_replicas or (durable and status in (b"ok", b"objected")):
             self._remember(head)
         return Reply(status.decode(), head, *details)
 

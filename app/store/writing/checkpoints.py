@@ -11,7 +11,7 @@ from app.store.loading.cache import Replica
 from app.store.loading.verification import steadily
 from app.store.redis import scripts
 from app.store.redis.formats import token
-from app.store.redis.shard import LEASE_SECONDS, Head, Shard
+from app.store.redis.shard import LEASE_SECONDS, Head, Shard, latest
 from app.store.tasks import Tasks
 from app.store.values import Spec
 from sketch.matrices import planning
@@ -49,8 +49,8 @@ class Folder:
         old = head.backlog_bytes > 0 and head.checkpoint_age_ms >= self._max_age_ms
         expired = False
         if self._window and head.oldest is not None:
-            newest = max(pane for pane in (floor, head.newest, head.oldest) if pane is not None)
-            expired = head.oldest <= newest - self._window.keep
+            newest = latest(floor, head.newest)
+            expired = newest is not None and head.oldest <= newest - self._window.keep
         if (old or expired or head.backlog_bytes > self._threshold) and (task := self._start(head)):
             # One at a time, so that a round over many sketches does not load them all at once.
             await asyncio.wait([task], timeout=LEASE_SECONDS)

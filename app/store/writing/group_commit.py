@@ -1,13 +1,21 @@
 """Group commit: the writes that arrive while one is in flight share the next entry and fsync."""
 
 import asyncio
+import math
 import time
 from collections import deque
-from collections.abc import Awaitable, Callable
 from typing import Any, NamedTuple
 
 from app.store.config import StoreConfig
-from app.store.errors import BacklogError, IdempotencyError, UnavailableError
+from app.store.errors import (
+    BacklogError,
+    LimitError,
+    PositionError,
+    StaleError,
+    StoreError,
+    UnavailableError,
+    UnknownSourceError,
+)
 from app.store.loading.state import State
 from app.store.loading.verification import Entry
 from app.store.redis import scripts
@@ -32,21 +40,19 @@ class Pending(NamedTuple):
 
 
 class Writer:
-    """Appends to one shard. `clock` gives the newest pane of the sketch's other shards."""
+    """Appends to one shard."""
 
     def __init__(
         self,
         spec: Spec,
         shard: Shard,
         folder: Folder,
-        clock: Callable[[], Awaitable[int | None]],
         config: StoreConfig,
         tasks: Tasks,
     ) -> None:
         self._spec = spec
         self._shard = shard
         self._folder = folder
-        self._clock = clock
         self._config = config
         self._tasks = tasks
         self._queue: deque[Pending] = deque()
@@ -75,17 +81,17 @@ class Writer:
             self._draining = False
 
     def _next_group(self) -> list[Pending]:
-        """The longest run of the queue that fits an entry and repeats no idempotency key."""
+        """The longest run of the queue that fits an entry and repeats no key or source."""
         group = [self._queue.popleft()]
         first = group[0].write
-        size, keys = first.nbytes, {first.terms.key}
+        size, claimed = first.nbytes, first.claims
         while self._queue and len(group) < _GROUP_WRITES and not isinstance(first.change, Merge):
             write = self._queue[0].write
             size += write.nbytes
-            repeated = write.terms.key is not None and write.terms.key in keys
-            if repeated or size > PIECE_BYTES or isinstance(write.change, Merge):
+            claims = write.claims
+            if claims & claimed or size > PIECE_BYTES or isinstance(write.change, Merge):
                 break
-            keys.add(write.terms.key)
+            claimed |= claims
             group.append(self._queue.popleft())
         return group
 
@@ -120,12 +126,36 @@ class Writer:
             if detail is None:
                 unsettled.append(pending)
             elif not pending.receipt.done():
-                settle = pending.write.receipt if reply.status == "ok" else pending.write.replay
+                write = pending.write
                 try:
-                    pending.receipt.set_result(settle(detail))
-                except IdempotencyError as error:
+                    ok = reply.status == "ok"
+                    receipt = write.receipt(detail) if ok else self._objected(write, *detail)
+                except StoreError as error:
                     pending.receipt.set_exception(error)
+                else:
+                    pending.receipt.set_result(receipt)
         return unsettled
+
+    def _objected(self, write: Write, reason: bytes, found: bytes) -> Receipt:
+        """The first receipt of a write that is a repeat. Any other objection is raised."""
+        source = write.terms.move.source if write.terms.move else ""
+        match reason:
+            case b"repeated":
+                return write.replay(found)
+            case b"elsewhere":
+                raise PositionError(source, found.decode() or None)
+            case b"unknown":
+                raise UnknownSourceError(f"the sketch has no source named {source!r}.")
+            case b"crowded":
+                raise LimitError(
+                    f"the limit of {self._config.max_sources} sources is reached; "
+                    "remove one, or raise TOPSKETCH_MAX_SOURCES."
+                )
+        raise StaleError(
+            "since this write's ticket was issued, the sketch was created anew or idempotency keys "
+            "have expired, so it was not applied now; unless an earlier attempt got no answer, "
+            "send it with a new ticket."
+        )
 
     async def _append(self, writes: list[Write]) -> Reply:
         large = writes[0].nbytes > PIECE_BYTES
@@ -141,7 +171,8 @@ class Writer:
             "max_bound": self._max_counter // BOUND_UNIT,
             "max_backlog": max(self._config.max_backlog_bytes // KIB, 1),
             "max_keys": self._config.max_idempotency_keys,
-            "newest": await self._clock(),
+            "max_sources": self._config.max_sources,
+            "keep_ms": math.ceil(self._config.idempotency_seconds * 1000),
         }
         if entry.kind == Kind.BATCH and len(entry.data) <= PIECE_BYTES:
             return await self._insist(request, seal(entry.kind, entry.data, link), entry)
@@ -163,7 +194,7 @@ class Writer:
         while True:
             reply = await self._shard.append(request, body)
             self._folder.consider(reply.head)
-            if reply.status in ("ok", "repeated", "keys"):
+            if reply.status in ("ok", "objected", "keys"):
                 return reply
             if reply.status == "backlog":
                 if time.monotonic() > deadline:

@@ -5,17 +5,18 @@ import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
-from app.store.errors import IdempotencyError
-from app.store.redis.formats import Kind
-from app.store.values import Idempotency, Receipt, Spec
+from app.store.errors import IdempotencyError, InvalidMoveError
+from app.store.redis.formats import Bookmark, Kind
+from app.store.redis.shard import latest
+from app.store.values import Idempotency, Move, Receipt, Spec, Ticket
 from sketch import windows
 from sketch.counters import snapshot
 from sketch.errors import MismatchError
-from sketch.updates import times
 from sketch.updates.batch import Batch
 from sketch.windows import Window, WindowedSketch
 
@@ -25,15 +26,32 @@ BOUND_UNIT = 2**11
 FEW_UPDATES = 256
 
 
+class Now(NamedTuple):
+    """Redis's time in Unix milliseconds, and the pane that a window has reached on any shard."""
+
+    ms: int
+    pane: int | None
+
+
+class Step(msgspec.Struct, omit_defaults=True):
+    """A `Move` as lua/append.lua reads it."""
+
+    source: str
+    start: str | None = None
+    target: Bookmark | None = None
+
+
 class Terms(msgspec.Struct, omit_defaults=True):
-    """What lua/append.lua needs to know of one write, to deduplicate it and count what is late."""
+    """What lua/append.lua needs to know of one write, to apply it once and count what is late."""
 
     count: int
     key: str | None = None
     digest: str | None = None
+    ticket: int | None = None
+    move: Step | None = None
     newest: int | None = None
     late: int = 0  # By the write's own newest time.
-    panes: list[tuple[int, int]] = []  # The rest, by pane, on an event clock.
+    panes: list[tuple[int, int]] = []  # The rest, by pane.
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,6 +68,12 @@ class Write:
     change: Batch | Merge
     nbytes: int
     terms: Terms
+
+    @property
+    def claims(self) -> set[tuple[str, str]]:
+        """What no other write of the same entry may touch."""
+        key, move = self.terms.key, self.terms.move
+        return ({("key", key)} if key else set()) | ({("source", move.source)} if move else set())
 
     def receipt(self, late: int) -> Receipt:
         return Receipt(self.terms.count - late, late)
@@ -74,32 +98,65 @@ class Payload:
     gross: int
 
 
-def batch_write(spec: Spec, batch: Batch, idempotency: Idempotency | None) -> Write:
-    terms = _terms(len(batch), idempotency)
-    if spec.window:
-        batch = _timely(spec.window, spec.window.admit(batch, times.now()), terms)
+def terms_of(
+    generation: str, idempotency: Idempotency | None, ticket: Ticket | None, move: Move | None
+) -> Terms:
+    """The conditions of a write to the sketch of this generation."""
+    terms = Terms(0)
+    if idempotency:
+        key = idempotency.key.encode(errors="surrogatepass")
+        terms.key, terms.digest = _shorten(key, 12), _shorten(idempotency.digest, 6)
+    if move:
+        terms.move = Step(move.source, move.start)
+        if move.end is not None:
+            unit = None if move.lag is None else move.lag_unit
+            terms.move.target = Bookmark(move.end, move.note, move.lag, unit)
+    if ticket and ticket.generation != generation:
+        terms.ticket = 0  # Stale on any shard, unless a restore has brought its record along.
+    elif ticket and not (move and move.end):  # A position tells a retry apart however late it is.
+        terms.ticket = ticket.time
+    return terms
+
+
+def batch_write(spec: Spec, batch: Batch, terms: Terms, now: Now | None) -> Write:
+    """`now` is needed if the sketch has a window."""
+    terms.count = len(batch)
+    if terms.count:
+        _require_progress(terms.move)
+    if spec.window and now:
+        batch = _timely(spec.window, batch, terms, now)
     elif batch.times is not None:
         batch = batch.at(None)
     batch = batch.combined() if len(batch) > FEW_UPDATES else batch
     return Write(batch, batch.nbytes, terms)
 
 
-def _timely(window: Window, batch: Batch, terms: Terms) -> Batch:
-    """Note the batch's panes in `terms`, and drop what its own newest time makes late."""
+def _timely(window: Window, batch: Batch, terms: Terms, now: Now) -> Batch:
+    """Time the batch, note its panes in `terms`, and drop what its own newest time makes late."""
+    batch = window.admit(batch, _wall_ms(window, now))
     if batch.times is None or len(batch) == 0:
         return batch
-    terms.newest = window.index(int(batch.times.max()))
-    if window.clock == "event":
-        late = window.late(batch, None)
-        panes, counts = np.unique(window.grid.panes_at(batch.times[~late]), return_counts=True)
-        terms.late = int(late.sum())
-        terms.panes = list(zip(panes.tolist(), counts.tolist(), strict=True))
-        batch = batch.take(~late) if terms.late else batch
-    return batch
+    terms.newest = latest(now.pane, window.index(int(batch.times.max())))
+    if window.clock == "arrival":
+        terms.panes = [(window.index(int(batch.times[0])), len(batch))]
+        return batch
+    late = window.late(batch, None)
+    panes, counts = np.unique(window.grid.panes_at(batch.times[~late]), return_counts=True)
+    terms.late = int(late.sum())
+    terms.panes = list(zip(panes.tolist(), counts.tolist(), strict=True))
+    return batch.take(~late) if terms.late else batch
 
 
-def merge_write(spec: Spec, data: bytes, subtract: bool, idempotency: Idempotency | None) -> Write:
+def _wall_ms(window: Window, now: Now) -> int:
+    """If the clock has stepped back, what arrives goes in the newest pane until it catches up."""
+    if window.clock == "arrival" and now.pane is not None:
+        return max(now.ms, window.grid.start(now.pane))
+    return now.ms
+
+
+def merge_write(spec: Spec, data: bytes, subtract: bool, terms: Terms, now: Now | None) -> Write:
     """Refuses whatever could not be applied later."""
+    _require_progress(terms.move)
     # The header first: a snapshot like the sketch needs no more memory than the sketch may have.
     envelope = snapshot.unpack(data)
     spec.settings.require_same(envelope.settings())
@@ -109,8 +166,9 @@ def merge_write(spec: Spec, data: bytes, subtract: bool, idempotency: Idempotenc
         )
     if spec.window:
         spec.window.require_same(Window.from_dict(envelope.header.get("window")))
-    other, terms = windows.load(data), _terms(0, idempotency)
-    terms.newest = other.newest if isinstance(other, WindowedSketch) else None
+    other = windows.load(data, wall_ms=_wall_ms(spec.window, now) if spec.window and now else None)
+    if isinstance(other, WindowedSketch) and now:
+        terms.newest = latest(now.pane, other.freeze().newest)
     return Write(
         Merge(Kind.SUBTRACT if subtract else Kind.ADD, data, windows.inside(other).peak()),
         len(data),
@@ -130,11 +188,12 @@ def bound_units(magnitude: int) -> int:
     return -(-magnitude // BOUND_UNIT)
 
 
-def _terms(count: int, idempotency: Idempotency | None) -> Terms:
-    if idempotency is None:
-        return Terms(count)
-    key = idempotency.key.encode(errors="surrogatepass")
-    return Terms(count, _shorten(key, 12), _shorten(idempotency.digest, 6))
+def _require_progress(move: Step | None) -> None:
+    if move and move.target and move.target.position == move.start:
+        raise InvalidMoveError(
+            "the source would stay where it is, so a repeat of this write would count again; "
+            "move it to a new position."
+        )
 
 
 def _shorten(data: bytes, size: int) -> str:

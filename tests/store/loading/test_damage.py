@@ -42,6 +42,7 @@ async def assert_refused(*stores):
     for store in stores:
         assert await fails(store.query("s", lambda sketch: sketch.copy(), "memo"), DamagedError)
         assert await fails(send(store, 1), DamagedError)
+        assert await fails(store.sources("s"), DamagedError)
 
 
 def flipped(data):
@@ -68,7 +69,7 @@ async def test_evicted_or_overwritten_key_is_reported(server, warm, worker, part
     await assert_refused(warm, await worker())
 
 
-@pytest.mark.parametrize("field", ["updates", "bound", "newest", "offset"])
+@pytest.mark.parametrize("field", ["updates", "bound", "newest", "offset", "forgotten"])
 async def test_altered_head_is_reported(server, warm, worker, field):
     server.client.hset(key_of(server, "head"), field, 12345)
     await assert_refused(warm, await worker())

@@ -113,7 +113,7 @@ async def test_write_whose_reply_is_lost_is_not_repeated(server, worker, key):
 
 
 async def test_idempotency_keys_are_capped_and_expire_without_traffic(server, worker):
-    store = await worker(max_idempotency_keys=3000)
+    store = await worker(max_idempotency_keys=3000, idempotency_seconds=0.05)
     await store.create("s", SPEC)
     await asyncio.gather(*(send(store, 1, key=str(n)) for n in range(3000)))
     keyed, bare = await asyncio.gather(
@@ -122,18 +122,31 @@ async def test_idempotency_keys_are_capped_and_expire_without_traffic(server, wo
     assert isinstance(keyed, BacklogError) and bare == Receipt(1)
     assert (await send(store, 1, key="0")).replayed
 
-    await worker(idempotency_seconds=0.05, **BRISK)
-    await until(lambda: server.client.xlen(key_of(server, "expiry")) == 0)
+    await worker(**BRISK)
+    await until(lambda: server.client.zcard(key_of(server, "deadlines")) == 1)
     assert server.client.hlen(key_of(server, "receipts")) == 1
     assert await send(store, 1, key="one more") == Receipt(1)
     assert await held(store) == local((1, 3002))
 
 
-async def test_upkeep_keeps_idempotency_keys_for_their_time(server, store):
+async def test_each_idempotency_key_is_kept_for_the_time_it_was_promised(server, store, worker):
     await store.create("s", SPEC)
-    await send(store, 1, key="k")
-    await fold(server)
-    assert (await send(store, 1, key="k")).replayed
+    await send(store, 1, key="lasting")
+    forgetful = await worker(idempotency_seconds=0.05, **BRISK)
+    await send(forgetful, 1, key="brief")
+    await until(lambda: server.client.hlen(key_of(server, "receipts")) < 3)
+    assert (await send(forgetful, 1, key="lasting")).replayed
+    assert not (await send(store, 1, key="brief")).replayed
+
+
+async def test_ticket_from_the_future_makes_no_other_stale(server, worker):
+    store = await worker(idempotency_seconds=0.05, **BRISK)
+    await store.create("s", SPEC)
+    ticket = await store.ticket("s")
+    await send(store, 1, key="fast", ticket=replace(ticket, time=ticket.time + 3_600_000))
+    await send(store, 1, key="unticketed")
+    await until(lambda: server.client.hlen(key_of(server, "receipts")) < 3)
+    assert await send(store, 1, key="right", ticket=ticket) == Receipt(1)
 
 
 async def test_merges_add_and_subtract_once(server, store, worker):

@@ -1,18 +1,43 @@
--- Log a group of writes as one entry, ARGV[2], and record their idempotency keys: all or nothing.
+-- Log a group of writes as one entry, ARGV[2], record their idempotency keys and move their
+-- sources: all or nothing. No two writes of a group have the same key or the same source.
 
 local head, fault = inspect()
 if fault then return fault end
 
-local keys, earlier, repeated = {}, {}, false
-for i, write in ipairs(request.writes) do
-  earlier[i] = write.key and redis.call('HGET', RECEIPTS, write.key) or false
-  repeated = repeated or earlier[i]
-  keys[#keys + 1] = write.key
+local keys, latest_ticket, sources = {}, 0, head.sources
+
+-- Why a write is not to be applied, or false.
+local function objection(write)
+  local record = write.key and redis.call('HGET', RECEIPTS, write.key)
+  if record then return {'repeated', record} end
+  if write.ticket and write.ticket <= head.forgotten then return {'stale', ''} end
+  local move = write.move
+  if not move then return false end
+  local stored = redis.call('HGET', POSITIONS, move.source)
+  local position = stored and cjson.decode(stored).position
+  if not move.target then
+    return not stored and {'unknown', ''}
+  elseif position ~= (move.start or false) then
+    return {'elsewhere', position or ''}
+  elseif not stored then
+    sources = sources + 1
+    return sources > request.max_sources and {'crowded', ''}
+  end
+  return false
 end
-if repeated then
+
+local objections, objected = {}, false
+for i, write in ipairs(request.writes) do
+  objections[i] = objection(write)
+  objected = objected or objections[i]
+  if write.key then
+    keys[#keys + 1], latest_ticket = write.key, math.max(latest_ticket, write.ticket or 0)
+  end
+end
+if objected then
   -- WAIT covers only what precedes this connection's last write, so make one.
   save(head)
-  return {'repeated', summary(head), earlier}
+  return {'objected', summary(head), objections}
 end
 
 if head.offset - head.base_offset >= request.max_backlog then return {'backlog', summary(head)} end
@@ -34,10 +59,6 @@ elseif bound > request.max_bound then
   return {'bound', summary(head)}
 end
 
-local function later(pane, other)
-  return pane and other and math.max(pane, other) or pane or other
-end
-
 local newest, lates, accepted = later(head.newest, request.newest), {}, {}
 for i, write in ipairs(request.writes) do
   newest = later(newest, write.newest)
@@ -56,12 +77,26 @@ local entry = {'after', after, 'link', head.link, 'body', ARGV[2]}
 if redis.pcall('XADD', LOG, entry_id(head), unpack(entry)).err then return {'missing', 'log'} end
 redis.call('SETRANGE', TRAIL, trail_position(head.seq), head.link)
 fasten(request.pieces)
+
+local now = now_ms()
 for i, write in ipairs(request.writes) do
   if write.key then
     local receipt = string.format('%s %d %d', write.digest, accepted[i], lates[i])
     redis.call('HSET', RECEIPTS, write.key, receipt)
   end
+  local move = write.move
+  if move and move.target then
+    move.target.moved_at = now
+    head.sources = head.sources + redis.call('HSET', POSITIONS, move.source, cjson.encode(move.target))
+  elseif move then
+    head.sources = head.sources - redis.call('HDEL', POSITIONS, move.source)
+  end
 end
-if #keys > 0 then redis.call('XADD', EXPIRY, '*', 'keys', table.concat(keys, ' ')) end
+if #keys > 0 then
+  -- Forgetting a ticket that is still in the future would make everyone else's stale.
+  local deadline = whole(math.max(now, latest_ticket) + request.keep_ms)
+  local group = string.format('%d %d ', latest_ticket, head.seq) .. table.concat(keys, ' ')
+  head.deadlines = head.deadlines + redis.call('ZADD', DEADLINES, deadline, group)
+end
 save(head)
 return {'ok', summary(head), lates}

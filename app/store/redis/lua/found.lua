@@ -10,6 +10,7 @@ redis.call('HSET', RECEIPTS, '', '')
 
 local head = {link = request.link, checkpoint = request.checkpoint}
 for _, name in ipairs(NUMBERS) do head[name] = 0 end
+for _, name in ipairs(ADDED) do head[name] = 0 end
 head.folded_at = now_ms()
 save(head)
 return {'ok', summary(head)}

@@ -1,7 +1,7 @@
 -- Precedes every script that works on a shard. Redis does not undo a script that fails halfway, so
 -- each one checks everything first and writes last. The first element of a reply is its status.
 
-local HEAD, LOG, TRAIL, PIECES, LOOSE, RECEIPTS, EXPIRY = unpack(KEYS)
+local HEAD, LOG, TRAIL, PIECES, LOOSE, RECEIPTS, EXPIRY, DEADLINES, POSITIONS = unpack(KEYS)
 local request = cjson.decode(ARGV[1])
 
 -- The trail is a ring that holds the links of the latest entries, folded or not.
@@ -15,6 +15,11 @@ end
 local function now_ms()
   local time = redis.call('TIME')
   return time[1] * 1000 + math.floor(time[2] / 1000)
+end
+
+-- Of two panes, either of which may be nil.
+local function later(pane, other)
+  return pane and other and math.max(pane, other) or pane or other
 end
 
 local function entry_id(mark)
@@ -57,10 +62,13 @@ local NUMBERS = {
   'pieces', 'receipts',
 }
 local PANES = {'newest', 'oldest'}
+-- Version 2 added these fields, and the keys that two of them count. They have a checksum of their
+-- own, so that a service of version 1 can work on the same shard during an upgrade.
+local ADDED = {'forgotten', 'deadlines', 'sources'}
 
-local function flatten(head)
+local function flatten(head, ...)
   local flat = {}
-  for _, names in ipairs({TOKENS, NUMBERS, PANES}) do
+  for _, names in ipairs({...}) do
     for _, name in ipairs(names) do
       local value = head[name] or ''
       flat[#flat + 1] = name
@@ -71,17 +79,24 @@ local function flatten(head)
 end
 
 local function save(head)
-  local flat, checksum = flatten(head)
-  redis.call('HSET', HEAD, 'checksum', checksum, unpack(flat))
+  if not head.checksum2 then
+    redis.call('ZADD', DEADLINES, '+inf', '')
+    redis.call('HSET', POSITIONS, '', '')
+  end
+  local flat, checksum = flatten(head, TOKENS, NUMBERS, PANES)
+  local added, checksum2 = flatten(head, ADDED)
+  for _, word in ipairs(added) do flat[#flat + 1] = word end
+  redis.call('HSET', HEAD, 'checksum', checksum, 'checksum2', checksum2, unpack(flat))
 end
 
 local function read_head()
   local stored, head = redis.pcall('HGETALL', HEAD), {}
   for i = 1, #stored, 2 do head[stored[i]] = stored[i + 1] end
-  local _, checksum = flatten(head)
-  if checksum ~= head.checksum then return nil end
+  if head.checksum ~= select(2, flatten(head, TOKENS, NUMBERS, PANES)) then return nil end
+  if head.checksum2 and head.checksum2 ~= select(2, flatten(head, ADDED)) then return nil end
   for _, name in ipairs(NUMBERS) do head[name] = tonumber(head[name]) end
   for _, name in ipairs(PANES) do head[name] = tonumber(head[name]) end
+  for _, name in ipairs(ADDED) do head[name] = tonumber(head[name]) or 0 end
   return head
 end
 
@@ -94,8 +109,11 @@ local function missing_part(head)
   elseif redis.pcall('STRLEN', TRAIL) ~= math.min(head.seq + 1, TRAIL_LINKS) * LINK_BYTES then
     return 'trail'
   elseif redis.pcall('HLEN', RECEIPTS) ~= head.receipts + 1
-      or redis.call('TYPE', EXPIRY).ok ~= 'stream' then
+      or redis.call('TYPE', EXPIRY).ok ~= 'stream'
+      or head.checksum2 and redis.pcall('ZCARD', DEADLINES) ~= head.deadlines + 1 then
     return 'idempotency records'
+  elseif head.checksum2 and redis.pcall('HLEN', POSITIONS) ~= head.sources + 1 then
+    return 'positions'
   elseif redis.call('TYPE', LOOSE).ok ~= 'zset' then
     return 'list of loose pieces'
   end
@@ -122,9 +140,10 @@ end
 
 -- The fields of `Head`, in order.
 local function summary(head)
+  local now = now_ms()
   return {
     head.seq, head.offset, head.link, head.base_seq, head.base_offset, head.checkpoint,
-    head.updates, head.bound, head.era, now_ms() - head.folded_at,
-    head.newest or false, head.oldest or false,
+    head.updates, head.bound, head.era, math.abs(now - head.folded_at),
+    head.newest or false, head.oldest or false, now, head.forgotten,
   }
 end

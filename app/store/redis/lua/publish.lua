@@ -23,6 +23,8 @@ redis.call('HSET', PIECES, 'manifest', ARGV[2])
 redis.call('XTRIM', LOG, 'MINID', entry_id({offset = mark.offset, seq = mark.seq + 1}))
 head.checkpoint, head.base_seq, head.base_offset = request.checkpoint, mark.seq, mark.offset
 head.folded_at, head.oldest = now_ms(), request.oldest
+-- The panes that this checkpoint left out are gone, so the window must not go back to them.
+head.newest = later(head.newest, request.newest)
 save(head)
-redis.call('HDEL', HEAD, 'lease_holder', 'lease_until')
+redis.call('HDEL', HEAD, 'lease_holder', 'lease_from', 'lease_until')
 return {'ok', summary(head)}
