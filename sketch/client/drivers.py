@@ -1,9 +1,10 @@
 """The two clients: the same verbs, carried out by blocking or by awaiting."""
 
 import asyncio
+import os
 import time
 from collections.abc import Callable, Coroutine
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar, cast
 
 import httpx
@@ -11,11 +12,14 @@ import httpx
 from sketch.client import verbs
 from sketch.client.exchange import Outcome, Steps
 from sketch.client.session import Session
+from sketch.errors import SketchError
 
 P = ParamSpec("P")
 T = TypeVar("T")
 Http = TypeVar("Http", httpx.Client, httpx.AsyncClient)
 Verb = Callable[Concatenate[Session, P], Steps[T]]
+
+_POOLS = httpx.HTTPTransport, httpx.AsyncHTTPTransport
 
 
 class _Driver(Generic[Http]):
@@ -41,8 +45,37 @@ class _Driver(Generic[Http]):
             max_request_bytes: An `update` with more data than this goes in several requests.
             http_options: For httpx's client: `verify`, `proxy`, `headers` and so on.
         """
-        self._http: Http = self._open(timeout=timeout, **http_options)
-        self._session = Session(self._http.build_request, url, token, retries, max_request_bytes)
+        self._connect: Callable[[], Http] = partial(self._open, timeout=timeout, **http_options)
+        given = [http_options.get("transport"), *(http_options.get("mounts") or {}).values()]
+        self._given_pools = [transport for transport in given if isinstance(transport, _POOLS)]
+        # By process. Those of a parent are kept untouched: closing an asyncio connection, as
+        # collecting it may, would take it out of the event loop that the parent still runs.
+        self._by_process: dict[int, Http] = {os.getpid(): self._connect()}
+        self._session = Session(
+            lambda *args, **kwargs: self._http.build_request(*args, **kwargs),
+            url,
+            token,
+            retries,
+            max_request_bytes,
+        )
+
+    @property
+    def _http(self) -> Http:
+        """This process's own connections. On one shared by a fork, answers go to either side."""
+        if (pid := os.getpid()) not in self._by_process:
+            self._leave_given_pools()
+            self._by_process.setdefault(pid, self._connect())
+        return self._by_process[pid]
+
+    def _leave_given_pools(self) -> None:
+        """A transport from the caller cannot be made again, so it must drop its connections."""
+        for transport in self._given_pools:
+            if isinstance(transport, httpx.AsyncHTTPTransport):
+                raise SketchError(
+                    "an AsyncClient with a transport of your own cannot be used across a fork; "
+                    "make it after the fork, or give it verify, proxy or limits instead."
+                )
+            transport.close()  # Only this process's copies of the sockets.
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._session.address!r})"
@@ -95,7 +128,7 @@ def _advance(steps: Steps[T], outcome: Outcome) -> httpx.Request | float | StopI
 
 
 class Client(_Driver[httpx.Client]):
-    """A blocking client. Threads may share one."""
+    """A blocking client. Threads may share one, and it may be used on both sides of a fork."""
 
     _open = httpx.Client
 
