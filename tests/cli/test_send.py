@@ -160,3 +160,18 @@ def test_zone_is_created_followed_and_not_contradicted(topsketch, client, name):
     assert [(i.key, i.estimate) for i in client.top(name, start="2024-05-09")] == [("tea", 2)]
     other = topsketch("send", data, "--name", name, "--zone", "Europe/Paris")
     assert other.status != 0 and "has zone America/New_York" in other.err
+
+
+def test_second_signal_among_the_halves_of_a_block_reports_those_committed(client, relay, name):
+    def interrupt_twice():
+        process.send_signal(signal.SIGINT)
+        process.send_signal(signal.SIGTERM)
+        process.wait()
+
+    data = write("a", "tea\n" * 100)
+    relay.cues = [413, PASS, interrupt_twice]
+    with spawn("send", data, "--name", name, "--url", relay.url) as process:
+        report = process.stderr.read().decode()
+
+    assert f'committed 50 updates to "{name}"; the next 50 got no answer' in report
+    eventually(lambda: totals(client, name) == {"tea": 100})

@@ -4,7 +4,7 @@ import os
 from argparse import Namespace
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
@@ -16,7 +16,6 @@ from app.cli.settings import SETTINGS, WINDOW, new_settings, new_window, require
 from app.cli.sources import Source, open_sources
 from app.cli.terminal import counted, say
 from sketch.client import Client, ClientError, ConflictError, Description, NotFoundError, Receipt
-from sketch.errors import SketchError
 from sketch.settings import Settings
 
 # A mistyped URL should fail within a second or two; a restart in mid-stream should be outlasted.
@@ -26,16 +25,23 @@ _FIRST_RETRIES, _RETRIES = 4, 12
 def run(args: Namespace) -> None:
     sources = open_sources(args.files)
     delivery = Delivery(args)
-    try:
-        with on_interrupt(lambda: say(f"interrupted; {delivery}")):
+    with on_interrupt(lambda: delivery.report("interrupted; ")):
+        try:
             delivery.send(sources)
-    except (ClientError, ValueError, OSError) as error:
-        failure = error if isinstance(error, OSError) else ValueError(str(error))
-        failure.add_note(str(delivery))
-        raise failure from error
-    finally:
-        report_late(delivery.receipt.late)
-    say(str(delivery))
+        except (ClientError, ValueError, OSError, MemoryError) as error:
+            failure = error if isinstance(error, OSError | MemoryError) else ValueError(str(error))
+            failure.add_note(str(delivery))
+            report_late(delivery.account.receipt.late)
+            raise failure from error
+        delivery.report()
+
+
+class Account(NamedTuple):
+    """What has arrived, and what may have. It is replaced whole, so a signal never sees half."""
+
+    receipt: Receipt = Receipt()
+    snapshots: int = 0
+    in_doubt: str | None = None
 
 
 class Delivery:
@@ -43,16 +49,19 @@ class Delivery:
 
     def __init__(self, args: Namespace) -> None:
         self._args = args
-        self.receipt = Receipt()
-        self._merged = 0
-        self._in_doubt: str | None = None
+        self.account = Account()
 
     def __str__(self) -> str:
-        done = counted(self.receipt.accepted, "update")
-        if self._merged:
-            done += f" and {counted(self._merged, 'snapshot')}"
-        doubt = f"; {self._in_doubt} got no answer and may be in too" if self._in_doubt else ""
+        receipt, snapshots, in_doubt = self.account
+        done = counted(receipt.accepted, "update")
+        if snapshots:
+            done += f" and {counted(snapshots, 'snapshot')}"
+        doubt = f"; {in_doubt} got no answer and may be in too" if in_doubt else ""
         return f'committed {done} to "{self._args.name}"{doubt}.'
+
+    def report(self, opening: str = "") -> None:
+        report_late(self.account.receipt.late)
+        say(f"{opening}{self}")
 
     def send(self, sources: Sequence[Source]) -> None:
         """Snapshots go first: a new sketch takes its settings from them."""
@@ -87,27 +96,25 @@ class Delivery:
             self._create(wanted)
 
     def _update(self, client: Client, table: pa.Table) -> None:
-        self._in_doubt = f"the next {len(table):,}"
+        before = self.account
+
+        def note(receipt: Receipt, uncertain: int) -> None:
+            in_doubt = f"the next {uncertain:,}" if uncertain else None
+            self.account = Account(before.receipt + receipt, before.snapshots, in_doubt)
+
         columns = {f"{name}s": table[name] for name in table.column_names}
-        try:
-            self.receipt += client.update(self._args.name, **columns)
-        except ClientError as error:
-            self.receipt += error.receipt
-            self._in_doubt = f"the next {error.uncertain:,}" if error.uncertain else None
-            raise
-        except SketchError:  # Refused before it was sent.
-            self._in_doubt = None
-            raise
-        self._in_doubt = None
+        client.update(self._args.name, **columns, progress=note)
 
     def _merge(self, client: Client, snapshot: bytes, name: str) -> None:
-        self._in_doubt = name
+        before = self.account
+        self.account = before._replace(in_doubt=name)
         try:
             client.merge(self._args.name, snapshot)
         except ClientError as error:
-            self._in_doubt = name if error.in_doubt else None
+            if not error.in_doubt:
+                self.account = before
             raise
-        self._merged, self._in_doubt = self._merged + 1, None
+        self.account = before._replace(snapshots=before.snapshots + 1)
 
     def _find(self) -> Description | None:
         with self._connect(_FIRST_RETRIES) as client, suppress(NotFoundError):
