@@ -94,6 +94,7 @@ class Config(BaseSettings):
     max_line_bytes: Size = MIB
     max_key_bytes: Size = 64 * KIB
     max_nesting: Count = 32
+    max_columns: Count = 16_384
     max_requests: Count = 1024
     max_streams: Count = 32
     max_sketches: Count = StoreConfig.max_sketches

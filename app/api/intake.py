@@ -7,6 +7,7 @@ import pyarrow as pa
 from app import readers
 from app.api.bodies import MAGIC, Body
 from app.api.parameters import ReadQuery
+from app.api.problems import as_parameter
 from app.api.service import Lane, Service
 from app.store import Receipt, Spec
 from sketch.errors import QueryError
@@ -18,7 +19,7 @@ _SHORT_SCHEMA_BYTES = 1024
 
 
 class Intake:
-    """The updates of one request. `counts` holds the fields of its answer so far."""
+    """The updates of one request. `counts` holds the figures of its answer so far."""
 
     def __init__(self, service: Service, name: str, body: Body, query: ReadQuery) -> None:
         self._service = service
@@ -26,9 +27,19 @@ class Intake:
         self._body = body
         self._query = query
         self.counts = {"accepted": 0, "skipped": 0} if query.options.skip_bad else {"accepted": 0}
+        self._warnings: tuple[readers.ReadWarning, ...] = ()
+
+    @property
+    def answer(self) -> dict[str, object]:
+        warnings = [warning.describe(option=as_parameter) for warning in self._warnings]
+        return {**self.counts, "warnings": warnings} if warnings else {**self.counts}
 
     def aim_at(self, spec: Spec) -> readers.ReadOptions:
         """How to read the body for this sketch."""
+        if self._query.options.where:
+            self.counts["left_out"] = 0
+        if self._query.options.pattern is not None:
+            self.counts["unmatched"] = 0
         if spec.window:
             self.counts["late"] = 0
         if spec.window and spec.window.clock == "event":
@@ -44,6 +55,7 @@ class Intake:
         if options.zone and options.time == "time" and _has_times_of_version_1(data):
             options = replace(options, zone=None)
         if chunk := service.inline.read(data, spec.settings, options, hint):
+            self.note(chunk)
             return chunk.batch
         if options.format is None and b"\n" not in data:
             self._body.check_line_breaks(data)
@@ -51,11 +63,19 @@ class Intake:
         lane = service.light if light else service.heavy
         limits = service.read_limits
         chunk = await lane.run(readers.read_whole, data, spec.settings, options, limits, hint)
+        self.note(chunk)
         self._body.hold(chunk.batch.nbytes)
         batch, skipped = await self.usable(lane, chunk, spec, options)
         if options.skip_bad:
             self.counts["skipped"] = skipped
         return batch
+
+    def note(self, chunk: readers.Chunk) -> None:
+        """Take account of the rows that were not asked for, and of the readers' doubts."""
+        self._warnings = chunk.warnings
+        for name, count in ("left_out", chunk.left_out), ("unmatched", chunk.unmatched):
+            if count:
+                self.counts[name] += count
 
     def count(self, receipt: Receipt) -> None:
         self.counts["accepted"] += receipt.accepted

@@ -66,7 +66,7 @@ class Problem(Exception):
             log.error("unexpected error", exc_info=error)
             return cls(500, "the service failed unexpectedly; its log has the cause.")
         if isinstance(error, ReadError):
-            detail = error.describe(option=lambda name: f"?{name}=")
+            detail = error.describe(option=as_parameter)
             return cls(status, detail, line=error.line, position=error.position)
         if isinstance(error, library.UpdateError):
             return cls(status, str(error), position=error.position)
@@ -91,6 +91,10 @@ class Problem(Exception):
             Problem._quiet_until = time.monotonic() + 1
             log.error(self.detail, extra={"path": scope["path"], "status": self.status})
         return Response(self.encode(), self.status, self.headers, MEDIA_TYPE)
+
+
+def as_parameter(option: str) -> str:
+    return f"?{option}="
 
 
 def _describe(fault: dict[str, Any]) -> str:

@@ -78,6 +78,7 @@ class Service:
             line_bytes=config.max_line_bytes,
             key_bytes=config.max_key_bytes,
             nesting=config.max_nesting,
+            columns=config.max_columns,
             block_bytes=config.max_decompressed_bytes,
             spool_bytes=config.max_spool_bytes,
             updates=config.max_batch_updates,

@@ -35,6 +35,7 @@ async def pour(service: Service, name: str, body: Body, intake: Intake) -> None:
                 await _commit(service, name, spec, batch, intake)
             if skipped:
                 intake.counts["skipped"] += skipped
+            intake.note(chunk)
     finally:
         lane.close()
 

@@ -39,7 +39,7 @@ def show(top: Top[Item], limit: int, args: Namespace, span: "Span | None" = None
 
             if span and span.panes:
                 print(span)
-            print_table(top)
+            print_table(top, args.key)
             if top:
                 print(f"\n{_summary(top, limit)}")
     sys.stdout.flush()

@@ -10,7 +10,7 @@ import numpy as np
 
 from app.cli.arguments import flag, given
 from app.cli.progress import showing_progress
-from app.cli.reading import chunks, report_late
+from app.cli.reading import Tally, chunks, report_late
 from app.cli.settings import new_settings, new_window, require_agreement, with_spelling
 from app.cli.sources import Source
 from sketch.core import Sketch, engine_of
@@ -100,12 +100,15 @@ def batches(
     quiet: bool = False,
 ) -> Generator[tuple[Source, Batch], None, None]:
     """One pass over data files, with its progress shown until the generator is closed."""
+    tally = Tally()
     with showing_progress(sources) as progress:
         for source in sources:
             with source.blamed():
                 for chunk in chunks(source, settings, window, args, quiet):
                     yield source, chunk.batch
+                    tally.note(chunk)
                     progress.updates += len(chunk.batch)
+    tally.require_good_rows()
 
 
 def refuse_window_flags(args: Namespace) -> None:

@@ -1,20 +1,31 @@
 """Data files as chunks of updates, read one step ahead of whoever uses them."""
 
+import os
 import queue
 import threading
 from argparse import Namespace
 from collections.abc import Iterator, Mapping
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from typing import TypeVar
 
 from app.cli.arguments import flag, given
 from app.cli.settings import needs_time
 from app.cli.sources import Source
 from app.cli.terminal import counted, say
-from app.readers import Chunk, ReadError, ReadOptions, read
+from app.readers import Chunk, ReadError, ReadLimits, ReadOptions, ReadWarning, read
+from sketch.bytesize import parse_size
 from sketch.settings import Settings
 
 T = TypeVar("T")
+
+_LIMITS = {
+    "line_bytes": "TOPSKETCH_MAX_LINE_BYTES",
+    "key_bytes": "TOPSKETCH_MAX_KEY_BYTES",
+    "nesting": "TOPSKETCH_MAX_NESTING",
+    "columns": "TOPSKETCH_MAX_COLUMNS",
+    "block_bytes": "TOPSKETCH_MAX_DECOMPRESSED_BYTES",
+    "spool_bytes": "TOPSKETCH_MAX_SPOOL_BYTES",
+}
 
 
 def chunks(
@@ -24,21 +35,64 @@ def chunks(
     args: Namespace,
     quiet: bool = False,
 ) -> Iterator[Chunk]:
-    """The file's updates. Skipped rows are reported when it ends, unless `quiet`."""
+    """The file's updates. What gave none, and any doubt, is reported at its end unless `quiet`."""
     flags = given(args, (field.name for field in fields(ReadOptions)))
     flags["zone"] = (window or {}).get("zone")
     options = ReadOptions(**flags, needs_time=needs_time(args, window))
-    skipped, first = 0, None
+    tally = Tally()
     try:
         for chunk in _ahead(_read(source, settings, options)):
-            skipped, first = skipped + chunk.skipped, first or chunk.first_error
+            tally.note(chunk)
             yield chunk
     except ReadError as error:
         raise ValueError(error.describe(option=flag)) from error
     finally:
-        if first is not None and not quiet:
-            why = first.describe(option=flag)
-            say(f"{source.name}: skipped {counted(skipped, 'bad row')}; the first: {why}")
+        for remark in () if quiet else tally.remarks():
+            say(f"{source.name}: {remark}")
+
+
+@dataclass
+class Tally:
+    """What became of the rows of some chunks."""
+
+    good: int = 0
+    skipped: int = 0
+    unmatched: int = 0
+    first_error: ReadError | None = None
+    warnings: tuple[ReadWarning, ...] = ()
+
+    def note(self, chunk: Chunk) -> None:
+        self.good += len(chunk.batch) + chunk.left_out
+        self.skipped += chunk.skipped
+        self.unmatched += chunk.unmatched
+        self.first_error = self.first_error or chunk.first_error
+        self.warnings = chunk.warnings
+
+    def remarks(self) -> Iterator[str]:
+        if self.first_error is not None:
+            why = self.first_error.describe(option=flag)
+            yield f"skipped {counted(self.skipped, 'bad row')}; the first: {why}"
+        if self.unmatched:
+            yield f"left out {counted(self.unmatched, 'line')} that --pattern does not match."
+        for warning in self.warnings:
+            yield f"warning: {warning.describe(option=flag)}"
+
+    def require_good_rows(self) -> None:
+        """An empty answer would pass for the right one."""
+        if self.skipped and not self.good:
+            raise ValueError("every row was bad, so nothing was counted.")
+
+
+def read_limits() -> ReadLimits:
+    """By the service's variables. A file is a stream, so its whole length has no limit."""
+    limits: dict[str, int] = {}
+    for name, variable in _LIMITS.items():
+        if not (value := os.environ.get(variable)):
+            continue
+        if not (name.endswith("bytes") or (value.isascii() and value.isdigit())):
+            raise ValueError(f"{variable} must be a whole number.")
+        limits[name] = parse_size(value, variable)
+    return ReadLimits(**limits)
 
 
 def report_late(count: int) -> None:
@@ -48,7 +102,7 @@ def report_late(count: int) -> None:
 
 def _read(source: Source, settings: Settings, options: ReadOptions) -> Iterator[Chunk]:
     with source.open() as file:
-        yield from read(file, settings, options, hint=source.path)
+        yield from read(file, settings, options, read_limits(), hint=source.path)
 
 
 def _ahead(items: Iterator[T]) -> Iterator[T]:

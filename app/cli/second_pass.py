@@ -60,7 +60,7 @@ def named(
         whole &= second == first
     if whole:
         return relisted(top, (item for item in top if item.key is not None))
-    keys_alone = Namespace(**vars(args) | {"delta": None, "time": None})
+    keys_alone = Namespace(**vars(args) | dict.fromkeys(("delta", "time", "where")))
     supplied = batches(inputs.names, sketch.settings, None, keys_alone)
     with closing(supplied):
         return _named_from((batch for _, batch in supplied), top)

@@ -1,6 +1,7 @@
 """Items as a table with bars."""
 
 from collections.abc import Sequence
+from itertools import zip_longest
 
 from rich.bar import Bar
 from rich.console import Console, RenderableType
@@ -11,11 +12,11 @@ from app.cli.terminal import printable, unnamed
 from sketch.items import Item, Top
 
 _GAP = 2
-_NARROWEST_KEY = 12
+_NARROWEST_KEY, _NARROWEST_PART = 12, 4
 _NARROWEST_BAR, _WIDEST_BAR = 8, 40
 
 
-def print_table(items: Top[Item]) -> None:
+def print_table(items: Top[Item], key_flag: str | None = None) -> None:
     """When the terminal is narrow, keys fold and then bars and shares go. No figure is ever cut."""
     if not items:
         print("No keys to list.")
@@ -26,7 +27,7 @@ def print_table(items: Top[Item]) -> None:
     if any(amount.lower != amount.upper for amount in amounts):
         figures["lower"] = [f"{amount.lower:,f}" for amount in amounts]
         figures["upper"] = [f"{amount.upper:,f}" for amount in amounts]
-    keys = [_key(item, console.encoding) for item in items]
+    keys = _key_columns(items, key_flag, console.encoding)
 
     if shares := items.shares():
         with_shares = figures | {"share": [_percent(share) for share in shares]}
@@ -36,12 +37,14 @@ def print_table(items: Top[Item]) -> None:
     room = console.width - taken
     bars = room >= _NARROWEST_KEY + _GAP + _NARROWEST_BAR and not console.options.ascii_only
     key_room = room - (_GAP + max(_NARROWEST_BAR, room // 5) if bars else 0)
-    key_width = min(max(len("key"), *(key.cell_len for key in keys)), max(key_room, 4))
+    widths = _fitted([max(cell.cell_len for cell in column) for column in keys], key_room)
+    key_width = sum(widths) + _GAP * (len(widths) - 1)
     console.width = max(console.width, taken + key_width)
 
     table = Table(box=None, padding=(0, _GAP, 0, 0), pad_edge=False, header_style="bold")
-    table.add_column("key", overflow="fold", max_width=key_width)
-    columns: list[Sequence[RenderableType]] = [keys, *figures.values()]
+    for column, width in zip(keys, widths, strict=True):
+        table.add_column(column[0], overflow="fold", max_width=width)
+    columns: list[Sequence[RenderableType]] = [*(one[1:] for one in keys), *figures.values()]
     for title in figures:
         table.add_column(title, justify="right", style="" if title == "estimate" else "dim")
     if bars:
@@ -56,10 +59,32 @@ def print_table(items: Top[Item]) -> None:
         print(line.rstrip(" "))
 
 
-def _key(item: Item, encoding: str) -> Text:
-    if item.key is None:
-        return Text(unnamed(item.fingerprint), style="italic dim")
-    key = str(item.key)
+def _key_columns(items: Sequence[Item], key_flag: str | None, encoding: str) -> list[list[Text]]:
+    """Each with its title first: one for each part of `--key src,dst`, if the keys have those."""
+    titles = [title.strip() for title in (key_flag or "").split(",")]
+    tabs = {str(item.key).count("\t") for item in items if item.key is not None}
+    if len(titles) == 1 or tabs != {len(titles) - 1}:
+        titles = ["key"]
+    rows = [[_text(title, encoding) for title in titles]]
+    for item in items:
+        if item.key is None:
+            rows.append([Text(unnamed(item.fingerprint), style="italic dim")])
+        else:
+            parts = str(item.key).split("\t", len(titles) - 1)
+            rows.append([_text(part, encoding) for part in parts])
+    return [list(column) for column in zip_longest(*rows, fillvalue=Text())]
+
+
+def _fitted(widths: list[int], room: int) -> list[int]:
+    """The widest columns give way first."""
+    room -= _GAP * (len(widths) - 1)
+    cap = max(room, _NARROWEST_PART)
+    while cap > _NARROWEST_PART and sum(min(width, cap) for width in widths) > room:
+        cap -= 1
+    return [min(width, cap) for width in widths]
+
+
+def _text(key: str, encoding: str) -> Text:
     shown = printable(key).encode(encoding, "backslashreplace").decode(encoding)
     # Quotes reveal emptiness and outer spaces, and set a key apart from one that it imitates.
     if not key or key != key.strip() or key.startswith(('"', "<unnamed ")):

@@ -65,7 +65,8 @@ def too_long(limit: int, *, line: int | None = None) -> TooLargeError:
     """The refusal of a line, row or JSON record of more than `limit` bytes."""
     return TooLargeError(
         f"the record is longer than the limit of {limit} bytes",
-        "look for an unclosed quote or a missing line break",
+        "look for an unclosed quote or a missing line break, name a list of records inside JSON "
+        "with {records}, or raise TOPSKETCH_MAX_LINE_BYTES",
         line=line,
     )
 
@@ -74,6 +75,6 @@ def too_wide(limit: int, *, line: int | None = None) -> TooLargeError:
     """The refusal of a table of more than `limit` columns."""
     return TooLargeError(
         f"there are more columns than the limit of {limit}",
-        "remove those that are empty or not needed",
+        "remove those that are empty or not needed, or raise TOPSKETCH_MAX_COLUMNS",
         line=line,
     )

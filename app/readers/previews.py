@@ -157,16 +157,17 @@ def _table(head: Head, request: Request) -> Grid:
 
 
 def _columns(source: Iterable[Records], request: Request) -> Grid:
-    """The sound rows among the first records."""
+    """The sound rows among the first records, as far as they have the same columns."""
+    names, rows = None, list[list[object]]()
     for records in _until_cut(source):
-        count = min(records.count, _ROWS_TESTED)
-        sound = [
-            row for row, bad in enumerate(records.flaws.rows(records.count)[:count]) if not bad
-        ]
+        if len(rows) >= _ROWS_TESTED or names not in (None, records.heading.names):
+            break
+        names, count = records.heading.names, min(records.count, _ROWS_TESTED)
         columns = [_texts(records, index, count) for index in records.columns]
-        if sound:
-            return list(records.heading.names), [[one[row] for one in columns] for row in sound]
-    return list(getattr(request.wanted, "names", ())), []
+        bad = records.flaws.rows(records.count)
+        rows += [[one[row] for one in columns] for row in range(count) if not bad[row]]
+    offered: Sequence[str] = getattr(request.wanted, "names", ())
+    return list(names or offered), rows
 
 
 def _texts(records: Records, index: int, count: int) -> list[object]:

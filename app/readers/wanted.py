@@ -16,8 +16,8 @@ class Clues(NamedTuple):
     #: Names that give a header away, and whether the header has to have one of them.
     telling: tuple[str, ...]
     needs_telling: bool
-    #: The name or number of the column that holds numbers, and whether there has to be one.
-    amount: str
+    #: The names or numbers of the columns that make the delta, and whether there has to be one.
+    amounts: tuple[str, ...]
     needs_amount: bool
     #: Whether a single column would do.
     first_only: bool

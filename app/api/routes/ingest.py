@@ -48,7 +48,7 @@ async def updates(request: Request) -> Response:
     else:
         raise Problem(422, 'the body is empty; send the updates in it, such as {"key": 7}.')
     intake.count(receipt)
-    answer = schemas.Receipt.encode(intake.counts)
+    answer = schemas.Receipt.encode(intake.answer)
     return Response(answer, 200, REPLAYED if receipt.replayed else None, "application/json")
 
 
@@ -81,7 +81,7 @@ async def stream(
     intake = Intake(service, name, body, query)
     request.state.refusals_say = intake.counts
     await pour(service, name, body, intake)
-    return schemas.Receipt.model_validate(intake.counts)
+    return schemas.Receipt.model_validate(intake.answer)
 
 
 @router.post("/v1/preview", openapi_extra=docs.takes(docs.LINES))

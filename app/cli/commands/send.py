@@ -11,7 +11,7 @@ import pyarrow as pa
 from app.cli.counting import restore, settings_of
 from app.cli.interrupts import on_interrupt, uninterrupted
 from app.cli.progress import showing_progress
-from app.cli.reading import chunks, report_late
+from app.cli.reading import Tally, chunks, report_late
 from app.cli.settings import SETTINGS, WINDOW, new_settings, new_window, require_agreement
 from app.cli.sources import Source, open_sources
 from app.cli.terminal import counted, say
@@ -85,13 +85,15 @@ class Delivery:
         else:
             settings, window = new_settings(args), new_window(args)
         wanted = settings.as_dict() | (window or {})
+        tally = Tally()
         with showing_progress(files) as progress:
             for source in files:
-                for table in _tables(source, settings, window, args):
+                for table in _tables(source, settings, window, args, tally):
                     target = target or self._create(wanted)
                     with source.blamed(), uninterrupted():
                         self._update(client, table)
                     progress.updates += len(table)
+        tally.require_good_rows()
         if target is None:
             self._create(wanted)
 
@@ -145,9 +147,14 @@ class Delivery:
 
 
 def _tables(
-    source: Source, settings: Settings, window: Mapping[str, object] | None, args: Namespace
+    source: Source,
+    settings: Settings,
+    window: Mapping[str, object] | None,
+    args: Namespace,
+    tally: Tally,
 ) -> Iterator[pa.Table]:
     with source.blamed():
         for chunk in chunks(source, settings, window, args):
+            tally.note(chunk)
             if len(chunk.batch):
                 yield chunk.table

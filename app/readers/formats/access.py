@@ -7,10 +7,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from app.readers.arrays import TEXT, groups, matches, sizes, without
-from app.readers.errors import ReadError
+from app.readers.errors import ReadError, listing
 from app.readers.formats.lines import ByLine
 from app.readers.records import Heading, Records
-from app.readers.wanted import Request
+from app.readers.wanted import Request, number
 from sketch.arrays import Ints
 
 _QUOTED = r'(?:[^"\\]|\\.)*'
@@ -42,8 +42,14 @@ def is_access_line(line: str) -> bool:
 
 
 class AccessLog(ByLine):
-    def __init__(self, request: Request, line: int) -> None:
-        super().__init__(request, line)
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        # Whoever gives a number may be counting as awk does, and the two agree on the first alone.
+        if request.options.format is None and any(map(number, request.wanted.asked)):
+            raise ReadError(
+                f"this is an access log, whose columns are {listing(_HEADING.names)}",
+                "choose by name or, to number its words as awk does, set {delimiter} to whitespace",
+            )
         self._chosen = {index: _HEADING.names[index] for index in request.wanted.columns(_HEADING)}
         needed = {"request" if name in _OF_REQUEST else name for name in self._chosen.values()}
         # Capturing is far slower than matching, so it ends with the last part that is needed.

@@ -87,6 +87,7 @@ class ByLine(Cutter):
         long = first(sizes(lines) > limit) if len(block) > limit else None
         lines = lines[:long]
         for start in range(0, len(lines), _LINES_AT_ONCE):
+            self.request.check()
             part = lines.slice(start, _LINES_AT_ONCE)
             numbers = np.arange(self.line, self.line + len(part))
             self.line += len(part)

@@ -115,7 +115,7 @@ def cutter_for(found: str, head: Head, request: Request) -> Cutter | None:
     """What cuts the lines of `head` from its own first line on; `None` for a table with no rows."""
     options = request.options
     if found == "access":
-        return AccessLog(request, 1)
+        return AccessLog(request)
     if found == "fields":
         return FieldsLog(request)
     if found != "lines":

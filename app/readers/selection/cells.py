@@ -1,5 +1,6 @@
 """A column in use: its values made fit for their role, and the rows in which they are bad."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from uuid import UUID
 
@@ -111,7 +112,7 @@ class Cells:
         role, kind = self.role, None if self.kinds is None else Kind(self.kinds[row])
         counting = ", count it with {keep_empty}" * (role == "key")
         if kind == Kind.ABSENT:
-            return missing(role, self.name, list(records.whole(row)), "field")
+            return _absent(role, self.name, records.whole(row))
         if kind in _KIND_NAMES:
             mend = "give a number or a string" + counting.replace(",", ", or") * (kind == Kind.NULL)
             return ReadError(f"the {role} is {_KIND_NAMES[kind]}", mend)
@@ -120,6 +121,15 @@ class Cells:
             f"the {role} is {state}",
             f"fill it in{counting}, or pass over such rows with {{skip_bad}}",
         )
+
+
+def _absent(role: str, name: str, record: Mapping[str, object]) -> ReadError:
+    error = missing(role, name, list(record), "field")
+    if {"op", "after"} <= record.keys() or {"schema", "payload"} <= record.keys():
+        error.mend += ", or for change events set {format} to debezium"
+    elif any(isinstance(value, list) for value in record.values()):
+        error.mend += ", or a list of records with {records}"
+    return error
 
 
 def _clock_text(values: pa.Array) -> pa.Array:

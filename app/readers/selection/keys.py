@@ -140,5 +140,5 @@ def _no_address(key: pa.Scalar) -> ReadError:
 def _long_key(size: int, limit: int) -> TooLargeError:
     return TooLargeError(
         f"the key is {size} bytes long, over the limit of {limit}",
-        "shorten it, or pass over such rows with {skip_bad}",
+        "shorten it, raise TOPSKETCH_MAX_KEY_BYTES, or pass over such rows with {skip_bad}",
     )

@@ -60,7 +60,7 @@ class Question:
             named=tuple(ways for ways in named if ways[-1]),
             telling=KEY_NAMES,
             needs_telling=options.key is None,
-            amount=self._ways["delta"][-1].names[0] if "delta" in self._ways else "delta",
+            amounts=self._ways["delta"][-1].names if "delta" in self._ways else ("delta",),
             needs_amount="delta" in self._ways,
             first_only=options.delta is None and self.asked <= {"1"},
             words=key_type == "text",

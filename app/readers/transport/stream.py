@@ -102,7 +102,10 @@ class Stream:
 
     def unread(self, data: bytes) -> None:
         """Put `data` back in front."""
-        self._head, self._at = data + self._head[self._at :], 0
+        if self._head.endswith(data, 0, self._at):  # Spares a copy of a whole body.
+            self._at -= len(data)
+        else:
+            self._head, self._at = data + self._head[self._at :], 0
 
     def _take(self, size: int) -> bytes:
         if self._at == len(self._head):

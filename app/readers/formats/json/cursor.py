@@ -111,6 +111,7 @@ class Cursor:
     def _skip_arrived_spaces(self) -> bool:
         skipped = False
         while spaces := self.text.skip(_SPACE):
+            self.request.check()
             self.line, skipped = self.line + spaces.count(b"\n"), True
         return skipped
 

@@ -9,17 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from app.readers.arrays import marking
+from app.readers.arrays import is_bytes, is_text, marking, matches
 from app.readers.errors import ReadError
 from app.readers.formats.json.cursor import Run
 from app.readers.formats.json.objects import Object, as_records, field, parse
 from app.readers.formats.json.scanners import LINE
+from app.readers.formats.json.values import ABSENT
 from app.readers.records import Records
 from app.readers.wanted import Request
 
 _SIDES = {"c": ("after",), "r": ("after",), "u": ("before", "after"), "d": ("before",), "m": ()}
 _FULL = "have the database log old rows whole; in PostgreSQL, ALTER TABLE … REPLICA IDENTITY FULL"
 _UNCHANGED = "__debezium_unavailable_value"  # For a large value that an update did not touch.
+_BASE64 = r"(?:[A-Za-z0-9+/]{4})*[A-Za-z0-9+/]{2}[A-Za-z0-9+/=]{2}"
+_NUMBER = r"\+?\d+(?:[eE]\+?\d+)?"
 
 
 class _LostError(ReadError):
@@ -51,6 +54,11 @@ def change_records(run: Run, request: Request) -> Records:
         records.flaws.flag(marking(found, len(rows)), errors.__getitem__, fatal)
     bare = [at for at, row in enumerate(rows) if signs[at] < 0 and _is_bare(row, records)]
     records.flaws.flag(marking(bare, len(rows)), lambda _: _only_identity())
+    for name, cells in zip(records.heading.names, records.columns.values(), strict=True):
+        if name in request.wanted.clues.amounts and (is_text(cells) or is_bytes(cells)):
+            # Skipping these would leave the few that happen to be all digits, misread.
+            encoded = matches(cells, _BASE64) & ~matches(cells, _NUMBER)
+            records.flaws.flag(encoded, lambda _: _no_scale(), fatal=True)
     return records
 
 
@@ -86,10 +94,21 @@ def _sides(event: Object) -> list[tuple[int, Object]]:
 
 
 def _is_bare(row: Object, records: Records) -> bool:
-    """Whether an old row seems to be its primary key alone, and lacks a column that is read."""
-    if sum(value is not None for value in row.values()) > 1:
+    """Whether an old row seems to be its primary key alone, and lacks a column that is read.
+
+    In a column that cannot be null, Debezium then writes an empty text or 0.
+    """
+    if sum(map(bool, row.values())) > 1:
         return False
-    return any(not isinstance(field(row, name), int | str) for name in records.heading.names)
+    values = [field(row, name) for name in records.heading.names]
+    return None in values or ABSENT in values or ("" in values and len(row) > 2)
+
+
+def _no_scale() -> ReadError:
+    return ReadError(
+        "the delta seems to be a decimal in base64, whose scale only the event's schema gives",
+        "enable the converter's schemas, or set the connector's decimal.handling.mode to string",
+    )
 
 
 def _only_identity() -> ReadError:

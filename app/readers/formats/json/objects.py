@@ -126,4 +126,7 @@ def _one_by_one(run: Run, request: Request, nulls: bool) -> tuple[list[Object], 
 
 
 def _too_deep(limit: int) -> TooLargeError:
-    return TooLargeError(f"the JSON nests deeper than the limit of {limit}", "flatten it")
+    return TooLargeError(
+        f"the JSON nests deeper than the limit of {limit}",
+        "flatten it, or raise TOPSKETCH_MAX_NESTING",
+    )

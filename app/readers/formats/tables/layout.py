@@ -189,7 +189,7 @@ def is_header(row: Row, above: list[Row], clues: Clues) -> bool:
     if (clues.needs_telling or not clues.named) and not row.has(*clues.telling):
         return False
     # Where data has an amount, a row with no number in it is not data: it names groups of columns.
-    has_amount = clues.needs_amount or row.has(clues.amount)
+    has_amount = clues.needs_amount or row.has(*clues.amounts)
     return all(one.is_title_above(row) or (has_amount and not one.has_values) for one in above)
 
 
@@ -222,7 +222,7 @@ def _passes_for_header(model: Row, clues: Clues) -> bool:
         return True  # Either way the user has to choose a column.
     if not model.could_be_header:
         return False
-    if (amount := number(clues.amount)) is not None:
+    if (amount := number(clues.amounts[0])) is not None:
         return bool("".join(model.names[amount : amount + 1]))
     if not clues.words:
         return not re.search(r"\d", model.text)

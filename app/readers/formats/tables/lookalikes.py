@@ -36,7 +36,7 @@ def is_table(head: Head, dialect: Dialect, clues: Clues, *, wary: bool, patient:
         if lenient and not above and is_header(row, [], clues):
             return True
         wide = [one for one in readings if len(one.filled) > 1]
-        wide = [one for one in wide if not above or one.has(clues.amount)]
+        wide = [one for one in wide if not above or one.has(*clues.amounts)]
         if any(is_header(one, above, clues) and one.could_be_header for one in wide):
             return True
         above.append(row)

@@ -1,0 +1,107 @@
+"""Ordinary tables that could be misread without a word."""
+
+from decimal import Decimal
+
+import pytest
+
+from app.readers import ReadOptions, read_whole
+from tests.readers.support import CENTS, TEXT, outcome, pieces, refusal, updates
+
+SALES = {"key": "item", "delta": "qty"}
+
+
+def warnings(text: str, settings=TEXT, **options) -> list[str]:
+    chunk = read_whole(text.encode(), settings, ReadOptions(**options))
+    return [warning.describe("--{}".format) for warning in chunk.warnings]
+
+
+@pytest.mark.parametrize("gap", "\t,;")
+def test_quotes_that_swallow_rows_are_warned_of(gap):
+    text = 'who|size\neve|"5\nmax|7\nmax|9"\nzoe|1\n'.replace("|", gap)
+    (warning,) = warnings(text, key="who")
+    assert warning.startswith("line 2: ")
+    assert "--quote to none" in warning
+    assert [who for who, _ in updates(text, key="who", quote="none")] == [
+        "eve",
+        "max",
+        "max",
+        "zoe",
+    ]
+    assert warnings(text, key="who", quote="double") == []
+
+
+def test_line_break_in_a_quoted_cell_is_no_cause_for_a_warning():
+    assert warnings('who,said\neve,"one\ntwo"\n', key="who") == []
+
+
+def test_quote_that_never_closes_is_text_without_quoting():
+    text = 'who\tsaid\n"eve\t"hi\nmax\tho\n'.replace('"eve', "eve")
+    assert "--quote to none" in refusal(text, key="who")
+    assert updates(text, key="said", quote="none") == [('"hi', 1), ("ho", 1)]
+
+
+@pytest.mark.parametrize("years", ["2021,2022", "2020,2015,2010", "Q1 2024,Q2 2024"])
+def test_header_of_periods_is_not_counted_as_a_row(years):
+    text = f"region,{years}\neast{',3' * (years.count(',') + 1)}\n"
+    found, _, error = outcome(text, key=1, delta=2)
+    assert found == [("east", 3)] or "--header" in error.describe("--{}".format)
+    assert updates(text, key=1, delta=2, header=True) == [("east", 3)]
+
+
+def test_first_row_with_one_year_is_counted_with_a_warning():
+    assert "--header" in warnings("region,2024\neast,3\n", key=1, delta=2)[0]
+    assert warnings("east,2024\nwest,3\n", key=1, delta=2, header=False) == []
+
+
+def test_deltas_that_are_rounded_away_are_counted():
+    text = "item,qty\n" + "a,0.004\nb,0\nc,1.004\n" * 20 + "d,-0.0002\n"
+    (warning,) = warnings(text, CENTS, **SALES)
+    assert warning.startswith("21 deltas were rounded to 0; 4 decimals keep them")
+
+
+@pytest.mark.parametrize("size", [7, 1000])
+@pytest.mark.parametrize(
+    ("rows", "skipped"),
+    [
+        ("a,2.004\nb,3.004\nTotal,5.008", 1),
+        ("a,2\n,4\nb,3\nTotal,9", 2),
+        ("a,2\n,4\nb,3\nTotal,5", 2),
+        ("a,2\nc,n/a\nb,3\nTotal,5", 2),
+        ("a,$2\nb,$3\nTOTAL:,$5", 1),
+    ],
+)
+def test_total_row_is_known_despite_rounding_and_bad_rows(rows, skipped, size):
+    text = f"item,qty\n{rows}\n".encode()
+    found = outcome(pieces(text, size), CENTS, skip_bad=True, **SALES)
+    assert found == ([("a", 2), ("b", 3)], skipped, None)
+
+
+def test_total_row_is_known_whatever_is_asked():
+    text = "item,qty,price\na,2,10\nb,3,20\nTotal,5,30\n"
+    for asked in {"delta": "-qty"}, {"delta": "qty*price"}, {"delta": "qty", "where": ["qty>2"]}:
+        assert "line 4: the row is a total" in refusal(text, key="item", **asked)
+
+
+def test_key_called_total_counts_if_it_is_no_sum():
+    assert updates("item,qty\na,2\nb,3\nTotal,40\n", **SALES)[-1] == ("Total", 40)
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["$2.50", "-$1,200.00", "($3.00)", "4"], ["2.5", "-1200", "-3", "4"]),
+        (["2,50 €", "-1.200,00\u00a0€"], ["2.5", "-1200"]),
+        (["CHF 1'200.50", "CHF -3.00"], ["1200.5", "-3"]),
+    ],
+)
+def test_one_currency_is_taken_off(cells, expected):
+    text = "item;qty\n" + "".join(f"a;{cell}\n" for cell in cells)
+    assert updates(text, CENTS, **SALES) == [("a", Decimal(amount)) for amount in expected]
+
+
+@pytest.mark.parametrize("size", [5, 1000])
+def test_two_currencies_are_refused_unless_one_is_chosen(size):
+    text = "item,qty,land\na,$2.50,us\nb,£4.00,uk\n".encode()
+    said = refusal(pieces(text, size), CENTS, skip_bad=True, **SALES)
+    assert said.startswith('line 3: the delta is in "£", after others in "$"')
+    assert updates(pieces(text, size), CENTS, where=["land=uk"], **SALES) == [("b", 4)]

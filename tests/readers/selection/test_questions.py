@@ -1,0 +1,251 @@
+"""Nested fields, keys of several columns, products, conditions and subnets, in every format."""
+
+import csv
+import io
+import ipaddress
+import itertools
+import json
+import operator
+import random
+from datetime import UTC, date, datetime
+from decimal import Decimal
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from app.readers import ReadError, ReadOptions, read_whole
+from sketch.settings import Settings
+from tests.readers.support import CENTS, INTEGER, TEXT, ipc, outcome, refusal, updates
+
+
+def as_csv(rows: list[dict]) -> bytes:
+    writer = csv.DictWriter(text := io.StringIO(), list(rows[0]))
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue().encode()
+
+
+def as_ndjson(rows: list[dict]) -> bytes:
+    return "".join(json.dumps(row) + "\n" for row in rows).encode()
+
+
+def as_parquet(rows: list[dict]) -> bytes:
+    pq.write_table(pa.Table.from_pylist(rows), sink := io.BytesIO())
+    return sink.getvalue()
+
+
+NESTED = {
+    "ndjson": as_ndjson,
+    "json": lambda rows: json.dumps(rows, indent=1).encode(),
+    "arrow": lambda rows: ipc(pa.Table.from_pylist(rows)),
+    "parquet": as_parquet,
+}
+ALL = {"csv": as_csv, **NESTED}
+every_format = pytest.mark.parametrize("write", ALL.values(), ids=ALL)
+nested_formats = pytest.mark.parametrize("write", NESTED.values(), ids=NESTED)
+
+
+def keys(*arguments, **options) -> list:
+    return [key for key, _ in updates(*arguments, **options)]
+
+
+@nested_formats
+def test_every_option_can_name_a_nested_field(write):
+    rows = [
+        {"req": {"from": {"ip": ip}, "size": size, "at": 1_700_000_000}, "res": {"code": code}}
+        for ip, size, code in [("a", 5, 200), ("b", 7, 503), ("c", 9, 500)]
+    ]
+    asked = {"key": "req.from.ip", "delta": "req.size", "time": "req.at", "needs_time": True}
+    found = updates(write(rows), where=["res.code>=500"], **asked)
+    assert found == [("b", 7, 1_700_000_000_000), ("c", 9, 1_700_000_000_000)]
+
+
+@nested_formats
+def test_missing_parent_is_a_bad_row_and_an_object_is_no_key(write):
+    data = write([{"req": {"ip": "a"}}, {"req": None}, {"req": {"ip": "b"}}])
+    assert outcome(data, key="req.ip", skip_bad=True) == ([("a", 1), ("b", 1)], 1, None)
+    assert "object" in refusal(data, key="req") or "request.ip" in refusal(data, key="req")
+
+
+@nested_formats
+def test_name_with_a_dot_wins_over_a_nested_field(write):
+    assert keys(write([{"a": {"b": "inner"}, "a.b": "exact"}]), key="a.b") == ["exact"]
+
+
+@every_format
+def test_column_of_exactly_the_given_name_wins(write):
+    data = write([{"a": 2, "b": 3, "a,b": "both", "a*b": 11, "-a": 13, "a>b": 1}])
+    assert updates(data, key="a,b", delta="a*b") == [("both", 11)]
+    assert updates(data, key="b,a", delta="b*a") == [("3\t2", 6)]
+    assert updates(data, key="a", delta="-a", where=["a>b=1"]) == [("2", 13)]
+    assert updates(data, key="a", delta="-b") == [("2", -3)]
+
+
+@every_format
+def test_different_tuples_make_different_keys(write):
+    parts = ["x", "x\t", "\tx", "x\\", "\\tx", "x\\t", "x\\\t", "x\tx"]
+    pairs = list(itertools.product(parts, repeat=2))
+    found = keys(write([{"src": src, "dst": dst} for src, dst in pairs]), key="src,dst")
+    assert found[0] == "x\tx"
+    unescaped = [tuple(p.encode().decode("unicode_escape") for p in k.split("\t")) for k in found]
+    assert unescaped == pairs
+
+
+def test_key_of_several_columns_needs_each_of_them_and_a_sketch_of_text():
+    assert keys("1,2,3\n4,5,6\n", key="3,1") == ["3\t1", "6\t4"]
+    assert 'no column "dts"' in refusal("src,dst\na,b\n", key="src,dts")
+    assert "line 2: the key is empty" in refusal("src,dst\na,\n", key="src,dst")
+    assert "several columns" in refusal("src,dst\n1,2\n", INTEGER, key="src,dst")
+
+
+@every_format
+def test_product_is_exact_before_it_is_rounded(write):
+    rng = random.Random(1)
+    factors = [
+        (Decimal(rng.randint(-(10**6), 10**6)).scaleb(-rng.randint(0, 3)) for _ in "ab")
+        for _ in range(200)
+    ]
+    factors = [*map(tuple, factors), (Decimal("1e-30"), Decimal("3e30")), (Decimal("0.1"), 3)]
+    data = write([{"item": "a", "qty": str(a), "price": str(b)} for a, b in factors])
+    settings = Settings(key_type="text", decimals=6)
+    assert updates(data, settings, key="item", delta="qty*price") == [
+        ("a", a * b) for a, b in factors
+    ]
+    assert updates(data, settings, key="item", delta="-qty*price")[-1] == ("a", Decimal("-0.3"))
+
+
+@every_format
+def test_product_of_typed_numbers_is_that_of_their_shortest_spellings(write):
+    data = write([{"item": "a", "qty": 3, "price": 1.1}, {"item": "b", "qty": -7, "price": 0.07}])
+    found = updates(data, CENTS, key="item", delta="qty*price")
+    assert found == [("a", Decimal("3.30")), ("b", Decimal("-0.49"))]
+
+
+@pytest.mark.parametrize("row", ["b,x,2", "b,2,", f"b,{2**40},{2**40}", "b,1e999999,1", "b,nan,1"])
+def test_product_that_is_no_delta_is_a_bad_row(row):
+    text, asked = f"item,qty,price\na,2,3\n{row}\nc,1,1\n", {"key": "item", "delta": "qty*price"}
+    assert refusal(text, **asked).startswith("line 3: ")
+    assert outcome(text, skip_bad=True, **asked) == ([("a", 6), ("c", 1)], 1, None)
+
+
+COMPARISONS = {
+    "=": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
+NUMBERS = (
+    f"0 -0 0.0 9 10 1e1 010 -10 9.99 -9.99 0.001 -1e-30 {2**53} {2**53 + 1} 1e30 -1e30".split()
+)
+
+
+@pytest.mark.parametrize("sign", COMPARISONS)
+def test_numbers_compare_exactly(sign):
+    text = as_ndjson([{"n": number} for number in NUMBERS])
+    for bound in NUMBERS:
+        expected = [n for n in NUMBERS if COMPARISONS[sign](Decimal(n), Decimal(bound))]
+        assert keys(text, key="n", where=[f"n{sign}{bound}"]) == expected, bound
+
+
+@every_format
+@pytest.mark.parametrize(
+    ("where", "expected"),
+    [
+        (["status>=500"], "bc"),
+        (["status >= 500", "path~^/api/"], "b"),
+        (["path!~api"], "cd"),
+        (["path=/"], "d"),
+        (["path>/b"], "c"),
+        (['status<"500"'], "acd"),
+        (["path~a=b|x$"], "ac"),
+    ],
+)
+def test_all_conditions_must_hold(write, where, expected):
+    cells = zip("abcd", [200, 503, 1000, 404], ["/api/x", "/api/y", "/q?a=b", "/"], strict=True)
+    data = write([{"id": name, "status": status, "path": path} for name, status, path in cells])
+    assert keys(data, key="id", where=where) == list(expected)
+
+
+def test_row_that_is_left_out_is_not_bad_and_lines_keep_their_numbers():
+    text = b"kind,item,qty\nnote,,n/a\nsale,tea,2\nnote,,\n"
+    options = ReadOptions(key="item", delta="qty", where=("kind=sale",))
+    chunk = read_whole(text, TEXT, options)
+    assert (len(chunk.batch), chunk.left_out, chunk.skipped) == (1, 2, 0)
+    with pytest.raises(ReadError, match="line 5: "):
+        read_whole(text + b"sale,jam,x\n", TEXT, options)
+
+
+def test_conditions_on_missing_values_booleans_and_times():
+    rows = [{"id": "a", "ok": True}, {"id": "b", "ok": None}, {"id": "c"}, {"id": "d", "ok": False}]
+    for where, expected in ("ok=true", "a"), ("ok!=true", "bcd"), ("ok=", "bc"):
+        assert keys(as_ndjson(rows), key="id", where=[where]) == list(expected)
+    days = [{"id": str(day), "at": datetime(2024, 1, day, tzinfo=UTC)} for day in (1, 2, 3)]
+    assert keys(as_parquet(days), key="id", where=["at>=2024-01-02"]) == ["2", "3"]
+
+
+def test_condition_that_cannot_mean_what_it_says_is_refused_or_warned_of():
+    assert "is not a condition" in refusal("a,b\nx,1\n", key="a", where=["b"])
+    assert 'no column "c"' in refusal("a,b\nx,1\n", key="a", where=["c=1"])
+    assert "correct --where" in refusal("a,b\nx,1\n", key="a", where=["b~("])
+    for where, said in ("stauts>1", 'no record has the field "stauts"'), ("a>1", "not a number"):
+        chunk = read_whole(b'{"a": "x"}\n' * 2, TEXT, ReadOptions(key="a", where=(where,)))
+        assert said in str(*chunk.warnings)
+
+
+def test_plain_lines_are_tested_as_the_column_line():
+    assert keys("/a\n/b.png\n/c\n", where=[r"line!~\.png$"]) == ["/a", "/c"]
+
+
+@pytest.mark.parametrize(("ipv4", "ipv6"), [(0, 0), (13, 37), (24, 64), (31, 100), (32, 128)])
+def test_addresses_count_under_their_subnets(ipv4, ipv6):
+    rng = random.Random(ipv4)
+    fours = [ipaddress.IPv4Address(rng.getrandbits(32)) for _ in range(20)]
+    sixes = [ipaddress.IPv6Address(rng.getrandbits(128)) for _ in range(20)]
+    subnets = [ipaddress.ip_network((one, ipv4), strict=False) for one in fours]
+    subnets += [ipaddress.ip_network((one, ipv6), strict=False) for one in sixes]
+    lengths = {"prefix": ipv4, "prefix6": ipv6}
+    assert keys("\n".join(map(str, fours + sixes)), **lengths) == list(map(str, subnets))
+    firsts = [str(subnet[0]) for subnet in subnets]
+    assert keys("\n".join(map(str, fours)), Settings(key_type="ipv4"), **lengths) == firsts[:20]
+    assert keys("\n".join(map(str, sixes)), Settings(key_type="ipv6"), **lengths) == firsts[20:]
+
+
+def test_subnets_of_mapped_addresses_of_parts_and_of_what_is_no_address():
+    assert keys("::ffff:192.0.2.9\n2001:db8::1\n", prefix=24) == ["192.0.2.0/24", "2001:db8::/64"]
+    assert keys("ip,port\n192.0.2.9,80\n", key="ip,port", prefix=24) == ["192.0.2.0/24\t80"]
+    text = "192.0.2.9\nlocalhost\n"
+    assert refusal(text, prefix=24).startswith('line 2: key "localhost" is not an IP address')
+    assert outcome(text, prefix=24, skip_bad=True) == ([("192.0.2.0/24", 1)], 1, None)
+    with pytest.raises(ReadError, match="prefix6"):
+        ReadOptions(prefix=48)
+
+
+@every_format
+def test_empty_key_counts_when_asked_to(write):
+    data = write([{"id": 1, "city": None}, {"id": 2, "city": "Oslo"}])
+    assert "--keep_empty" in refusal(data, key="city")
+    assert keys(data, key="city", keep_empty=True) == ["", "Oslo"]
+    assert keys(data, key="city,id", keep_empty=True) == ["\t1", "Oslo\t2"]
+
+
+def test_blank_line_is_an_empty_key_when_asked_to():
+    assert keys("a\n\nb\n", keep_empty=True) == ["a", "", "b"]
+    assert keys("city\na\n\nb\n", key="city", keep_empty=True) == ["a", "", "b"]
+
+
+@pytest.mark.parametrize(
+    ("value", "key"),
+    [
+        (date(2024, 1, 2), "2024-01-02"),
+        (datetime(2024, 1, 2, 3, 4, tzinfo=UTC), "2024-01-02T03:04:00Z"),
+        (False, "false"),
+        (Decimal("1.50"), "1.50"),
+        (2.5, "2.5"),
+        (-7, "-7"),
+    ],
+)
+def test_typed_value_is_a_text_key(value, key):
+    assert keys(as_parquet([{"it": value}]), key="it") == [key]
