@@ -24,10 +24,13 @@ from sketch.client.errors import (
 )
 from sketch.client.positions import Move, Source
 from sketch.client.replies import Description, Receipt
+from sketch.client.writer.tally import WriterCounts
+from sketch.client.writer.writers import AsyncWriter, Writer
 
 __all__ = [
     "AccessError",
     "AsyncClient",
+    "AsyncWriter",
     "BusyError",
     "Client",
     "ClientError",
@@ -42,4 +45,6 @@ __all__ = [
     "Source",
     "StaleError",
     "UnreachableError",
+    "Writer",
+    "WriterCounts",
 ]

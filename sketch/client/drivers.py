@@ -6,12 +6,14 @@ import time
 from collections.abc import Callable, Coroutine
 from functools import partial, wraps
 from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar, cast
+from weakref import WeakSet
 
 import httpx
 
 from sketch.client import verbs
-from sketch.client.exchange import Outcome, Steps
+from sketch.client.exchange import Outcome, Steps, advance
 from sketch.client.session import Session
+from sketch.client.writer.writers import AsyncWriter, Writer
 from sketch.errors import SketchError
 
 P = ParamSpec("P")
@@ -20,6 +22,7 @@ Http = TypeVar("Http", httpx.Client, httpx.AsyncClient)
 Verb = Callable[Concatenate[Session, P], Steps[T]]
 
 _POOLS = httpx.HTTPTransport, httpx.AsyncHTTPTransport
+_ASYNC_OPTIONS = "transport", "mounts", "event_hooks"
 
 
 class _Driver(Generic[Http]):
@@ -45,7 +48,9 @@ class _Driver(Generic[Http]):
             max_request_bytes: An `update` with more data than this goes in several requests.
             http_options: For httpx's client: `verify`, `proxy`, `headers` and so on.
         """
-        self._connect: Callable[[], Http] = partial(self._open, timeout=timeout, **http_options)
+        self._options = {"timeout": timeout, **http_options}
+        self._connect: Callable[[], Http] = partial(self._open, **self._options)
+        self._writers: WeakSet[Any] = WeakSet()
         given = [http_options.get("transport"), *(http_options.get("mounts") or {}).values()]
         self._given_pools = [transport for transport in given if isinstance(transport, _POOLS)]
         # By process. Those of a parent are kept untouched: closing an asyncio connection, as
@@ -81,17 +86,21 @@ class _Driver(Generic[Http]):
         return f"{type(self).__name__}({self._session.address!r})"
 
 
+def _send(http: httpx.Client, request: httpx.Request) -> Outcome:
+    try:
+        return http.send(request)
+    except httpx.RequestError as error:
+        return error
+
+
 def _blocking(verb: Verb[P, T]) -> Callable[Concatenate["Client", P], T]:
     @wraps(verb)
     def method(self: "Client", /, *args: P.args, **kwargs: P.kwargs) -> T:
         steps = verb(self._session, *args, **kwargs)
         outcome: Outcome = None
-        while not isinstance(step := _advance(steps, outcome), StopIteration):
+        while not isinstance(step := advance(steps, outcome), StopIteration):
             if isinstance(step, httpx.Request):
-                try:
-                    outcome = self._http.send(step)
-                except httpx.RequestError as error:
-                    outcome = error
+                outcome = _send(self._http, step)
             else:
                 time.sleep(step)
         return cast(T, step.value)
@@ -106,7 +115,7 @@ def _awaitable(verb: Verb[P, T]) -> Callable[Concatenate["AsyncClient", P], Coro
         outcome: Outcome = None
         # In a thread, because a step may encode millions of updates or compile a kernel.
         while not isinstance(
-            step := await asyncio.to_thread(_advance, steps, outcome), StopIteration
+            step := await asyncio.to_thread(advance, steps, outcome), StopIteration
         ):
             if isinstance(step, httpx.Request):
                 try:
@@ -118,13 +127,6 @@ def _awaitable(verb: Verb[P, T]) -> Callable[Concatenate["AsyncClient", P], Coro
         return cast(T, step.value)
 
     return method
-
-
-def _advance(steps: Steps[T], outcome: Outcome) -> httpx.Request | float | StopIteration:
-    try:
-        return steps.send(outcome)
-    except StopIteration as finished:
-        return finished
 
 
 class Client(_Driver[httpx.Client]):
@@ -150,7 +152,22 @@ class Client(_Driver[httpx.Client]):
     history = _blocking(verbs.history)
     snapshot = _blocking(verbs.snapshot)
 
+    def writer(self, name: str, *, memory: int | str = "32MiB", timeout: float = 10) -> Writer:
+        """Takes one update at a time without waiting, and sends them in the background.
+
+        Args:
+            name: The sketch, which should exist by the time of the first update.
+            memory: The most that unsent updates may take. Further ones are dropped.
+            timeout: Seconds that a flush may wait, also on closing and at exit.
+        """
+        writer = Writer(self._session, lambda step: _send(self._http, step), name, memory, timeout)
+        self._writers.add(writer)
+        return writer
+
     def close(self) -> None:
+        """Close its writers too."""
+        for writer in [*self._writers]:
+            writer.close()
         self._http.close()
 
     def __enter__(self) -> Self:
@@ -164,6 +181,7 @@ class AsyncClient(_Driver[httpx.AsyncClient]):
     """A client for asyncio. Tasks may share one."""
 
     _open = httpx.AsyncClient
+    _twin: Client | None = None  # The connections of its writers.
 
     create = _awaitable(verbs.create)
     describe = _awaitable(verbs.describe)
@@ -183,7 +201,28 @@ class AsyncClient(_Driver[httpx.AsyncClient]):
     history = _awaitable(verbs.history)
     snapshot = _awaitable(verbs.snapshot)
 
+    def writer(self, name: str, *, memory: int | str = "32MiB", timeout: float = 10) -> AsyncWriter:
+        """As `Client.writer`. It too sends from a thread, so that it can flush at exit."""
+        if self._twin is None:
+            if given := [n for n in _ASYNC_OPTIONS if self._options.get(n)]:
+                raise SketchError(
+                    f"a writer sends from a thread, so it cannot use an AsyncClient's {given[0]}; "
+                    "take the writer from a Client, or give verify, proxy or limits instead."
+                )
+            self._twin = Client(**self._options)
+        twin = self._twin
+        writer = AsyncWriter(
+            self._session, lambda step: _send(twin._http, step), name, memory, timeout
+        )
+        self._writers.add(writer)
+        return writer
+
     async def aclose(self) -> None:
+        """Close its writers too."""
+        for writer in [*self._writers]:
+            await writer.aclose()
+        if self._twin:
+            self._twin.close()
         await self._http.aclose()
 
     async def __aenter__(self) -> Self:

@@ -3,7 +3,7 @@
 import itertools
 import random
 import time
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from contextlib import suppress
 from decimal import Decimal
 from email.utils import parsedate_to_datetime
@@ -25,7 +25,9 @@ LONGEST_RETRY_AFTER = 60.0
 _NEVER_SENT = httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout, httpx.LocalProtocolError
 
 
-def exchange(request: httpx.Request, retries: int) -> Steps[httpx.Response]:
+def exchange(
+    request: httpx.Request, retries: float, on_retry: Callable[[ClientError], None] | None = None
+) -> Steps[httpx.Response]:
     """The successful response. A write is safe to repeat by its key and its ticket."""
     in_doubt = False
     attempts = itertools.count()
@@ -44,9 +46,18 @@ def exchange(request: httpx.Request, retries: int) -> Steps[httpx.Response]:
         attempt = next(attempts)
         if attempt >= retries or not isinstance(error, BusyError | UnreachableError):
             raise error
+        if on_retry:
+            on_retry(error)
         # Jitter keeps clients that failed together from coming back together.
         backoff = min(FIRST_PAUSE * 2 ** min(attempt, 16), LONGEST_PAUSE) * random.uniform(0.5, 1)
         yield backoff + _retry_after(outcome)
+
+
+def advance(steps: Steps[T], outcome: Outcome) -> httpx.Request | float | StopIteration:
+    try:
+        return steps.send(outcome)
+    except StopIteration as finished:
+        return finished
 
 
 def document(response: httpx.Response) -> dict[str, Any]:

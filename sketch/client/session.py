@@ -1,5 +1,7 @@
 """Where the service is, and how its requests are spelled."""
 
+import copy
+import math
 import re
 import time
 import uuid
@@ -10,7 +12,7 @@ from urllib.parse import quote
 
 import httpx
 
-from sketch.client.errors import NotFoundError, StaleError
+from sketch.client.errors import ClientError, NotFoundError, StaleError
 from sketch.client.exchange import Steps, document, exchange
 from sketch.client.replies import Json
 from sketch.errors import SketchError
@@ -56,7 +58,8 @@ class Session:
         self._build = build
         self._url = _checked_url(url)
         self._access = {} if token is None else {"authorization": f"Bearer {token}"}
-        self._retries = retries
+        self._retries: float = retries
+        self._on_retry: Callable[[ClientError], None] | None = None
         self._tickets: dict[str, Ticket] = {}
         self.max_request_bytes = max_request_bytes
 
@@ -64,6 +67,12 @@ class Session:
     def address(self) -> str:
         """The URL without any password in it."""
         return str(self._url.copy_with(userinfo=b""))
+
+    def persistent(self, on_retry: Callable[[ClientError], None]) -> "Session":
+        """A session that retries for as long as its steps are carried out."""
+        twin = copy.copy(self)
+        twin._retries, twin._on_retry = math.inf, on_retry
+        return twin
 
     def send(
         self,
@@ -81,7 +90,7 @@ class Session:
             headers={**self._access, **(headers or {})},
             content=body,
         )
-        return exchange(request, self._retries)
+        return exchange(request, self._retries, self._on_retry)
 
     def get(self, path: str, query: Mapping[str, object] | None = None) -> Steps[Json]:
         return document((yield from self.send("GET", path, query)))

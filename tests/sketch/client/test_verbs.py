@@ -304,16 +304,23 @@ def test_public_names_are_these():
     assert [getattr(sketch.client, name).__name__ for name in sketch.client.__all__] == [
         "AccessError",
         "AsyncClient",
+        "AsyncWriter",
         "BusyError",
         "Client",
         "ClientError",
         "ConflictError",
         "Description",
+        "Move",
         "NotFoundError",
+        "PositionError",
         "Receipt",
         "RefusedError",
         "ServiceError",
+        "Source",
+        "StaleError",
         "UnreachableError",
+        "Writer",
+        "WriterCounts",
     ]
 
 
