@@ -85,7 +85,7 @@ class Sketch:
         """
         if threads is not None and (type(threads) is not int or threads < 1):
             raise UpdateError(f"threads is {threads!r}; it must be a whole number from 1 up.")
-        if not self._engine.gather(keys, deltas):
+        if not self._engine.singles.add(keys, deltas):
             self._engine.apply(Batch.encode(self.settings, keys, deltas), threads or THREADS)
 
     def top(self, limit: int | None = None, refine: bool = True, sign: Sign = "any") -> Top[Item]:

@@ -25,7 +25,7 @@ from sketch.recovery import algorithm1, listing
 from sketch.recovery.intervals import Refinement, rank_plainly
 from sketch.settings import Settings
 from sketch.updates.batch import Batch
-from sketch.updates.singles import Singles
+from sketch.updates.singles import ROOMY, Singles
 
 
 class Engine:
@@ -41,7 +41,8 @@ class Engine:
         # No counter is larger than this, so most changes are known to fit without looking.
         self._bound = bound
         self._refinement: Refinement | None = None
-        self._singles = Singles(self.settings)
+        self.singles = Singles(self.settings)
+        self.singles.open = bound <= ROOMY
         self._lock = threading.RLock()
 
     @classmethod
@@ -71,11 +72,6 @@ class Engine:
             self._bound = self._counters.peak()
             return self._bound
 
-    def gather(self, key: object, delta: object) -> bool:
-        """Take a single update for later, if it is a usual one. Every other method sees it."""
-        with self._lock:
-            return self._singles.add(key, delta, INT64_MAX - self._bound)
-
     def apply(self, batch: Batch, threads: int = 1) -> None:
         """Add each delta to its key's total."""
         if len(batch) == 0:
@@ -85,17 +81,13 @@ class Engine:
                 "the batch has fingerprints but not the names that spell_bytes needs."
             )
         gross = ceil(batch.gross)
-        with self._held():
-            if self._bound + gross > INT64_MAX and self.peak() + gross > INT64_MAX:
-                overflow.check_batch(self._counters, batch)
-            self._bound += gross
-            self._refinement = None
-            ingest.apply(self._counters, batch, self._names, self._spelling, threads)
+        with self._held(gross):
+            self._apply(batch, gross, threads)
 
     def add(self, other: "Engine", weight: int = 1) -> None:
         """Add `weight` times `other`, in place."""
         self.settings.require_same(other.settings)
-        with self._locked_with(other):
+        with self._locked_with(other), self._held(abs(weight) * other._bound):
             if (
                 self._bound + abs(weight) * other._bound > INT64_MAX
                 and self.peak() + abs(weight) * other.peak() > INT64_MAX
@@ -152,7 +144,7 @@ class Engine:
 
     def names_of(self, keys: Keys) -> list[str | None] | None:
         """The names that are kept for these fingerprints, or None unless the keys are text."""
-        with self._held():
+        with self._lock:
             return None if self._names is None else self._names.lookup(keys[:, 0])
 
     def listable(self) -> Keys:
@@ -173,6 +165,13 @@ class Engine:
             if self._names is not None:
                 self._names.supply(texts, needed[:, 0], self._counters)
 
+    def _apply(self, batch: Batch, gross: int, threads: int) -> None:
+        if self._bound + gross > INT64_MAX and self.peak() + gross > INT64_MAX:
+            overflow.check_batch(self._counters, batch)
+        self._bound += gross
+        self._refinement = None
+        ingest.apply(self._counters, batch, self._names, self._spelling, threads)
+
     def _names_or_spellings(
         self, keys: Keys, exact: tuple[Keys, Ints] | None
     ) -> list[str | None] | None:
@@ -189,11 +188,14 @@ class Engine:
         return refinement
 
     @contextmanager
-    def _held(self) -> Iterator[None]:
-        """The lock, with no update left waiting."""
+    def _held(self, growth: int = 0) -> Iterator[None]:
+        """The lock, with no earlier update left waiting, for a change of up to `growth`."""
         with self._lock:
-            if self._singles.sums:
-                self.apply(self._singles.take())
+            if self._bound + growth > ROOMY:
+                self.singles.open = False
+            if self.singles:
+                waiting = self.singles.take()
+                self._apply(waiting, ceil(waiting.gross), 1)
             yield
 
     @contextmanager

@@ -6,6 +6,7 @@ to it at once, so it alone refuses, and in the call that brought the fault.
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from ipaddress import IPv4Address, IPv6Address
 from socket import AF_INET, AF_INET6, inet_ntop, inet_pton
@@ -18,52 +19,62 @@ from sketch.settings import Settings
 from sketch.updates.batch import Batch
 from sketch.updates.times import FIRST_IN_MILLISECONDS
 
-MAX_KEYS = 1 << 13
+MAX_WAITING = 1 << 14
+# While no counter is beyond this, all the updates that can wait cannot make one overflow.
+ROOMY = 1 << 62
 
-_MAX_CHARACTERS = 512
-_INTEGERS = frozenset({int, *(np.dtype(code).type for code in np.typecodes["AllInteger"])})
+_MAX_UNITS = 1 << 45
+_MAX_CHARACTERS = 256
+_INTEGERS = frozenset(np.dtype(code).type for code in np.typecodes["AllInteger"])
 _FLOATS = frozenset({float, np.float64})
 _EPOCH, _MILLISECOND = datetime.fromtimestamp(0, UTC), timedelta(milliseconds=1)
 _UUID = re.compile(r"[0-9a-fA-F]{8}(?:-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}")
 
 
 class Singles:
-    """Sums by key, in units. Whoever owns one must apply it before any other use of the sketch."""
+    """Its owner applies these before any use of the sketch, and closes it before passing `ROOMY`.
+
+    `add` takes no lock, which would double its cost: a list grows in one step.
+    """
 
     def __init__(self, settings: Settings) -> None:
-        self.sums: dict[Any, int] = {}
-        self._gross = 0
+        self.open = True
+        self._waiting: list[Any] = []  # A key, its units, the next key and so on.
         self._settings = settings
         self._scale: int = 10**settings.decimals
         self._plain = _PLAIN[settings.key_type]
-        self._universe = settings.columns
+        self._integers = settings.columns if settings.key_type in ("integer", "ipv4") else 0
+        self._characters = _MAX_CHARACTERS if settings.key_type == "text" else 0
 
-    def add(self, key: Any, delta: Any, room: int) -> bool:
-        """Gather an update if it is usual, and keeps the sum of |delta| within `room`."""
-        if type(delta) in _INTEGERS:
-            units = int(delta) * self._scale
-        elif type(delta) in _FLOATS and abs(delta := float(delta)) * self._scale < 1e15:
-            # No other number of 15 digits has the same float, so this is the number as written.
-            units = round(delta * self._scale)
-            if units / self._scale != delta:
-                return False
-        else:
+    def __bool__(self) -> bool:
+        return bool(self._waiting)
+
+    def add(self, key: Any, delta: Any) -> bool:
+        """Keep an update for later, if it is a usual one and there is room."""
+        # The commonest keys and deltas are checked in line, as a call would add a fifth.
+        if (
+            not (
+                0 <= key < self._integers
+                if type(key) is int
+                else type(key) is str and len(key) < self._characters and key.isascii()
+            )
+            and (key := self._plain(key, self._integers)) is None
+        ):
             return False
-        sums, gross = self.sums, self._gross + abs(units)
-        if gross > room or len(sums) >= MAX_KEYS:
+        units = delta * self._scale if type(delta) is int else _units(delta, self._scale)
+        if units is None or abs(units) > _MAX_UNITS:
             return False
-        if (key := self._plain(key, self._universe)) is None:
-            return False
-        self._gross = gross
-        sums[key] = sums.get(key, 0) + units
-        return True
+        if len(self._waiting) < 2 * MAX_WAITING and self.open:
+            self._waiting.extend((key, units))
+            return True
+        return False
 
     def take(self) -> Batch:
         """Hand over the updates, and forget them."""
-        keys = Batch.encode(self._settings, list(self.sums))
-        batch = Batch(keys.keys, np.fromiter(self.sums.values(), np.int64), keys.names)
-        self.sums, self._gross = {}, 0
-        return batch
+        taken = self._waiting.copy()
+        batch = Batch.encode(self._settings, taken[::2])
+        del self._waiting[: len(taken)]
+        return replace(batch, deltas=np.array(taken[1::2], np.int64))
 
 
 def usual_time(time: Any) -> int | None:
@@ -78,14 +89,23 @@ def usual_time(time: Any) -> int | None:
     return None
 
 
+def _units(delta: Any, scale: int) -> int | None:
+    if type(delta) in _INTEGERS:
+        return int(delta) * scale
+    if type(delta) not in _FLOATS or not abs(float(delta)) * scale <= _MAX_UNITS:
+        return None
+    # No other number of so few digits has the same float, so this is the number as written.
+    units = round(float(delta) * scale)
+    return units if units / scale == delta else None
+
+
 def _integer(key: Any, universe: int) -> int | None:
-    return int(key) if type(key) in _INTEGERS and 0 <= key < universe else None
+    return int(key) if type(key) in _INTEGERS and 0 <= int(key) < universe else None
 
 
 def _text(key: Any, _: int) -> str | None:
     # What is printable has no lone surrogate.
-    usual = type(key) is str and len(key) <= _MAX_CHARACTERS
-    return key if usual and (key.isascii() or key.isprintable()) else None
+    return key if type(key) is str and len(key) < _MAX_CHARACTERS and key.isprintable() else None
 
 
 def _ipv4(key: Any, universe: int) -> int | None:

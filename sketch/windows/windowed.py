@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any, Self, TypedDict, Unpack
 
-from sketch.arrays import INT64_MAX
 from sketch.core import Sketch, engine_of, sketch_around
 from sketch.counters import snapshot
 from sketch.engine import Engine, encode_names
@@ -16,7 +15,7 @@ from sketch.items import Estimates, Item, Sign, Top
 from sketch.matrices.planning import Plan
 from sketch.settings import Settings
 from sketch.updates.batch import Batch
-from sketch.updates.singles import Singles, usual_time
+from sketch.updates.singles import ROOMY, Singles, usual_time
 from sketch.updates.times import now
 from sketch.windows import queries, stored
 from sketch.windows.answers import Change, PaneEstimate
@@ -291,13 +290,13 @@ class WindowedSketch:
             return False
         if ms is None or (index := ring.window.index(ms)) != ring.newest or index not in ring.panes:
             return False
-        return self._singles.add(key, delta, INT64_MAX - ring.panes[index].bound)
+        return ring.panes[index].bound <= ROOMY and self._singles.add(key, delta)
 
     @contextmanager
     def _held(self) -> Iterator[None]:
         """The lock, with no update left waiting."""
         with self._lock:
-            if self._singles.sums and (newest := self._ring.newest) is not None:
+            if self._singles and (newest := self._ring.newest) is not None:
                 self._ring.apply(self._singles.take().at(self.window.grid.start(newest)))
             yield
 

@@ -66,8 +66,8 @@ def test_single_updates_are_taken_and_refused_as_batches_of_one_are(key_type, da
 )
 def test_usual_updates_are_gathered(key_type, keys):
     gathered = singles.Singles(Settings(key_type=key_type, decimals=2))
-    assert all(gathered.add(key, delta, LARGEST) for key in keys for delta in (3, -0.55))
-    assert gathered.take().deltas.tolist() == [245] * len(keys)
+    assert all(gathered.add(key, delta) for key in keys for delta in (3, -0.55))
+    assert gathered.take().deltas.tolist() == [300, -55] * len(keys)
 
 
 @pytest.mark.parametrize(
@@ -100,7 +100,7 @@ def test_overflow_is_refused_by_the_call_that_brings_it():
 
 
 def test_threads_lose_no_single_update():
-    keys = list(range(3 * singles.MAX_KEYS))
+    keys = list(range(2 * singles.MAX_WAITING))
     shared, expected = Sketch(k=1), Sketch(k=1)
     expected.update(keys, 3)
 
