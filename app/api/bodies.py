@@ -8,6 +8,7 @@ import msgspec
 import pyarrow as pa
 from fastapi import Request
 
+from app.api.presence import BROKEN, Presence
 from app.api.problems import Problem
 from app.api.service import Service
 from app.config import variable
@@ -32,7 +33,7 @@ class Body:
     """A body that is yet to arrive. `more` is false once all of it has."""
 
     def __init__(self, request: Request, service: Service) -> None:
-        self._request = request
+        self.request = request
         self._service = service
         self._headers = {
             name.decode(): value.decode("latin-1") for name, value in request.headers.raw
@@ -42,14 +43,10 @@ class Body:
 
     async def receive(self) -> bytes:
         """The next piece. Unlike `Request.stream`, it can be called again after a time-out."""
-        message = await self._request.receive()
+        message = await self.request.receive()
         self.more = message.get("more_body", False)
         if message["type"] == "http.disconnect":
-            raise Problem(
-                400,
-                "the body broke off at a closed connection or a malformed chunk, or ran past its "
-                "Content-Length; send again what was not accepted.",
-            )
+            raise Problem(400, BROKEN)
         piece: bytes = message["body"]
         return piece
 
@@ -69,7 +66,8 @@ class Body:
             size += len(piece)
         if max(size, length) > config.max_body_bytes:
             raise _too_large("the body", config.max_body_bytes, mend, "max_body_bytes")
-        data = b"".join(pieces)
+        large = size > _PIECE_BYTES
+        data = await self._service.light.run(b"".join, pieces) if large else b"".join(pieces)
         self.check_coding(data)
         return data
 
@@ -77,7 +75,8 @@ class Body:
         """All of it, with its Content-Encoding undone."""
         data, limit = await self.read(), self._service.config.max_decompressed_bytes
         if data and (coding := self._coding()):
-            data = await self._service.heavy.run(_decompress, data, coding, limit)
+            presence = Presence.of(self.request)
+            data = await self._service.heavy.run(_decompress, data, coding, limit, presence)
             self.hold(len(data))
         return data
 
@@ -85,7 +84,7 @@ class Body:
         """The Idempotency-Key, if any, with a digest of the body and all else that has effect."""
         if "idempotency-key" not in self._headers:
             return None
-        key, *others = self._request.headers.getlist("idempotency-key")
+        key, *others = self.request.headers.getlist("idempotency-key")
         if others or not _IDEMPOTENCY_KEY.fullmatch(key):
             raise Problem(422, "give one Idempotency-Key of 1 to 255 printable ASCII characters.")
         digest = hashlib.sha256(msgspec.json.encode(context, order="sorted"))
@@ -99,7 +98,7 @@ class Body:
     def ticket(self) -> Ticket | None:
         if "topsketch-ticket" not in self._headers:
             return None
-        given = ",".join(self._request.headers.getlist("topsketch-ticket"))
+        given = ",".join(self.request.headers.getlist("topsketch-ticket"))
         if not (parts := re.fullmatch(TICKET_PATTERN, given)):
             raise Problem(422, "give one Topsketch-Ticket, as the ticket route spells it.")
         return Ticket(parts[1], int(parts[2]))
@@ -107,7 +106,7 @@ class Body:
     def hold(self, size: int) -> None:
         """Count `size` bytes against the worker's buffers until the request ends."""
         if size:
-            self._request.state.loans.take(self._service.buffers, size)
+            self.request.state.loans.take(self._service.buffers, size)
 
     def check_coding(self, start: bytes) -> None:
         """Refuse a body that does not start as its Content-Encoding says."""
@@ -140,11 +139,12 @@ class Body:
             ) from None
 
 
-def _decompress(body: bytes, coding: str, limit: int) -> bytes:
+def _decompress(body: bytes, coding: str, limit: int, presence: Presence) -> bytes:
     pieces, size = [], 0
     try:
         with pa.CompressedInputStream(pa.BufferReader(body), coding) as source:
             while size <= limit and (piece := source.read(_PIECE_BYTES)):
+                presence.check()
                 pieces.append(piece)
                 size += len(piece)
     except (OSError, pa.ArrowException):

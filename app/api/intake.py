@@ -7,6 +7,7 @@ import pyarrow as pa
 from app import readers
 from app.api.bodies import MAGIC, Body
 from app.api.parameters import ReadQuery
+from app.api.presence import Presence
 from app.api.problems import as_parameter
 from app.api.service import Lane, Service
 from app.store import Receipt, Spec
@@ -61,8 +62,10 @@ class Intake:
             self._body.check_line_breaks(data)
         light = len(data) <= _LIGHT_BYTES and not data.startswith(_PACKED)
         lane = service.light if light else service.heavy
-        limits = service.read_limits
-        chunk = await lane.run(readers.read_whole, data, spec.settings, options, limits, hint)
+        limits, check = service.read_limits, Presence.of(self._body.request).check
+        chunk = await lane.run(
+            readers.read_whole, data, spec.settings, options, limits, hint, check=check
+        )
         self.note(chunk)
         self._body.hold(chunk.batch.nbytes)
         batch, skipped = await self.usable(lane, chunk, spec, options)

@@ -7,6 +7,7 @@ import time
 from app import readers
 from app.api.bodies import Body
 from app.api.intake import Intake
+from app.api.presence import GLANCE_SECONDS, Presence, has_closed
 from app.api.problems import Problem
 from app.api.service import Lane, Service
 from app.store import Spec
@@ -25,7 +26,8 @@ async def pour(service: Service, name: str, body: Body, intake: Intake) -> None:
     spec = await service.store.spec(name)
     options, limits = intake.aim_at(spec), service.stream_limits
     upload = _Upload(service, body, guess_format=options.format is None)
-    chunks = readers.read(upload, spec.settings, options, limits, hint=body.media_type)
+    check = Presence(upload.has_left).check
+    chunks = readers.read(upload, spec.settings, options, limits, hint=body.media_type, check=check)
     # A thread of its own, because it blocks for as long as the client is silent.
     lane = Lane("stream", 1)
     try:
@@ -76,7 +78,7 @@ def _in_doubt(cause: str, batch: Batch) -> Problem:
 class _Upload(io.BufferedIOBase):
     """The blocking file that the readers expect: a thread reads, while the event loop receives.
 
-    Nothing is received until a read asks for it, which is the back-pressure. A body that breaks
+    At most one read's worth is received ahead, which is the back-pressure. A body that breaks
     off raises, after the bytes before the break: an end of file would pass a cut line as whole.
     """
 
@@ -88,6 +90,7 @@ class _Upload(io.BufferedIOBase):
         self._start = b""
         self._unbroken = guess_format  # until a line break shows that none were dropped
         self._failure: Problem | None = None
+        self._broken = False
 
     def readable(self) -> bool:
         return True
@@ -102,6 +105,20 @@ class _Upload(io.BufferedIOBase):
         del self._buffer[:size]
         return data
 
+    async def has_left(self) -> bool:
+        """Whether an earlier look found the connection broken: what came before gets a moment.
+
+        A close arrives behind all that was sent, so looking means receiving ahead of the reader.
+        """
+        if self._broken:
+            return True
+        if self._body.more:
+            await self._receive(_MAX_READ_BYTES, GLANCE_SECONDS)
+        elif not self._failure:
+            self._broken = await has_closed(self._body.request)
+        self._broken |= self._failure is not None
+        return False
+
     async def _gather(self, size: int) -> None:
         service = self._service
         patience = service.config.stream_idle_seconds
@@ -113,11 +130,11 @@ class _Upload(io.BufferedIOBase):
                 detail = f"nothing came for {patience:g} s; send blank lines to keep a stream open."
                 self._failure = Problem(408, detail)
             else:
-                await self._receive(size)
+                await self._receive(size, _GATHER_SECONDS)
 
-    async def _receive(self, size: int) -> None:
+    async def _receive(self, size: int, seconds: float) -> None:
         try:
-            async with asyncio.timeout(_GATHER_SECONDS):
+            async with asyncio.timeout(seconds):
                 while self._body.more and len(self._buffer) < size:
                     piece = await self._body.receive()
                     self._check(piece)

@@ -24,6 +24,7 @@ from app.api.parameters import (
     TopQuery,
     remembered,
 )
+from app.api.presence import Presence
 from app.api.routes import new_router
 from app.api.service import Service
 from app.store import Store
@@ -57,12 +58,12 @@ async def top(request: Request) -> Response:
         items = sketch.top(*ranking, span=span, half_life=query.half_life)
         return items.as_json(Decimal) | _covered(span)
 
-    return await _ask(service, name, schemas.Top, answer, memo=query)
+    return await _ask(request, service, name, schemas.Top, answer, memo=query)
 
 
 @router.get(f"{SKETCH}/estimate", response_model=schemas.Estimates)
 async def estimate(
-    service: ForReaders, name: Name, query: Annotated[EstimateQuery, Query()]
+    request: Request, service: ForReaders, name: Name, query: Annotated[EstimateQuery, Query()]
 ) -> Response:
     """The totals of given keys, in the order asked."""
 
@@ -75,11 +76,13 @@ async def estimate(
         items = sketch.estimate(keys, span=span)
         return {"items": [item.as_json(Decimal) for item in items]} | _covered(span)
 
-    return await _ask(service, name, schemas.Estimates, answer)
+    return await _ask(request, service, name, schemas.Estimates, answer)
 
 
 @router.get(f"{SKETCH}/changes", response_model=schemas.Changes)
-async def changes(service: ForReaders, name: Name, query: Annotated[Ranking, Query()]) -> Response:
+async def changes(
+    request: Request, service: ForReaders, name: Name, query: Annotated[Ranking, Query()]
+) -> Response:
     """A windowed sketch's largest risers and fallers, against the equal range just before."""
 
     def answer(sketch: Stored) -> Json:
@@ -90,12 +93,12 @@ async def changes(service: ForReaders, name: Name, query: Annotated[Ranking, Que
         items = sketch.changes(query.limit, query.refine, query.sign, span=span)
         return items.as_json(Decimal) | _covered(span) | {"previous": span.previous.as_json()}
 
-    return await _ask(service, name, schemas.Changes, answer, memo=query)
+    return await _ask(request, service, name, schemas.Changes, answer, memo=query)
 
 
 @router.get(f"{SKETCH}/metrics", response_class=PlainTextResponse)
 async def sketch_metrics(
-    service: ForReaders, name: Name, query: Annotated[TopQuery, Query()]
+    request: Request, service: ForReaders, name: Name, query: Annotated[TopQuery, Query()]
 ) -> PlainTextResponse:
     """The top and the total as Prometheus gauges.
 
@@ -113,13 +116,13 @@ async def sketch_metrics(
         top = sketch.top(*ranking, span=span, half_life=query.half_life)
         return Gauges(name, top, changes).exposition()
 
-    body = await service.store.query(name, answer, (Gauges, query))
+    body = await service.store.query(name, Presence.of(request).before(answer), (Gauges, query))
     return PlainTextResponse(body, media_type=MEDIA_TYPE)
 
 
 @router.get(f"{SKETCH}/history", response_model=schemas.History)
 async def history(
-    service: ForReaders, name: Name, query: Annotated[HistoryQuery, Query()]
+    request: Request, service: ForReaders, name: Name, query: Annotated[HistoryQuery, Query()]
 ) -> Response:
     """One key's total in each pane of a windowed sketch."""
 
@@ -129,13 +132,15 @@ async def history(
         panes = [pane.as_json(Decimal) for pane in sketch.history(query.key, span=span)]
         return {"key": query.key, "panes": panes} | _covered(span)
 
-    return await _ask(service, name, schemas.History, answer)
+    return await _ask(request, service, name, schemas.History, answer)
 
 
 @router.get(
     f"{SKETCH}/snapshot", response_class=Response, responses={200: {"content": docs.SNAPSHOT}}
 )
-async def snapshot(service: ForReaders, name: Name, query: Annotated[Range, Query()]) -> Response:
+async def snapshot(
+    request: Request, service: ForReaders, name: Name, query: Annotated[Range, Query()]
+) -> Response:
     """The sketch's bytes, for `merge`, the command or `from_bytes`.
 
     A windowed sketch gives all its panes or, with a range, a plain sketch of that range.
@@ -150,13 +155,13 @@ async def snapshot(service: ForReaders, name: Name, query: Annotated[Range, Quer
         headers = {f"topsketch-{field}": text for field, text in about.items() if text}
         return sketch.range(span=span).to_bytes(), headers
 
-    body, headers = await service.store.query(name, answer)
+    body, headers = await service.store.query(name, Presence.of(request).before(answer))
     return Response(body, 200, headers, "application/octet-stream")
 
 
 @router.get("/v1/top", response_model=schemas.Top)
 async def combined_top(
-    service: ForReaders, query: Annotated[CombinationQuery, Query()]
+    request: Request, service: ForReaders, query: Annotated[CombinationQuery, Query()]
 ) -> Response:
     """The top of a sum and difference of sketches with the same settings.
 
@@ -167,13 +172,15 @@ async def combined_top(
     weights.subtract(query.subtract)
     settings = await _common_settings(service.store, list(weights), ranged=bool(query.bounds))
     bounds = await _common_bounds(service.store, list(weights), query)
-    lane = service.heavy
+    lane, presence = service.heavy, Presence.of(request)
     spans: list[Span] = []
     # One at a time, because the sum and its latest term are whole copies of a sketch.
     async with service.combining:
         total = await lane.run(Engine.empty, settings)
         for name, weight in weights.items():
-            term, span = await service.store.query(name, partial(_term, name, bounds))
+            term, span = await service.store.query(
+                name, presence.before(partial(_term, name, bounds))
+            )
             await lane.run(total.add, engine_of(term), weight)
             spans += [span] if span else []
         items = await lane.run(total.top, query.limit, query.refine, query.sign)
@@ -182,6 +189,7 @@ async def combined_top(
 
 
 async def _ask(
+    request: Request,
     service: Service,
     name: str,
     model: type[schemas.Shape],
@@ -190,7 +198,10 @@ async def _ask(
 ) -> Response:
     """The answer passes through its model in the store's thread, and is memoised as bytes."""
 
-    body = await service.store.query(name, lambda sketch: model.encode(answer(sketch)), memo)
+    def encoded(sketch: Stored) -> bytes:
+        return model.encode(answer(sketch))
+
+    body = await service.store.query(name, Presence.of(request).before(encoded), memo)
     return Response(body, media_type="application/json")
 
 
