@@ -33,6 +33,9 @@ from app.store import Store
 from app.store.errors import UnavailableError
 from sketch.warm import warm_common
 
+# A query waits for the GIL a dozen times, so a busy thread must hand it over soon.
+_SWITCH_SECONDS = 0.001
+
 log = logging.getLogger(__name__)
 
 
@@ -50,6 +53,7 @@ def main() -> None:
     ).start()
     config = Config(**orders["config"])
     logs.configure(config)
+    sys.setswitchinterval(_SWITCH_SECONDS)
     uvloop.run(_serve(config, socket.socket(fileno=listener), lifeline, orders["eldest"]))
     # All that was acknowledged is in Redis; a thread may still be compiling, and need not finish.
     os._exit(0)
@@ -120,6 +124,7 @@ def _warm_up() -> None:
     """Load or compile the common kernels, so that the first request need not."""
     warm_common()
     warm_readers()
+    gc.freeze()  # Going through numba's objects would stall every request for a moment.
 
 
 async def _log_warnings(store: Store) -> None:

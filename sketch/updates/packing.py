@@ -23,6 +23,7 @@ _CONSTANT = 0x80  # Set in a width: the column holds one value, which stands for
 _WIDTHS = (1, 2, 4, 8)
 _WIDTH_OF_BITS = [min(width for width in _WIDTHS if 8 * width >= bits) for bits in range(65)]
 _FEW = 16  # Python scans this many values sooner than NumPy gets started.
+_VALUES_AT_ONCE = 2**18
 _ABSENT: tuple[int, NDArray[Any]] = 0, np.empty(0, np.uint8)
 _EARLIEST_PANE = EARLIEST - 366 * 86_400_000  # A pane may start before the times in it.
 
@@ -40,7 +41,13 @@ def pack(keys: Keys, deltas: Ints, names: pa.Array | None, times: Ints | None) -
     time_column = _ABSENT if times is None else _signed(times)
     columns = [key_column, _signed(deltas), time_column, length_column]
     header = _HEADER.pack(VERSION, *[width for width, _ in columns], keys.shape[1], len(keys))
-    return b"".join([header, *[values.data for _, values in columns], text.data])
+    # Other threads get to run between pieces, and during a join of nothing but `bytes`.
+    pieces = [
+        values[start : start + _VALUES_AT_ONCE].tobytes()
+        for values in [*(values for _, values in columns), text]
+        for start in range(0, len(values), _VALUES_AT_ONCE)
+    ]
+    return b"".join([header, *pieces])
 
 
 def unpack(settings: Settings, data: bytes | memoryview) -> Columns:
