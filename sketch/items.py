@@ -106,7 +106,7 @@ class Top(list[ItemT], Amounts, Generic[ItemT]):
     Attributes:
         refined: False for plain Algorithm 1.
         noise: Keys whose totals are within this of zero may be missing.
-        warning: Set when noise keeps the sketch from separating the top that was asked for.
+        warning: Set when the list is likely to be missing keys heavier than some of its own.
         total: The sum of all deltas, listed or not. A `scan` sketch may not know it.
         omitted: How many more keys of the sign asked for there are, if the sketch knows them all.
         advice: Set when a name is missing, to say what to do about it.

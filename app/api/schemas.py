@@ -166,7 +166,7 @@ class Top(Answer):
     omitted: int | None = Field(description="How many more keys there are, if that is known.")
     refined: bool
     noise: Number = Field(description="Keys whose totals are within this of zero may be missing.")
-    warning: str | None = Field(description="Set when the stream is too flat for this sketch.")
+    warning: str | None = Field(description="Set when heavier keys are likely to be missing.")
     advice: str | None = Field(description="Set when a name is missing: what to do about it.")
     range: Range | None = Field(None, description="Windowed: the whole panes covered.")
 

@@ -52,17 +52,6 @@ def devore_rows(keys: Keys, powers: Ints, prime: int) -> Ints:
 
 
 @kernel
-def devore_holds(keys: Keys, rows: Ints, powers: Ints, prime: int) -> NDArray[np.bool_]:
-    """Whether key `i` has a one in `rows[i]`."""
-    holds = np.empty(len(keys), np.bool_)
-    digits = np.empty(powers.shape[1], np.int64)
-    for i in range(len(keys)):
-        _write_digits(keys, i, prime, digits)
-        holds[i] = _devore_row(digits, powers, rows[i] // prime, prime) == rows[i]
-    return holds
-
-
-@kernel
 def survival_table(period: int, length: int) -> Ints:
     """2^62 · (1 − 1/period)^g for each g: the chance that the next g entries are all zero.
 

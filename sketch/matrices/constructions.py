@@ -11,6 +11,7 @@ import numpy as np
 from sketch.arrays import Ints, Keys, Mask
 from sketch.kernels import columns as kernels
 from sketch.kernels.compiler import frozen
+from sketch.kernels.locate import Locator
 from sketch.matrices import planning
 from sketch.matrices.primes import digit_count
 from sketch.matrices.tails import Blocks, Rows
@@ -33,6 +34,13 @@ class Columns(NamedTuple):
     def owners(self) -> Ints:
         """For each entry of `rows`, the i that it belongs to."""
         return np.repeat(np.arange(len(self.starts) - 1), self.ones)
+
+    def cut(self, most: int) -> "Columns":
+        """Only the first `most` ones of each column."""
+        if self.ones.max(initial=0) <= most:
+            return self
+        kept = np.arange(len(self.rows)) - self.starts[self.owners] < most
+        return Columns(np.append(0, np.cumsum(np.minimum(self.ones, most))), self.rows[kept])
 
 
 class DeVore:
@@ -58,8 +66,15 @@ class DeVore:
         return Columns(np.arange(0, len(rows) + 1, len(self.blocks)), rows)
 
     def holds(self, keys: Keys, rows: Ints) -> Mask:
-        """Whether each key has a 1 in the row beside it."""
-        return kernels.devore_holds(frozen(keys), rows, self.powers, self.prime)
+        """Whether `keys[i, j]` has a 1 in `rows[i]`. The rows ascend."""
+        holds, locator = np.empty(keys.shape[:2], np.bool_), Locator(self.prime)
+        edges = np.searchsorted(rows, np.arange(0, self.rows + 1, self.prime))
+        for block in np.flatnonzero(np.diff(edges)):
+            part = slice(*edges[block : block + 2])
+            some = keys[part].reshape(-1, keys.shape[2])
+            places = locator.rows(some, self.powers[block : block + 1])[0, : len(some)]
+            holds[part] = places.reshape(-1, keys.shape[1]) == rows[part, np.newaxis] % self.prime
+        return holds
 
     def as_json(self) -> dict[str, Any]:
         blocks = "all" if len(self.blocks) == self.prime else self.blocks.tolist()
@@ -93,13 +108,14 @@ class Bernoulli:
             room = int(starts[-1]) + 1
 
     def holds(self, keys: Keys, rows: Ints) -> Mask:
-        """Whether each key has a 1 in the row beside it."""
-        holds = np.zeros(len(keys), np.bool_)
-        for part in parts(self, len(keys)):
-            columns = self.columns(keys[part])
+        """Whether `keys[i, j]` has a 1 in `rows[i]`."""
+        every = keys.reshape(-1, keys.shape[2])
+        holds = np.zeros(len(every), np.bool_)
+        for part in parts(self, len(every)):
+            columns = self.columns(every[part])
             owners = part.start + columns.owners
-            holds[owners[columns.rows == rows[owners]]] = True
-        return holds
+            holds[owners[columns.rows == rows[owners // keys.shape[1]]]] = True
+        return holds.reshape(keys.shape[:2])
 
     def as_json(self) -> dict[str, Any]:
         return {"period": self.period, "rows": self.rows, "secret": self.secret}

@@ -9,7 +9,7 @@ import numpy as np
 from sketch.arrays import Ints, Keys, Mask
 from sketch.counters.array import Counters
 from sketch.kernels.decode import medians, read_keys
-from sketch.matrices.constructions import DeVore, parts
+from sketch.matrices.constructions import DeVore, Matrix, parts
 
 
 class Estimates(NamedTuple):
@@ -79,11 +79,14 @@ def identify(counters: Counters, most: int | None = None) -> Keys:
 
 def estimate(counters: Counters, keys: Keys) -> Estimates:
     """Phase 2: the median of the counters that each key touches."""
-    matrix = counters.matrices.estimation
+    return medians_of(counters.matrices.estimation, counters.estimation, keys)
+
+
+def medians_of(matrix: Matrix, values: Ints, keys: Keys) -> Estimates:
     pieces = []
     for part in parts(matrix, len(keys)):
         columns = matrix.columns(keys[part])
-        pieces.append(Estimates(keys[part], medians(counters.estimation, *columns), columns.ones))
+        pieces.append(Estimates(keys[part], medians(values, *columns), columns.ones))
     return Estimates.join(*pieces)
 
 
@@ -100,10 +103,10 @@ def in_universe(counters: Counters, keys: Keys) -> Mask:
 
 def distinct(keys: Keys) -> tuple[Ints, Ints]:
     """The first position of each different key, and for each key its number among those."""
-    order = np.lexsort(keys.T)
+    order = np.argsort(keys[:, 0]) if keys.shape[1] == 1 else np.lexsort(keys.T)
     ordered = keys[order]
     is_new = np.ones(len(keys), np.bool_)
     is_new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
     numbers = np.empty(len(keys), np.int64)
     numbers[order] = np.cumsum(is_new) - 1
-    return order[is_new], numbers
+    return np.minimum.reduceat(order, np.flatnonzero(is_new)), numbers

@@ -1,5 +1,6 @@
 """From column numbers and fixed-point units to the keys and numbers that were sent."""
 
+from decimal import Decimal
 from math import ceil
 from numbers import Integral
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from sketch.arrays import Ints, Keys
 from sketch.errors import QueryError
 from sketch.items import Item, Top, unnamed
 from sketch.recovery.algorithm1 import distinct
+from sketch.recovery.doubt import Doubt
 from sketch.recovery.intervals import Bounded, Ranking
 from sketch.settings import Settings
 from sketch.updates.deltas import to_amount
@@ -89,26 +91,32 @@ def top(
 
     order = sorted((i for i, size in enumerate(sizes) if size), key=place)[:count]
     noise = to_amount(ceil(ranking.noise), settings.decimals)
-    clear = sum(sizes[i] > ranking.noise for i in order)
-    wanted = min(count, settings.k)
-    warning = None
-    if noise and clear < wanted:
-        mend = "more memory" if settings.memory is not None else "a larger k or a smaller epsilon"
-        warning = (
-            f"Only {clear} of the top {wanted} stand clear of the noise: keys with totals within "
-            f"±{noise} may be missing or out of order. The rest of the stream is too flat for this "
-            f"sketch; ask for fewer keys, or build it with {mend}."
-        )
     chosen = ranking.heaviest.take(order)
     found = items(settings, chosen, None if names is None else [names[i] for i in order])
     return Top(
         found,
         refined=refined,
         noise=noise,
-        warning=warning,
+        warning=_warning(settings, ranking.doubt, noise) if ranking.doubt else None,
         total=None if whole.total is None else to_amount(whole.total, settings.decimals),
         omitted=whole.omitted(chosen.keys),
         advice=_advice(settings, exact=whole.keys is not None) if unnamed(found) else None,
+    )
+
+
+def _warning(settings: Settings, doubt: Doubt, noise: int | Decimal) -> str:
+    """Why the list may be missing heavier keys, and the remedy."""
+    wanted, hidden, swapped = doubt
+    mend = "more memory" if settings.memory is not None else "a larger k or a smaller epsilon"
+    if hidden:
+        return (
+            f"Only {wanted - hidden} of the top {wanted} stand clear of the noise: keys with "
+            f"totals within ±{noise} may be missing or out of order. The rest of the stream is too "
+            f"flat for this sketch; ask for fewer keys, or build it with {mend}."
+        )
+    return (
+        f"About {swapped} of the top {wanted} may stand in for slightly heavier keys: the totals "
+        f"around place {wanted} are too close for this sketch to tell apart. Build it with {mend}."
     )
 
 

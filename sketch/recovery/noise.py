@@ -14,32 +14,32 @@ from sketch.counters.array import Counters
 from sketch.recovery import algorithm1
 from sketch.recovery.algorithm1 import Estimates
 
-# The chance that a list holds a key that is only noise, and a generous count of the chances it
-# gets: about one misread key for each identification block falls in the row it was read from.
+# The chance that a scan of every key lists one that is only noise.
 _FALSE_KEY_RISK = 1e-4
-_MISREAD_KEYS = 100
 
 
 class Noise:
-    """The estimation counters, sorted. `centre` is the bias that a binary matrix gives them all."""
+    """The estimation counters, less `centre`, the bias that a binary matrix gives them all."""
 
     def __init__(self, counters: Counters) -> None:
-        self._counters = counters
-        self._sorted = np.sort(counters.estimation)
-        self._ones = counters.matrices.estimation.ones
-        self._tries = (
-            _MISREAD_KEYS if counters.matrices.identification else counters.settings.columns
-        )
-        self.centre = int(self._sorted[len(self._sorted) // 2])
+        self.matrix = counters.matrices.estimation
+        self._keys = counters.settings.columns
+        self.values = counters.estimation.copy()
+        self.centre = int(np.partition(self.values, len(self.values) // 2)[len(self.values) // 2])
+        # Of Student's t with 5 degrees, whose mean deviation is about its scale. Never quite zero.
+        self.scale = 1.1 * float(np.abs(self.values - float(self.centre)).mean()) + 1e-3
 
     @cached_property
-    def spread(self) -> float:
-        """The mean distance from the centre."""
-        return float(np.abs(self._sorted - float(self.centre)).mean())
+    def _sorted(self) -> Ints:
+        return np.sort(self.values)
+
+    @property
+    def nbytes(self) -> int:
+        return 2 * self.values.nbytes
 
     def centred(self, keys: Keys) -> Estimates:
-        """Phase 2, less the centre. Ask before the counters change."""
-        found = algorithm1.estimate(self._counters, keys)
+        """Phase 2, less the centre."""
+        found = algorithm1.medians_of(self.matrix, self.values, keys)
         return found._replace(totals=found.totals - self.centre)
 
     def reach(self, ones: Ints, risk: float) -> tuple[Floats, Floats]:
@@ -50,14 +50,14 @@ class Noise:
         low, high = (self._sorted[at].astype(np.float64) for at in (ranks, -1 - ranks))
         return self.centre - low, high - self.centre
 
-    def stands_out(self, centred: Estimates, allowance: float = 0) -> Mask:
-        """Whether each estimate is too large to be that of a key that was never sent."""
-        below, above = self.reach(centred.ones, _FALSE_KEY_RISK / self._tries)
-        return (centred.totals < -below - allowance) | (centred.totals > above + allowance)
+    def stands_out(self, centred: Estimates) -> Mask:
+        """Whether each estimate is too large for a key that was never sent, of all there are."""
+        below, above = self.reach(centred.ones, _FALSE_KEY_RISK / self._keys)
+        return (centred.totals < -below) | (centred.totals > above)
 
     def ceiling(self) -> float:
         """About the largest total that can hide here: it would show in half of its rows."""
-        rank = min(int(self._ones / 2), len(self._sorted) - 1)
+        rank = min(int(self.matrix.ones / 2), len(self._sorted) - 1)
         return max(
             self.centre - int(self._sorted[rank]), int(self._sorted[-1 - rank]) - self.centre
         )

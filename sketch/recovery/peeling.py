@@ -1,81 +1,98 @@
-"""Centre, verify, subtract, decode again: splitting the counters into known keys and a residual."""
+"""Guess, verify, subtract, guess again: splitting the counters into known keys and a residual."""
 
 import numpy as np
 
 from sketch.arrays import Ints, Keys
 from sketch.counters.array import Counters
-from sketch.kernels.decode import pure_rows
-from sketch.recovery import algorithm1
+from sketch.matrices.constructions import Matrix
+from sketch.recovery import algorithm1, evidence, guessing
 from sketch.recovery.algorithm1 import Estimates, distinct
 from sketch.recovery.noise import Noise
+from sketch.recovery.planes import Planes, to_units
 
 _EXACT_ROUNDS = 64
 _NOISY_ROUNDS = 16
-# Another round is worth its time if the last left at most this share of the noise.
-_WORTHWHILE = 0.85
-_BACKGROUND_SAMPLE = 255
+# A round pays for another if it leaves at most this share of the noise's energy. Less is asked
+# where enough rows are empty for an exact answer to be within reach.
+_WORTHWHILE, _WORTHWHILE_IF_SPARSE, _SPARSE = 0.25, 0.85, 0.03
+# New keys, as a share of those known, that are too few to go on for.
+_EXHAUSTED = 0.02
+_TO_SPARE = 1.5
 
 
 class Peeling:
     """At every step, the sketch of `keys` with `totals`, plus `residual`, is the original sketch.
 
     So a wrong guess loses nothing: it stays in the residual, where a later round takes it back.
+    `planes` are the residual's, if it has any that are not empty.
     """
 
     def __init__(self, counters: Counters) -> None:
         self.residual = counters.copy()
         self.keys: Keys = np.empty((0, counters.settings.words), np.uint64)
         self.totals: Ints = np.empty(0, np.int64)
+        self.planes: Planes | None = None
         if counters.matrices.identification:
-            self._peel_pure_rows()
-            self._peel_noisy_rows()
+            self._peel_rows(counters.matrices.identification)
         else:
             self._peel_by_scanning()
-        self._tidy()
+            self._tidy()
 
     @property
     def complete(self) -> bool:
         """Whether the keys explain every counter, so that their totals are exact."""
         return not (self.residual.estimation.any() or self.residual.identification.any())
 
-    def totals_of(self, keys: Keys) -> Ints:
-        """What has been taken out for each of `keys`."""
-        first, numbers = distinct(np.concatenate([self.keys, keys]))
-        totals = np.zeros(len(first), np.int64)
-        totals[numbers[: len(self.keys)]] = self.totals
-        return totals[numbers[len(self.keys) :]]
+    def _peel_rows(self, matrix: Matrix) -> None:
+        """Guess keys, keep those that their rows bear out, fit them all, and subtract them.
+
+        Each round leaves less noise, and so uncovers lighter keys. The costly guesses are made only
+        once the quick ones have stalled, and while a key of the top k could still be hiding.
+        """
+        residual, room = self.residual, np.empty(self.residual.identification.shape)
+        sparse = np.mean(residual.estimation == 0) > _SPARSE
+        enough, exhausted = np.inf, False
+        for rounds_left in reversed(range(_NOISY_ROUNDS + 1)):
+            self._peel_pure_rows()
+            self._tidy()
+            if self.complete:
+                return
+            planes = Planes(residual.identification, matrix, room)
+            energy = planes.energies.sum()
+            stalled = energy >= enough
+            if not rounds_left or (stalled and (exhausted or self._is_clear(planes))):
+                break
+            enough = energy * (_WORTHWHILE_IF_SPARSE if sparse else _WORTHWHILE)
+
+            guesses = [guessing.dominant(residual, planes)]
+            if stalled:
+                guesses += guessing.plain(residual), guessing.faint(residual, planes)
+            new = self._borne_out(np.concatenate(guesses), planes)
+            exhausted = stalled and len(new) <= _EXHAUSTED * len(self.keys)
+            keys = np.concatenate([self.keys, new])
+            self._subtract(keys, to_units(planes.fit(keys)))
+        self.planes = planes
+
+    def _is_clear(self, planes: Planes) -> bool:
+        """Whether the top k, and some to spare, are heavier than any key that `planes` can hide."""
+        clear = np.count_nonzero(np.abs(self.totals) > planes.ceiling)
+        return bool(clear >= _TO_SPARE * self.residual.settings.k)
 
     def _peel_pure_rows(self) -> None:
         """A key alone in a row is known exactly, and taking it out may leave others alone."""
         for _ in range(_EXACT_ROUNDS):
-            keys, rows = self._verified(pure_rows(self.residual.identification))
+            keys, totals = guessing.alone(self.residual)
             if len(keys) == 0:
                 return
-            first, _ = distinct(keys)
-            self._subtract(keys[first], self.residual.identification[rows[first], 0])
+            self._subtract(keys, totals)
 
-    def _peel_noisy_rows(self) -> None:
-        """A key that dominates a row is known roughly, and taking it out uncovers lighter ones."""
-        rough, left = self.keys[:0], np.inf
-        for _ in range(_NOISY_ROUNDS):
-            if self.complete:
-                return
-            planes = self.residual.identification
-            sample = np.sort(planes[:: max(len(planes) // _BACKGROUND_SAMPLE, 1)].T)
-            background = sample[:, sample.shape[1] // 2].copy()
-            keys, rows = self._verified(np.flatnonzero(planes[:, 0] != background[0]), background)
-            first, numbers = distinct(keys)
-            keys, totals, _ = Noise(self.residual).centred(keys[first])
-            # The other matrix must see at least half of what one of the key's rows does.
-            agreed = np.unique(numbers[totals[numbers] / (planes[rows, 0] - background[0]) >= 0.5])
-            self._subtract(keys[agreed], totals[agreed])
-            rough = np.concatenate([rough, keys[agreed]])
-            rough = rough[distinct(rough)[0]]
-            noise = Noise(self.residual)
-            self._subtract(rough, noise.centred(rough).totals)
-            if noise.spread > _WORTHWHILE * left:
-                return
-            left = noise.spread
+    def _borne_out(self, guesses: Keys, planes: Planes) -> Keys:
+        """The guesses that are new and likely to be keys, the likeliest first."""
+        first, _ = distinct(np.concatenate([self.keys, guesses]))
+        new = guesses[first[first >= len(self.keys)] - len(self.keys)]
+        odds = evidence.log_odds(planes, Noise(self.residual), new, np.zeros(len(new), np.int64))
+        order = np.argsort(-odds)
+        return new[order[odds[order] > evidence.TO_FIT]]
 
     def _peel_by_scanning(self) -> None:
         """Scan once for a generous short list, and let later rounds look only at that."""
@@ -95,15 +112,8 @@ class Peeling:
                 return
             self._subtract(changed.keys, changed.totals)
 
-    def _verified(self, rows: Ints, background: Ints | None = None) -> tuple[Keys, Ints]:
-        """The keys that do fall in the row they were read from, and those rows."""
-        matrix = self.residual.matrices.identification
-        assert matrix is not None
-        keys = algorithm1.read(self.residual, rows, background)
-        genuine = algorithm1.in_universe(self.residual, keys) & matrix.holds(keys, rows)
-        return keys[genuine], rows[genuine]
-
     def _subtract(self, keys: Keys, totals: Ints) -> None:
+        keys, totals = keys[totals != 0], totals[totals != 0]
         self.residual.scatter(keys, -totals)
         self.keys = np.concatenate([self.keys, keys])
         self.totals = np.concatenate([self.totals, totals])
