@@ -88,6 +88,37 @@ def test_plain_lines_need_no_columns(page: Page) -> None:
     expect_top(page, {"[up] /a": 2, "/b": 1})
 
 
+def test_log_is_filtered_and_counted_by_subnet_and_path(page: Page, service: Service) -> None:
+    line = '192.0.2.{} - - [02/Jan/2024:03:04:05 +0000] "GET {} HTTP/1.1" {} 10\n'
+    requests = (1, "/a", 500), (2, "/a", 503), (3, "/b", 500), (4, "/c", 200), (5, "/up", 500)
+    page.goto("/")
+    dialog = drop(page, "web.log", "".join(line.format(*one) for one in requests).encode())
+    dialog.get_by_label("Key column").select_option("client")
+    dialog.get_by_label("Paired with").select_option("path")
+    dialog.get_by_label("Amount column").select_option("bytes")
+    dialog.get_by_text("Reading options").click()
+    dialog.get_by_label("Conditions").fill("status>=500\n\npath!=/up")
+    dialog.get_by_label("IPv4 subnet bits").fill("24")
+    expect(dialog.get_by_role("group", name="First rows")).not_to_contain_text("/c")
+    press(dialog, "Send file")
+    expect(page.get_by_text("3 updates committed; 2 rows left out")).to_be_visible()
+    assert stored(service, "web") == {"192.0.2.0/24\t/a": 20, "192.0.2.0/24\t/b": 10}
+
+
+def test_pattern_gives_plain_lines_their_columns(page: Page) -> None:
+    page.goto("/")
+    dialog = drop(page, "till.log", b"open\nsold 2 tea at 3\n")
+    dialog.get_by_text("Reading options").click()
+    dialog.get_by_label("Line pattern").fill(r"(?P<n>\d+) (?P<item>\w+) at (?P<each>\d+)")
+    dialog.get_by_label("Line pattern").blur()
+    dialog.get_by_label("Key column").select_option("item")
+    dialog.get_by_label("Amount column").select_option("n")
+    dialog.get_by_label("Multiplied by").select_option("each")
+    press(dialog, "Send file")
+    expect(page.get_by_text("1 line did not match")).to_be_visible()
+    expect_top(page, {"tea": 6})
+
+
 def test_header_of_a_csv_with_one_column_is_not_a_key(page: Page) -> None:
     page.goto("/")
     dialog = drop(page, "visits.CSV", b'url\n"/a"\n/b\n/a\n')

@@ -7,21 +7,44 @@ import { h, say } from "../lib/dom.js";
 const HEAD_BYTES = 64 * 1024;
 const PARQUET_TAIL_BYTES = 192 * 1024;
 const SAMPLE_ROWS = 4;
-const FORMATS = ["csv", "tsv", "lines", "json", "ndjson", "arrow", "parquet"];
+const FORMATS = "csv tsv lines json ndjson arrow parquet access fields debezium".split(" ");
 const TABLE_NAME = /\.([ct]sv)(\.(gz|zst))?$/;
 
 export function columnPicker(file, onchange) {
   const roles = {
     key: chooser("Key column", ["key", "index"]),
+    partner: chooser("Paired with", [], "Nothing"),
     delta: chooser("Amount column", ["delta"], "None: 1 per row"),
+    factor: chooser("Multiplied by", [], "Nothing"),
     time: chooser("Time column", ["time"]),
   };
   const detected = (choices) => select([["", "Detect"], ...Object.entries(choices)]);
+  const bits = (max) => input({ type: "number", min: 0, max, placeholder: "Whole addresses" });
+  const conditions = h("textarea", { rows: 2, spellcheck: "false", placeholder: "status>=500" });
   const reading = {
+    where: field("Conditions, one a line", conditions),
+    pattern: field("Line pattern", input({ placeholder: "user=(?P<user>\\w+)" })),
+    records: field("List inside JSON", input({ placeholder: "Its field" })),
+    prefix: field("IPv4 subnet bits", bits(32)),
+    prefix6: field("IPv6 subnet bits", bits(128)),
+    keep_empty: field(
+      "An empty key",
+      select([
+        ["", "Is a bad row"],
+        ["true", "Counts"],
+      ]),
+    ),
     header: field("First row", detected({ true: "Column names", false: "Data" })),
     delimiter: field(
       "Delimiter",
-      detected({ ",": "Comma", ";": "Semicolon", tab: "Tab", "|": "Bar" }),
+      detected({ ",": "Comma", ";": "Semicolon", tab: "Tab", "|": "Bar", whitespace: "Blanks" }),
+    ),
+    quote: field(
+      "Quotes",
+      select([
+        ["", "Enclose cells"],
+        ["none", "Are text"],
+      ]),
     ),
     decimal: field("Decimal mark", detected({ ".": "Point: 1.5", ",": "Comma: 1,5" })),
     date_order: field("Date order", detected({ dmy: "Day first", mdy: "Month first" })),
@@ -61,6 +84,23 @@ export function columnPicker(file, onchange) {
   );
   let asking;
 
+  function readingQuery() {
+    const { where, ...others } = values(reading);
+    return { where: where?.split("\n").filter((line) => line.trim()), ...others };
+  }
+
+  function query() {
+    const elements = Object.entries(roles).map(([name, { element }]) => [name, element]);
+    const { key, partner, delta, factor, time } = values(Object.fromEntries(elements));
+    const joined = (parts, mark) => parts.filter(Boolean).join(mark) || null;
+    return {
+      key: joined([key, partner], ","),
+      delta: joined([delta, factor], "*"),
+      time,
+      ...readingQuery(),
+    };
+  }
+
   async function preview() {
     asking?.abort();
     const { signal } = (asking = new AbortController());
@@ -68,7 +108,7 @@ export function columnPicker(file, onchange) {
       const call = {
         method: "POST",
         path: "v1/preview",
-        query: values(reading),
+        query: readingQuery(),
         body: await excerpt(file),
       };
       show(await request(call, { signal }));
@@ -90,21 +130,16 @@ export function columnPicker(file, onchange) {
     const body = rows.slice(0, SAMPLE_ROWS).map((row) => cells("td", row));
     sample.replaceChildren(h("table", h("thead", cells("th", columns)), h("tbody", body)));
     sample.hidden = !rows.length;
-    lines.hidden = format !== "lines";
-    pickers.hidden = pickers.disabled = format === "lines";
+    const plain = format === "lines" && !columns.length;
+    lines.hidden = !plain;
+    pickers.hidden = pickers.disabled = plain;
     for (const role of Object.values(roles)) role.offer(columns);
   }
 
   preview();
   return {
     element: h("fieldset", sample, error, lines, pickers, more),
-    query: () =>
-      values({
-        key: roles.key.element,
-        delta: roles.delta.element,
-        time: roles.time.element,
-        ...reading,
-      }),
+    query,
     askForTime(needed) {
       roles.time.element.hidden = roles.time.element.disabled = !needed;
     },
@@ -137,7 +172,8 @@ async function excerpt(file) {
 
 /** By name, the value of each field that is in use and filled in. */
 function values(fields) {
-  const value = (element) => element.querySelector(":is(input, select):enabled")?.value || null;
+  const value = (element) =>
+    element.querySelector(":is(input, select, textarea):enabled")?.value || null;
   return Object.fromEntries(
     Object.entries(fields).map(([name, element]) => [name, value(element)]),
   );

@@ -31,7 +31,9 @@ export function sketchPath(name, route) {
 /** Relative to the page, so that the dashboard works under a proxy's path prefix. */
 export function address({ path, query = {} }) {
   const url = new URL(path, document.baseURI);
-  url.search = new URLSearchParams(Object.entries(query).filter(([, value]) => value != null));
+  for (const [name, values] of Object.entries(query)) {
+    for (const value of [values ?? []].flat()) url.searchParams.append(name, value);
+  }
   return url.href;
 }
 

@@ -61,9 +61,11 @@ export function span(range, zone = "UTC") {
 }
 
 /** What a write did, from its answer. */
-export function receipt({ accepted, late, skipped }) {
+export function receipt({ accepted, late, skipped, left_out, unmatched, warnings = [] }) {
   const notes = [`${count(accepted, "update")} committed`];
   if (late) notes.push(`${amount(late)} left out as older than the oldest pane`);
   if (skipped) notes.push(`${count(skipped, "bad row")} skipped`);
-  return `${notes.join("; ")}.`;
+  if (left_out) notes.push(`${count(left_out, "row")} left out by the conditions`);
+  if (unmatched) notes.push(`${count(unmatched, "line")} did not match the pattern`);
+  return [`${notes.join("; ")}.`, ...warnings].join(" Warning: ");
 }
