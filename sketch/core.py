@@ -94,7 +94,9 @@ class Sketch:
         `refine=False` is Algorithm 1 exactly, which is what the theorems cover. The refined list is
         far more accurate, and is shorter than asked rather than padded with noise.
         """
-        return self._engine.top(limit, refine, sign)
+        top = self._engine.top(limit, refine, sign)
+        top.notice = self.notice
+        return top
 
     def estimate(self, keys: object) -> list[Item]:
         """The refined estimate of each key, in the order asked."""

@@ -9,7 +9,7 @@ from decimal import Decimal
 from typing import TYPE_CHECKING
 
 from app.cli.terminal import counted, printable, say, unnamed
-from sketch.items import Item, Top
+from sketch.items import Item, Sign, Top
 
 if TYPE_CHECKING:
     from sketch.windows import Span
@@ -41,7 +41,7 @@ def show(top: Top[Item], limit: int, args: Namespace, span: "Span | None" = None
                 print(span)
             print_table(top, args.key)
             if top:
-                print(f"\n{_summary(top, limit)}")
+                print(f"\n{_summary(top, limit, args.sign)}")
     sys.stdout.flush()
     for note in filter(None, notes):
         say(note)
@@ -79,10 +79,11 @@ def _json(value: object) -> str:
             return json.dumps(value)
 
 
-def _summary(top: Top[Item], limit: int) -> str:
+def _summary(top: Top[Item], limit: int, sign: Sign) -> str:
     """The lines under a table."""
     total = [] if top.total is None else [f"Total: {top.exact.total:,f}"]
-    whole = "These are all the keys." if top.complete else "Lighter keys are not listed."
+    keys = "keys" if sign == "any" else f"{sign} keys"
+    whole = f"These are all the {keys}." if top.complete else "Lighter keys are not listed."
     return "\n".join([*total, _cut_off(top, limit) or whole])
 
 

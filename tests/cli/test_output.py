@@ -160,3 +160,9 @@ def test_a_widened_range_is_said_in_every_format(topsketch, output):
         assert output != "json" or json.loads(result.out)["notice"] in result.err
     local = topsketch("top", "local", *day)
     assert "tea" in local.out and "jam" not in local.out and "widened" not in local.out + local.err
+
+
+def test_a_list_of_one_sign_does_not_claim_to_be_all_the_keys(topsketch):
+    data = updates("a.ndjson", {"tea": 5, "jam": -2})
+    result = topsketch("top", data, "--sign", "negative", "--format", "table")
+    assert result.out.endswith("Total: 3\nThese are all the negative keys.\n")

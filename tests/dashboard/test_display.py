@@ -71,6 +71,8 @@ def test_shares_are_shown_while_all_keys_have_one_sign(page: Page, service: Serv
     add(service, "stock", [{"key": "jam", "delta": -3}, {"key": "rye", "delta": -2}])
     expect(top).to_contain_text("Total: 5. These are all the keys.")
     expect(top.get_by_text("Share", exact=True)).to_be_hidden()
+    page.get_by_label("Sign").select_option("negative")
+    expect(top).to_contain_text("These are all the negative keys.")
 
 
 def test_bars_are_to_scale_on_either_side_of_zero(page: Page, service: Service) -> None:

@@ -194,6 +194,7 @@ def test_every_answer_says_whether_its_range_was_widened(when, widened):
     sketch = example(None)
     answers = [sketch.span(**when), sketch.top(**when), sketch.top(half_life="1d", **when)]
     answers += sketch.estimate([1], **when), sketch.history(1, **when), sketch.range(**when)
+    answers.append(sketch.range(**when).top())
     assert [answer.notice is not None for answer in answers] == [widened] * len(answers)
 
 

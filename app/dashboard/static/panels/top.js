@@ -47,7 +47,7 @@ export function topPanel({ decimals, confidence }) {
     say(error, problem?.message);
     say(warning, answer?.warning);
     say(empty, answer && !items.length ? "No key stands out from zero here." : null);
-    say(summary, items.length ? summarise(answer, decimals) : null);
+    say(summary, items.length ? summarise(answer, decimals, sign.value) : null);
     say(advice, answer?.advice);
     const floor = Number(answer?.noise) && amount(answer.noise, decimals);
     say(noise, floor ? `Keys within ${floor} of zero may be missing from this list.` : null);
@@ -69,9 +69,9 @@ function hasShares({ items, total }) {
   return sign !== 0 && alike && least <= sign * total * (1 + ROUNDING);
 }
 
-function summarise({ items, total, complete, omitted }, decimals) {
+function summarise({ items, total, complete, omitted }, decimals, sign) {
   const sum = total === null ? "" : `Total: ${amount(total, decimals)}. `;
-  if (complete) return `${sum}These are all the keys.`;
+  if (complete) return `${sum}These are all the ${sign === "any" ? "" : `${sign} `}keys.`;
   if (omitted === null) return `${sum}Lighter keys are not listed.`;
   return `${sum}Listed ${amount(items.length)} of ${count(items.length + omitted, "key")}.`;
 }
