@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4
 
-.PHONY: run test test-long test-lowest warm lint bench pins
+.PHONY: run test test-long test-spark test-lowest warm lint bench pins
 
 run: $(VENV)/.installed
 	$(BIN)/topsketch serve $(ARGS)
@@ -16,6 +16,10 @@ test: warm
 
 test-long: warm
 	$(PYTEST) -m long $(ARGS)
+
+# In one process, so that Spark starts once.
+test-spark: warm $(VENV)/.installed-spark
+	$(BIN)/python -m pytest tests/spark $(ARGS)
 
 # Kernels are cached for one release of numba at a time, so these get a folder of their own.
 test-lowest:
@@ -35,13 +39,13 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/hadolint Dockerfile
 	$(BIN)/check-jsonschema --builtin-schema vendor.compose-spec docker-compose*.yml
 
-bench: $(VENV)/.installed-bench
+bench: $(VENV)/.installed-bench $(VENV)/.installed-spark
 	$(BIN)/python -m benchmarks $(ARGS)
 
 # Move every pin to the newest release, and pin the lower bounds. Run it on Python 3.11.
 pins:
 	$(PYTHON) -m venv --clear build/pins
-	build/pins/bin/pip install --quiet -e '.[test,lint,bench]'
+	build/pins/bin/pip install --quiet -e '.[test,lint,bench,spark]'
 	echo '# Written by `make pins`.' > constraints.txt
 	build/pins/bin/pip freeze --exclude-editable >> constraints.txt
 	$(PYTHON) -m venv --clear build/pins

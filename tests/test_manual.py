@@ -22,6 +22,7 @@ from tests.support.service import Service, environment
 
 ROOT = Path(__file__).parent.parent
 GUIDES = [ROOT / "README.md", *sorted((ROOT / "docs" / "guides").glob("*.md"))]
+GUIDES.remove(ROOT / "docs" / "guides" / "spark.md")  # tests/spark runs it.
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 STEP = re.compile(

@@ -1,0 +1,86 @@
+"""The sketch of a Spark DataFrame, made by the executors.
+
+Each partition is sketched from its Arrow batches, and the sketches are summed as a tree. Sums are
+exact in any order, so the result does not depend on how the rows were partitioned.
+"""
+
+import re
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+
+from sketch.core import Sketch
+from sketch.errors import CounterOverflowError, SketchError, UpdateError
+
+try:
+    from pyspark.errors import PythonException
+    from pyspark.sql import Column, DataFrame, functions
+except ModuleNotFoundError as missing:
+    missing.add_note("sketch.spark needs the extra: pip install 'topsketch[spark]'")
+    raise
+
+__all__ = ["sketch_of"]
+
+# The tasks on each level of the tree. It is fixed, since counting a frame's partitions may run it.
+_LEVELS = 16, 1
+_SNAPSHOTS = "snapshot binary"
+_REFUSALS = {kind.__name__: kind for kind in (UpdateError, CounterOverflowError)}
+_REFUSAL = re.compile(rf"^sketch\.errors\.({'|'.join(_REFUSALS)}): (.*)", re.MULTILINE)
+
+
+def sketch_of(
+    frame: DataFrame, key: str | Column, delta: str | Column | None = None, **settings: Any
+) -> Sketch:
+    """The `Sketch(**settings)` of all rows, equal to one that was updated with them locally.
+
+    Args:
+        frame: A batch DataFrame, or the micro-batch that `foreachBatch` is given.
+        key: The column of keys, by name or as an expression.
+        delta: The column of deltas. Without one, each row counts 1.
+    """
+    empty = Sketch(**settings)
+    if frame.isStreaming:
+        raise SketchError("a streaming DataFrame has no end; call sketch_of in its foreachBatch.")
+    columns = {"key": key} if delta is None else {"key": key, "delta": delta}
+    updates = frame.select(*columns.values()).toDF(*columns)
+    parts = updates.mapInArrow(partial(_sketch_partition, settings), _SNAPSHOTS)
+    for tasks in _LEVELS:
+        # By partition and not in turn: a task that Spark runs again must feed the same parent.
+        numbered = parts.withColumn("part", functions.spark_partition_id())
+        parts = numbered.repartition(tasks, "part").drop("part").mapInArrow(_sum, _SNAPSHOTS)
+    try:
+        roots = parts.collect()
+    except PythonException as error:
+        if refusal := _REFUSAL.search(str(error)):
+            raise _REFUSALS[refusal[1]](refusal[2]) from None
+        raise
+    return Sketch.from_bytes(roots[0].snapshot) if roots else empty
+
+
+def _sketch_partition(
+    settings: dict[str, Any], batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    sketch = None
+    for batch in batches:
+        if sketch is None:
+            sketch = Sketch(**settings)
+        try:
+            sketch.update(*batch.columns)
+        except UpdateError as error:  # Its position, in one of Spark's batches, would mislead.
+            raise UpdateError(error.reason) from None
+    if sketch is not None:
+        yield _row(sketch)
+
+
+def _sum(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    parts = (Sketch.from_bytes(cell.as_py()) for batch in batches for cell in batch["snapshot"])
+    if (total := next(parts, None)) is not None:
+        for part in parts:
+            total += part
+        yield _row(total)
+
+
+def _row(sketch: Sketch) -> pa.RecordBatch:
+    return pa.record_batch({"snapshot": [sketch.to_bytes()]})
