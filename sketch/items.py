@@ -111,9 +111,13 @@ class Top(list[ItemT], Amounts, Generic[ItemT]):
         omitted: How many more keys of the sign asked for there are, if the sketch knows them all.
         advice: Set when a name is missing, to say what to do about it.
         notice: Set when a window's range was widened to whole panes.
+        range: For a window, the time covered, as `from` and `to` in ISO 8601.
+        previous: For `changes`, likewise the range that it is compared with.
     """
 
     _AMOUNTS = "noise", "total"
+    range: dict[str, str | None] | None = None
+    previous: dict[str, str | None] | None = None
 
     def __init__(
         self,

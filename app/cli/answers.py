@@ -6,13 +6,9 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
-from typing import TYPE_CHECKING
 
 from app.cli.terminal import counted, printable, say, unnamed
 from sketch.items import Item, Sign, Top
-
-if TYPE_CHECKING:
-    from sketch.windows import Span
 
 _NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?|-")
 # Counting leading quotes in makes the guard reversible: take one off whatever still matches.
@@ -21,30 +17,49 @@ _NEEDS_GUARD = re.compile(r"'*(\s*[=+\-@＝＋－＠]|[\t\n]|<unnamed )")
 _NEEDS_QUOTES = re.compile(r'[",;\t\n]|^\s|\s$|^$')
 
 
-def show(top: Top[Item], limit: int, args: Namespace, span: "Span | None" = None) -> None:
-    """`limit` keys were asked for. `span` is the range of time covered, if there is a window."""
-    notes = [top.warning and f"warning: {top.warning}", top.notice, top.advice]
-    match args.output_format or ("table" if sys.stdout.isatty() else "csv"):
+def show(top: Top[Item], limit: int, args: Namespace) -> None:
+    """`limit` keys were asked for."""
+    remarks = notes(top)
+    match output_format(args):
         case "json":
-            print(_json(top.as_json(Decimal) | ({"range": span.as_json()} if span else {})))
+            ranges = {"range": top.range, "previous": top.previous}
+            print(_json(top.as_json(Decimal) | {name: to for name, to in ranges.items() if to}))
         case "csv":
             write_csv(_csv_rows(top, args.share))
-            notes.append(_cut_off(top, limit))
+            remarks += filter(None, [_cut_off(top, limit)])
             if args.share and top and top.shares() is None:
-                notes.append(
+                remarks.append(
                     "Shares are left empty: they need a known total, and keys of one sign."
                 )
         case _:
-            from app.cli.table import print_table  # Rich takes a tenth of a second to import.
-
-            if span and span.panes:
-                print(span)
-            print_table(top, args.key)
-            if top:
-                print(f"\n{_summary(top, limit, args.sign)}")
+            print(*for_people(top, limit, args), sep="\n")
     sys.stdout.flush()
-    for note in filter(None, notes):
-        say(note)
+    for remark in remarks:
+        say(remark)
+
+
+def output_format(args: Namespace) -> str:
+    return args.output_format or ("table" if sys.stdout.isatty() else "csv")
+
+
+def notes(top: Top[Item]) -> list[str]:
+    return list(filter(None, [top.warning and f"warning: {top.warning}", top.notice, top.advice]))
+
+
+def for_people(top: Top[Item], limit: int, args: Namespace) -> list[str]:
+    """The lines of a table, between its range of time and its summary."""
+    from app.cli.table import table_lines  # Rich takes a tenth of a second to import.
+
+    ranges = [
+        printable(wording.format_map(covered))
+        for covered, wording in [
+            (top.range, "{from} to {to}"),
+            (top.previous, "against {from} to {to}"),
+        ]
+        if covered and covered["from"]
+    ]
+    summary = ["", *_summary(top, limit, args.sign)] if top else []
+    return [*ranges, *table_lines(top, args.key), *summary]
 
 
 def write_csv(rows: Iterable[Iterable[str | None]]) -> None:
@@ -58,7 +73,8 @@ def write_csv(rows: Iterable[Iterable[str | None]]) -> None:
 
 
 def _csv_rows(top: Top[Item], share: bool) -> Iterator[Sequence[str | None]]:
-    yield ["key", "estimate", "lower", "upper", *(["share"] if share else [])]
+    sides = ["before", "after"] if top.previous else []
+    yield ["key", "estimate", "lower", "upper", *sides, *(["share"] if share else [])]
     shares = top.shares() if share else None
     for place, item in enumerate(top):
         key = unnamed(item.fingerprint) if item.key is None else _inert(str(item.key))
@@ -79,12 +95,13 @@ def _json(value: object) -> str:
             return json.dumps(value)
 
 
-def _summary(top: Top[Item], limit: int, sign: Sign) -> str:
+def _summary(top: Top[Item], limit: int, sign: Sign) -> list[str]:
     """The lines under a table."""
-    total = [] if top.total is None else [f"Total: {top.exact.total:,f}"]
+    name, which = ("Net change", " that changed") if top.previous else ("Total", "")
+    total = [] if top.total is None else [f"{name}: {top.exact.total:,f}"]
     keys = "keys" if sign == "any" else f"{sign} keys"
-    whole = f"These are all the {keys}." if top.complete else "Lighter keys are not listed."
-    return "\n".join([*total, _cut_off(top, limit) or whole])
+    whole = f"These are all the {keys}{which}." if top.complete else "Lighter keys are not listed."
+    return [*total, _cut_off(top, limit) or whole]
 
 
 def _cut_off(top: Top[Item], limit: int) -> str | None:

@@ -3,11 +3,12 @@
 import argparse
 import sys
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import fields
 from functools import partial
 from typing import Any, NoReturn, get_args
 
 from app.cli.terminal import printable, say
-from app.readers.options import FORMATS
+from app.readers.options import FORMATS, ReadOptions
 from sketch.bytesize import format_size
 from sketch.items import Sign
 from sketch.settings import KeyType, Scheme, Settings
@@ -18,6 +19,7 @@ _EXAMPLES = """examples:
   topsketch top orders.csv.gz --key StockCode --delta Quantity
   topsketch diff monday.log tuesday.log
   tail -f urls.log | topsketch send - --url http://127.0.0.1:8000 --name urls
+  topsketch top --url http://127.0.0.1:8000 --name urls --watch
 
 `topsketch COMMAND --help` lists a command's flags."""
 
@@ -58,7 +60,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         args.files += rest
     elif rest:
         args.refuse(f"unrecognized arguments: {' '.join(rest)}")
-    if "files" in args and not args.files:
+    if "watch" in args:
+        _require_one_target(args)
+    if "files" in args and not args.files and not ("watch" in args and args.name is not None):
         if sys.stdin.isatty():
             args.refuse("name a file, or - to read standard input")
         args.files = [STANDARD_STREAM]
@@ -74,6 +78,20 @@ def flag(name: str) -> str:
     """The flag for a setting or a reader's option."""
     irregular = {"k": "-k", "format": "--input-format", "start": "--from", "end": "--to"}
     return irregular.get(name, "--" + name.replace("_", "-"))
+
+
+def _require_one_target(args: argparse.Namespace) -> None:
+    """A question goes to files or to a service. A flag for the other is refused, not ignored."""
+    if args.name is None:
+        for name in given(args, ["url", "token", "watch"]):
+            args.refuse(f"{flag(name)} is for a sketch on a service; add --name NAME")
+        return
+    if args.files:
+        args.refuse("give files or --name, not both; `topsketch send` adds files to a service")
+    local = [field.name for kind in (ReadOptions, Settings) for field in fields(kind)]
+    for name in [*given(args, [*local, "pane"]), *filter(vars(args).get, ["exact", "names"])]:
+        mend = "use --limit" if name == "k" else "leave it out"
+        args.refuse(f"{flag(name)} is for files, and --name asks a service; {mend}")
 
 
 def _grammar() -> argparse.ArgumentParser:
@@ -101,7 +119,12 @@ def _grammar() -> argparse.ArgumentParser:
             add_group(sub)
 
     counting = _reading, _settings
-    command("top", "FILE...", "list the heaviest keys", _files, _answer, *counting, _decay)
+    asking = _files, _answer, _asked, *counting
+    either = "(FILE... | --name NAME)"
+    command("top", either, "list the heaviest keys", *asking, _decay, _panes)
+    command(
+        "changes", f"{either} --last DURATION", "list risers and fallers", *asking, _range, _panes
+    )
     command("diff", "OLD NEW", "list the largest changes", _sides, _answer, *counting, _range)
     command(
         "build", "FILE... -o SNAPSHOT", "save a sketch of files", _files, _out, *counting, _window
@@ -110,6 +133,7 @@ def _grammar() -> argparse.ArgumentParser:
     command(
         "send", "FILE... --name NAME", "send files to a service", _files, _to, *counting, _window
     )
+    command("list", "", "list the sketches of a service", _service, _format)
     command("plan", "", "show a sketch's size and guarantee", _plan, _settings)
     command("serve", "", "run the HTTP service and its dashboard", _serve)
     return parser
@@ -154,7 +178,11 @@ def _answer(parser: _Parser) -> None:
         help="a file with the keys whose names a snapshot has lost; repeatable",
     )
     add("--share", action="store_true", help="add each key's fraction of the total to the CSV")
-    add(
+    _format(parser)
+
+
+def _format(parser: _Parser) -> None:
+    parser.add_argument(
         "--format",
         dest="output_format",
         choices=("table", "csv", "json"),
@@ -240,7 +268,7 @@ def _window(parser: _Parser) -> None:
 
 
 def _range(parser: _Parser) -> Callable[..., object]:
-    add = parser.add_argument_group("windowed snapshots (default: all their panes)").add_argument
+    add = parser.add_argument_group("a range of time (default: all that is kept)").add_argument
     add("--last", metavar="DURATION", help="the most recent stretch, such as 15m")
     add("--from", dest="start", metavar="TIME", help="ISO 8601 or Unix time")
     add("--to", dest="end", metavar="TIME", help="the end of the range, not included")
@@ -252,11 +280,28 @@ def _decay(parser: _Parser) -> None:
     add("--half-life", metavar="DURATION", help="a pane this much older counts half")
 
 
-def _to(parser: _Parser) -> None:
+def _panes(parser: _Parser) -> None:
+    add = parser.add_argument_group("data files with --time").add_argument
+    add("--pane", metavar="DURATION", help="ranges are whole panes (default: to suit the range)")
+    add("--zone", metavar="NAME", help="count local days, as in America/New_York (default: UTC)")
+
+
+def _service(parser: _Parser) -> Callable[..., object]:
     add = parser.add_argument_group("the service").add_argument
     add("--url", help="default: $TOPSKETCH_URL, or http://127.0.0.1:8000")
-    add("--name", required=True, help="the sketch; it is created if it is missing")
     add("--token", help="default: $TOPSKETCH_TOKEN, which other users cannot see")
+    return add
+
+
+def _asked(parser: _Parser) -> None:
+    add = _service(parser)
+    add("--name", help="ask this sketch of a service, in place of files")
+    add("--watch", action="store_true", default=None, help="keep the answer up to date")
+
+
+def _to(parser: _Parser) -> None:
+    add = _service(parser)
+    add("--name", required=True, help="the sketch; it is created if it is missing")
     add("--shards", type=_count, metavar="N", help="shards of a new sketch (default: 1)")
 
 

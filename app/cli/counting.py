@@ -36,13 +36,20 @@ class Seen:
         self.checksum = (self.checksum + int(weighted)) % 2**64
 
 
+@dataclass(frozen=True)
+class Wanted:
+    """A window that is made for one question, which ends at `until` or with the newest row."""
+
+    until: int | None
+
+
 def total(sources: Sequence[Source], args: Namespace) -> AnySketch:
     """The sum of all `sources`."""
     return total_and_seen(sources, args, spell_pipes=False)[0]
 
 
 def total_and_seen(
-    sources: Sequence[Source], args: Namespace, spell_pipes: bool
+    sources: Sequence[Source], args: Namespace, spell_pipes: bool, wanted: Wanted | None = None
 ) -> tuple[AnySketch, list[Seen]]:
     """Snapshots come first, because they settle the settings.
 
@@ -58,7 +65,7 @@ def total_and_seen(
         deltas = len(files) > 1 or any(_has_deltas(batch, sketch.settings) for _, batch in first)
         if spell_pipes and deltas and not saved and not all(file.is_repeatable for file in files):
             sketch = empty(with_spelling(sketch.settings, args), args)
-        return sketch, _apply(chain(first, reading), sketch)
+        return sketch, _apply(chain(first, reading), sketch, wanted)
 
 
 def empty(settings: Settings, args: Namespace) -> AnySketch:
@@ -113,24 +120,34 @@ def batches(
 
 def refuse_window_flags(args: Namespace) -> None:
     """For when no input has a window."""
-    for name in given(args, [*RANGE, "half_life"]):
+    other = "" if args.command == "diff" else " For data files, --time COL will do."
+    for name in given(args, [*RANGE, "half_life", "pane", "zone"]):
         raise ValueError(
-            f"{flag(name)} needs a windowed snapshot; `topsketch build --pane 1m` makes one."
+            f"{flag(name)} needs a windowed snapshot; `topsketch build --pane 1m` makes one.{other}"
         )
 
 
-def _apply(reading: Iterable[tuple[Source, Batch]], sketch: AnySketch) -> list[Seen]:
+def _apply(
+    reading: Iterable[tuple[Source, Batch]], sketch: AnySketch, wanted: Wanted | None = None
+) -> list[Seen]:
     seen: dict[Source, Seen] = {}
-    late = 0
+    late, until = 0, wanted.until if wanted else None
+    if until is not None and isinstance(sketch, WindowedSketch):
+        sketch.advance(until - 1)
     for source, batch in reading:
         with source.blamed():
             if isinstance(sketch, WindowedSketch):
-                late += sketch.apply(sketch.window.admit(batch, now()))
+                late += sketch.apply(sketch.window.admit(_before(batch, until), now()))
             else:
                 engine_of(sketch).apply(batch)
         seen.setdefault(source, Seen(source)).note(batch)
-    report_late(late)
+    if not wanted:  # Rows before the range of a question are no loss.
+        report_late(late)
     return list(seen.values())
+
+
+def _before(batch: Batch, until: int | None) -> Batch:
+    return batch if until is None or batch.times is None else batch.take(batch.times < until)
 
 
 def _has_deltas(batch: Batch, settings: Settings) -> bool:

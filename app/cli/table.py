@@ -16,20 +16,23 @@ _NARROWEST_KEY, _NARROWEST_PART = 12, 4
 _NARROWEST_BAR, _WIDEST_BAR = 8, 40
 
 
-def print_table(items: Top[Item], key_flag: str | None = None) -> None:
+def table_lines(items: Top[Item], key_flag: str | None) -> list[str]:
     """When the terminal is narrow, keys fold and then bars and shares go. No figure is ever cut."""
     if not items:
-        print("No keys to list.")
-        return
+        return ["No keys to list."]
     console = Console(markup=False, emoji=False, highlight=False)
     amounts = [item.exact for item in items]
-    figures = {"estimate": [f"{amount.estimate:,f}" for amount in amounts]}
+    main, sign = ("change", "+") if items.previous else ("estimate", "")
+    figures = {main: [f"{amount.estimate:{sign},f}" for amount in amounts]}
     if any(amount.lower != amount.upper for amount in amounts):
         figures["lower"] = [f"{amount.lower:,f}" for amount in amounts]
         figures["upper"] = [f"{amount.upper:,f}" for amount in amounts]
+    if items.previous:
+        figures["before"] = [f"{amount.before:,f}" for amount in amounts]
+        figures["after"] = [f"{amount.after:,f}" for amount in amounts]
     keys = _key_columns(items, key_flag, console.encoding)
 
-    if shares := items.shares():
+    if not items.previous and (shares := items.shares()):
         with_shares = figures | {"share": [_percent(share) for share in shares]}
         if console.width - _width(with_shares) >= _NARROWEST_KEY:
             figures = with_shares
@@ -46,7 +49,7 @@ def print_table(items: Top[Item], key_flag: str | None = None) -> None:
         table.add_column(column[0], overflow="fold", max_width=width)
     columns: list[Sequence[RenderableType]] = [*(one[1:] for one in keys), *figures.values()]
     for title in figures:
-        table.add_column(title, justify="right", style="" if title == "estimate" else "dim")
+        table.add_column(title, justify="right", style="" if title == main else "dim")
     if bars:
         bar_width = min(room - key_width - _GAP, _WIDEST_BAR)
         table.add_column(width=bar_width)
@@ -55,8 +58,7 @@ def print_table(items: Top[Item], key_flag: str | None = None) -> None:
         table.add_row(*row)
     with console.capture() as capture:  # Rich would answer a closed pipe with an exit of its own.
         console.print(table)
-    for line in capture.get().split("\n")[:-1]:
-        print(line.rstrip(" "))
+    return [line.rstrip(" ") for line in capture.get().split("\n")[:-1]]
 
 
 def _key_columns(items: Sequence[Item], key_flag: str | None, encoding: str) -> list[list[Text]]:

@@ -60,7 +60,9 @@ def top(reply: Json, kind: Callable[..., ItemT], integer_keys: bool, *extra: str
     ]
     # A service of version 1 gives only the first three.
     about = "refined", "noise", "warning", "total", "omitted", "advice", "notice"
-    return Top(items, **{name: reply[name] for name in about if name in reply})
+    found = Top(items, **{name: reply[name] for name in about if name in reply})
+    found.range, found.previous = reply.get("range"), reply.get("previous")
+    return found
 
 
 def history(reply: Json, window: Json | None) -> Estimates["PaneEstimate"]:

@@ -42,7 +42,7 @@ class Span:
             raise QueryError("both last and a start (from) are given; choose one.")
         grid, zone = window.grid, window.zone
         length = None if last is None else duration(last, "last")
-        since, until = _instant(start, "start (from)", zone), _instant(end, "end (to)", zone)
+        since, until = instant(start, "start (from)", zone), instant(end, "end (to)", zone)
         if since is not None and until is not None and since >= until:
             raise QueryError(
                 f"the range starts at {times.iso(since, zone)} and ends at "
@@ -119,7 +119,7 @@ def duration(value: Duration, what: str) -> int:
     return length
 
 
-def _instant(value: Time | None, what: str, zone: str | None) -> int | None:
+def instant(value: Time | None, what: str, zone: str | None) -> int | None:
     if value is None:
         return None
     try:

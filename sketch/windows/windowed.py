@@ -151,7 +151,7 @@ class WindowedSketch:
             else:
                 total = queries.decayed(self._ring, span, duration(half_life, "half_life"))
             top = queries.named(self._ring, total.top(limit, refine, sign), span)
-        top.notice = span.notice
+        top.notice, top.range = span.notice, span.as_json()
         return top
 
     def estimate(self, keys: Any, **when: Unpack[When]) -> Estimates[Item]:
@@ -173,7 +173,8 @@ class WindowedSketch:
             span = self._span(**when)
             top = queries.difference(self._ring, span).top(limit, refine, sign)
             top = queries.named(self._ring, top, span, span.previous)
-            top.notice = span.notice
+            top.notice, top.range = span.notice, span.as_json()
+            top.previous = span.previous.as_json()
             return queries.with_both_values(self._ring, span, top)
 
     def history(self, key: Any, **when: Unpack[When]) -> Estimates[PaneEstimate]:

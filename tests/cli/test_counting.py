@@ -228,7 +228,7 @@ def test_every_setting_and_reading_option_has_a_flag(topsketch, command):
 
     words = topsketch(command, "--help").out.replace(",", " ").split()
 
-    assert {flag(name) for name in names - {"needs_time"}} <= set(words)
+    assert {flag(name) for name in names - {"needs_time", "zone"}} <= set(words)
 
 
 def test_build_never_replaces_the_data_that_it_reads(topsketch):

@@ -1,6 +1,5 @@
 """`topsketch send`."""
 
-import os
 from argparse import Namespace
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -12,14 +11,15 @@ from app.cli.counting import restore, settings_of
 from app.cli.interrupts import on_interrupt, uninterrupted
 from app.cli.progress import showing_progress
 from app.cli.reading import Tally, chunks, report_late
+from app.cli.service import connect
 from app.cli.settings import SETTINGS, WINDOW, new_settings, new_window, require_agreement
 from app.cli.sources import Source, open_sources
 from app.cli.terminal import counted, say
 from sketch.client import Client, ClientError, ConflictError, Description, NotFoundError, Receipt
 from sketch.settings import Settings
 
-# A mistyped URL should fail within a second or two; a restart in mid-stream should be outlasted.
-_FIRST_RETRIES, _RETRIES = 4, 12
+# A restart in mid-stream should be outlasted.
+_RETRIES = 12
 
 
 def run(args: Namespace) -> None:
@@ -66,7 +66,7 @@ class Delivery:
     def send(self, sources: Sequence[Source]) -> None:
         """Snapshots go first: a new sketch takes its settings from them."""
         target = None
-        with self._connect(_RETRIES) as client:
+        with connect(self._args, _RETRIES) as client:
             for source in filter(lambda source: source.is_snapshot, sources):
                 sketch = restore(source, self._args)
                 target = target or self._find() or self._create(settings_of(sketch))
@@ -119,7 +119,7 @@ class Delivery:
         self.account = before._replace(snapshots=before.snapshots + 1)
 
     def _find(self) -> Description | None:
-        with self._connect(_FIRST_RETRIES) as client, suppress(NotFoundError):
+        with connect(self._args) as client, suppress(NotFoundError):
             return self._agreed(client.describe(self._args.name))
         return None
 
@@ -128,7 +128,7 @@ class Delivery:
         name, shards = self._args.name, self._args.shards or 1
         window = {part: wanted[part] for part in WINDOW if part in wanted} or None
         settings = {setting: wanted[setting] for setting in SETTINGS if setting in wanted}
-        with self._connect(_RETRIES) as client:
+        with connect(self._args, _RETRIES) as client:
             with suppress(ConflictError):  # Another sender was quicker.
                 client.create(name, shards=shards, window=window, **settings)
                 say(f'created "{name}" for {wanted["key_type"]} keys, k={wanted["k"]}.')
@@ -139,11 +139,6 @@ class Delivery:
         owner = f'the sketch "{target.name}"'
         require_agreement(self._args, actual, owner, ", or use another --name")
         return target
-
-    def _connect(self, retries: int) -> Client:
-        url = self._args.url or os.environ.get("TOPSKETCH_URL") or "http://127.0.0.1:8000"
-        token = self._args.token or os.environ.get("TOPSKETCH_TOKEN") or None
-        return Client(url, token=token, retries=retries)
 
 
 def _tables(

@@ -1,0 +1,5 @@
+"""`topsketch changes`."""
+
+from app.cli.questions import ask as run
+
+__all__ = ["run"]

@@ -1,0 +1,50 @@
+"""`topsketch list`."""
+
+import json
+from argparse import Namespace
+from dataclasses import asdict
+
+from app.cli.answers import output_format, write_csv
+from app.cli.service import asking
+from app.cli.terminal import printable
+from sketch.client import Description
+
+_COLUMNS = "name", "key_type", "k", "window", "updates"
+
+
+def run(args: Namespace) -> None:
+    with asking(args) as client:
+        sketches = client.list()
+    match output_format(args):
+        case "json":
+            print(json.dumps({"sketches": list(map(_as_json, sketches))}, default=float))
+        case "csv":
+            write_csv([_COLUMNS, *(_row(sketch, "d") for sketch in sketches)])
+        case _ if sketches:
+            rows = [_COLUMNS, *(_row(sketch, ",d") for sketch in sketches)]
+            widths = [max(len(cell or "") for cell in column) for column in zip(*rows, strict=True)]
+            for row in rows:
+                cells = zip(row, "<<><>", widths, strict=True)
+                print("  ".join(f"{cell or '':{side}{width}}" for cell, side, width in cells))
+        case _:
+            print("No sketches.")
+
+
+def _row(sketch: Description, digits: str) -> tuple[str | None, ...]:
+    window = sketch.window and "{keep} x {pane} {clock} {zone}".format_map(
+        {"zone": ""} | sketch.window
+    )
+    return (
+        printable(sketch.name),
+        sketch.settings.key_type,
+        f"{sketch.settings.k:{digits}}",
+        printable(window.strip()) if window else None,
+        "damaged" if sketch.updates is None else f"{sketch.updates:{digits}}",
+    )
+
+
+def _as_json(sketch: Description) -> dict[str, object]:
+    """As the service describes it."""
+    described = asdict(sketch)
+    placement = {name: described.pop(name) for name in ("shards", "window")}
+    return described | {"settings": sketch.settings.as_dict() | placement}

@@ -1,0 +1,54 @@
+"""An answer that is kept up to date."""
+
+import shutil
+import sys
+import textwrap
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from typing import NoReturn
+
+from app.cli.answers import for_people, notes, output_format, show
+from app.cli.terminal import printable, say
+from sketch.client import BusyError, NotFoundError, UnreachableError
+from sketch.items import Item, Top
+
+_PAUSE_SECONDS = 1
+_HOME, _ERASE_LINE, _ERASE_BELOW = "\x1b[H", "\x1b[2K", "\x1b[J"
+
+
+def watch(question: Callable[[], Top[Item]], limit: int, args: Namespace) -> NoReturn:
+    """Redraw a terminal's table in place; anywhere else, write each answer that is new.
+
+    Once it has answered, the service may restart, or the sketch be made anew.
+    """
+    live = sys.stdout.isatty() and output_format(args) == "table"
+    top, trouble = question(), None
+    shown, reported = None, None
+    while True:
+        if live:
+            _draw(top, trouble, limit, args)
+        elif trouble and trouble != reported:
+            say(trouble)
+        elif (answer := (top.as_json(str), top.range)) != shown:
+            show(top, limit, args)
+            shown = answer
+        reported = trouble
+        time.sleep(_PAUSE_SECONDS)
+        try:
+            top, trouble = question(), None
+        except (UnreachableError, BusyError, NotFoundError) as error:
+            trouble = f"out of date, still trying: {error}"
+
+
+def _draw(top: Top[Item], trouble: str | None, limit: int, args: Namespace) -> None:
+    """The lightest keys give way to a short screen. No mode is set, so Ctrl-C has none to undo."""
+    width, height = shutil.get_terminal_size()
+    title = f"{args.name}: {trouble or time.strftime('as of %H:%M:%S; Ctrl-C stops.')}"
+    above = textwrap.wrap(printable(title), width)
+    below = [line for note in notes(top) for line in textwrap.wrap(printable(note), width)]
+    lines = for_people(top, limit, args)
+    if (excess := len(above + lines + below) - (height - 1)) > 0:
+        lines = [*lines[: max(len(lines) - excess - 1, 0)], "... (more than fits)"]
+    frame = [*above, *lines, *below][: height - 1]
+    print(_HOME + "".join(f"{_ERASE_LINE}{line}\n" for line in frame), end=_ERASE_BELOW, flush=True)
