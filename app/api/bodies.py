@@ -50,30 +50,38 @@ class Body:
         piece: bytes = message["body"]
         return piece
 
-    async def read(self, mend: str = "send a smaller one") -> bytes:
-        """All of it, as it was sent."""
-        config = self._service.config
+    async def piece(self) -> bytes:
+        """The next piece, unless the client stalls."""
+        patience = self._service.config.body_idle_seconds
+        try:
+            async with asyncio.timeout(patience):
+                return await self.receive()
+        except TimeoutError:
+            raise Problem(408, f"the body stalled for {patience:g} s; send it again.") from None
+
+    async def read(self, mend: str = "send a smaller one", allowance: int = 0) -> bytes:
+        """All of it, as it was sent. An `allowance` may raise the limit on its size."""
+        usual = self._service.config.max_body_bytes
+        limit = max(usual, allowance)
+        # A huge body must leave room in the buffers, or it and all others would refuse each other.
+        counted = max(usual, self._service.buffers.limit // 2)
         pieces, size, length = [], 0, int(self._headers.get("content-length", 0))
-        while self.more and max(size, length) <= config.max_body_bytes:
-            try:
-                async with asyncio.timeout(config.body_idle_seconds):
-                    piece = await self.receive()
-            except TimeoutError:
-                detail = f"the body stalled for {config.body_idle_seconds:g} s; send it again."
-                raise Problem(408, detail) from None
-            self.hold(len(piece))
+        while self.more and max(size, length) <= limit:
+            piece = await self.piece()
+            self.hold(len(piece) if size < counted else 0)
             pieces.append(piece)
             size += len(piece)
-        if max(size, length) > config.max_body_bytes:
-            raise _too_large("the body", config.max_body_bytes, mend, "max_body_bytes")
+        if max(size, length) > limit:
+            raise _too_large("the body", limit, mend, "max_body_bytes")
         large = size > _PIECE_BYTES
         data = await self._service.light.run(b"".join, pieces) if large else b"".join(pieces)
         self.check_coding(data)
         return data
 
-    async def decompressed(self) -> bytes:
+    async def decompressed(self, allowance: int = 0) -> bytes:
         """All of it, with its Content-Encoding undone."""
-        data, limit = await self.read(), self._service.config.max_decompressed_bytes
+        data = await self.read(allowance=allowance)
+        limit = self._service.config.max_decompressed_bytes
         if data and (coding := self._coding()):
             presence = Presence.of(self.request)
             data = await self._service.heavy.run(_decompress, data, coding, limit, presence)

@@ -85,6 +85,14 @@ class RemovalQuery(Parameters):
     source: str = Field(description="The source to remove.", examples=["till"])
 
 
+class BackupQuery(Parameters):
+    name: tuple[str, ...] = Field((), description="A sketch; repeat it, or leave it out for all.")
+
+
+class RestoreQuery(Parameters):
+    replace: Flag = Field(False, description="Overwrite the sketches that exist.")
+
+
 class Moving(Parameters):
     source: str | None = Field(None, description="A source to move, together with this write.")
     start: str | None = Field(

@@ -114,6 +114,10 @@ class Receipt(Shape):
     late: int = Field(0, description="Windowed: updates older than the oldest pane.")
 
 
+class Restored(Shape):
+    restored: list[str]
+
+
 class Ticket(Shape):
     ticket: str = Field(description="The sketch's generation, a dot, and Unix milliseconds.")
 

@@ -134,6 +134,8 @@ def _grammar() -> argparse.ArgumentParser:
         "send", "FILE... --name NAME", "send files to a service", _files, _to, *counting, _window
     )
     command("list", "", "list the sketches of a service", _service, _format)
+    command("backup", "[NAME...] -o FILE", "save a service's sketches in a file", _backup)
+    command("restore", "FILE", "put the sketches of a back-up on a service", _restore)
     command("plan", "", "show a sketch's size and guarantee", _plan, _settings)
     command("serve", "", "run the HTTP service and its dashboard", _serve)
     return parser
@@ -303,6 +305,26 @@ def _to(parser: _Parser) -> None:
     add = _service(parser)
     add("--name", required=True, help="the sketch; it is created if it is missing")
     add("--shards", type=_count, metavar="N", help="shards of a new sketch (default: 1)")
+
+
+def _backup(parser: _Parser) -> None:
+    add = parser.add_argument
+    add("names", nargs="*", metavar="NAME", help="the sketches (default: all)")
+    add(
+        "-o",
+        "--output",
+        required=True,
+        metavar="FILE",
+        help="written whole or not at all; - is standard output",
+    )
+    _service(parser)
+
+
+def _restore(parser: _Parser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help="written by `topsketch backup`; - is standard input")
+    add("--replace", action="store_true", help="overwrite the sketches that exist")
+    _service(parser)
 
 
 def _plan(parser: _Parser) -> None:

@@ -1,10 +1,10 @@
-"""Writing a snapshot whole or not at all."""
+"""Writing a file whole or not at all."""
 
 import os
 import secrets
 import shutil
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -12,11 +12,11 @@ from app.cli.arguments import STANDARD_STREAM
 from app.cli.interrupts import on_interrupt
 
 
-def saver(output: str) -> Callable[[bytes], None]:
+def saver(output: str) -> Callable[[Iterable[bytes]], None]:
     """A function that writes to `output`, which is checked now rather than after the work."""
     if output == STANDARD_STREAM:
         if sys.stdout.isatty():
-            raise ValueError("a snapshot is binary; redirect standard output or name a file.")
+            raise ValueError("the output is binary; redirect standard output or name a file.")
         return _to_standard_output
     path = Path(output)
     if path.is_dir() or output.endswith("/"):
@@ -28,29 +28,31 @@ def saver(output: str) -> Callable[[bytes], None]:
         with _reported_as(output), _draft(path) as draft:
             draft.touch(exist_ok=False)
 
-    def save(data: bytes) -> None:
+    def save(pieces: Iterable[bytes]) -> None:
         with _reported_as(output):
             if in_place:
-                path.write_bytes(data)
+                with path.open("wb") as file:
+                    file.writelines(pieces)
             else:
-                _replace(path, data)
+                _replace(path, pieces)
 
     return save
 
 
-def _to_standard_output(data: bytes) -> None:
-    # Unbuffered (`python -u`), one call may write only a part.
-    rest = memoryview(data)
-    while rest:
-        rest = rest[sys.stdout.buffer.write(rest) :]
+def _to_standard_output(pieces: Iterable[bytes]) -> None:
+    for piece in pieces:
+        # Unbuffered (`python -u`), one call may write only a part.
+        rest = memoryview(piece)
+        while rest:
+            rest = rest[sys.stdout.buffer.write(rest) :]
 
 
-def _replace(path: Path, data: bytes) -> None:
+def _replace(path: Path, pieces: Iterable[bytes]) -> None:
     with _draft(path) as draft:
         with draft.open("xb") as file:
             with suppress(FileNotFoundError):
                 shutil.copymode(path, draft)
-            file.write(data)
+            file.writelines(pieces)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)

@@ -2,13 +2,19 @@
 
 import os
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager
+
+import httpx
 
 from sketch.client import Client, ClientError
+from sketch.client.exchange import refusal, unreachable
+from sketch.client.session import Session
 
 # A mistyped URL should fail within a second or two.
 FIRST_RETRIES = 4
+# The service says nothing while it copies a sketch, which may be gigabytes.
+_TRANSFER_TIMEOUT = httpx.Timeout(1800, connect=10)
 
 
 def url_of(args: Namespace) -> str:
@@ -16,8 +22,7 @@ def url_of(args: Namespace) -> str:
 
 
 def connect(args: Namespace, retries: int = FIRST_RETRIES) -> Client:
-    token = args.token or os.environ.get("TOPSKETCH_TOKEN") or None
-    return Client(url_of(args), token=token, retries=retries)
+    return Client(url_of(args), token=_token(args), retries=retries)
 
 
 @contextmanager
@@ -28,3 +33,27 @@ def asking(args: Namespace) -> Iterator[Client]:
             yield client
     except ClientError as error:
         raise ValueError(str(error)) from error
+
+
+@contextmanager
+def transfer(
+    args: Namespace, path: str, query: Mapping[str, object], body: Iterable[bytes] | None = None
+) -> Iterator[httpx.Response]:
+    """The response, still unread, to one request that is too large to hold or to repeat."""
+    with httpx.Client(timeout=_TRANSFER_TIMEOUT) as http:
+        session = Session(
+            http.build_request, url_of(args), _token(args), retries=0, max_request_bytes=1
+        )
+        request = session.request("GET" if body is None else "POST", path, query, body=body)
+        try:
+            with closing(http.send(request, stream=True)) as response:
+                if not response.is_success:
+                    response.read()
+                    raise refusal(response)
+                yield response
+        except httpx.RequestError as error:
+            raise unreachable(request, error) from error
+
+
+def _token(args: Namespace) -> str | None:
+    return args.token or os.environ.get("TOPSKETCH_TOKEN") or None

@@ -47,9 +47,9 @@ def _write(text: str) -> None:
         sys.stderr.flush()
 
 
-def counted(count: int, noun: str) -> str:
+def counted(count: int, noun: str, plural: str = "") -> str:
     """`1 row`, `1,024 rows`."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
 def unnamed(fingerprint: int | None) -> str:

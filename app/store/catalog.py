@@ -8,13 +8,15 @@ hold the record's generation, so that no step, however late, touches a later ske
 import asyncio
 import contextlib
 import time
+from collections.abc import AsyncIterator, Sequence
 from dataclasses import asdict
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from app.store.config import StoreConfig
-from app.store.errors import ConflictError, DamagedError, LimitError
+from app.store.errors import ConflictError, DamagedError
+from app.store.limits import too_many_sketches
 from app.store.redis import scripts
 from app.store.redis.formats import Kind, Record, UnreadableError, decode, seal, token
 from app.store.redis.keys import CATALOG, grave_key, is_name, witness_key
@@ -36,10 +38,18 @@ class Listing(NamedTuple):
     lost: bool = False
 
 
+class Change(NamedTuple):
+    """Of one field of the catalog. No bytes stand for no record."""
+
+    field: str
+    expected: bytes
+    stored: bytes
+
+
 def lost_record(name: str) -> DamagedError:
     return DamagedError(
         f'sketch "{name}" is damaged: its record in Redis is lost, altered or from a later '
-        "release; restore Redis from a backup, or delete the sketch and create it again."
+        "release; restore it from a back-up with --replace, or delete it and create it again."
     )
 
 
@@ -101,10 +111,10 @@ class Catalog:
         """Free a name and its keys, unless its record has changed since `listing`."""
         stored = listing.stored
         if listing.record:
-            stored = _sealed(name, replace(listing.record, state="deleting"))
+            stored = sealed(name, replace(listing.record, state="deleting"))
             if not await self._swap(name, listing.stored, stored):
                 return False
-            await self._demolish(name, listing.record)
+            await self.demolish(name, listing.record)
         else:
             await self._link.call("UNLINK", witness_key(name), durable=True)
         await self._swap(name, stored, b"")
@@ -119,51 +129,75 @@ class Catalog:
         """Delete a flushed sketch. Only workers remember it, and they have to be told."""
         await self._link.call("SET", grave_key(name), "", "EX", _GRAVE_SECONDS, durable=True)
 
-    async def _build(self, name: str, record: Record) -> bool:
-        reserved, limit = _sealed(name, record), self._config.max_sketches
-        outcome = await self._link.run(
-            scripts.RESERVE, [CATALOG], name, b"", reserved, limit, token(), durable=True
-        )
-        if outcome == b"full":
-            raise LimitError(
-                f"the limit of {limit} sketches is reached; "
-                "delete one, or raise TOPSKETCH_MAX_SKETCHES."
-            )
-        if outcome != b"ok":
-            return False
-        await each([shard.found() for shard in self.shards(name, record)])
-        await self._link.call("HSET", witness_key(name), record.generation, reserved, durable=True)
-        if await self._swap(name, reserved, _sealed(name, replace(record, state="live"))):
-            return True
-        await self._demolish(name, record)  # Another worker took this one for dead.
-        return False
+    async def spares(self) -> list[tuple[str, Record]]:
+        """The generations that a restore is building or has replaced, each with its name."""
+        found = [(field, _read(field, stored)) async for field, stored in self._scan(":*:*")]
+        return [(field.split(":")[1], record) for field, record in found if record]
 
-    async def _demolish(self, name: str, record: Record) -> None:
+    async def reserve(self, name: str, record: Record) -> bool:
+        """Take a name, if it is free."""
+        arguments = self._config.max_sketches, token(), name, b"", sealed(name, record)
+        outcome: bytes = await self._link.run(scripts.RESERVE, [CATALOG], *arguments, durable=True)
+        if outcome == b"full":
+            raise too_many_sketches(self._config)
+        return outcome == b"ok"
+
+    async def found(self, name: str, record: Record) -> list[Shard]:
+        shards = self.shards(name, record)
+        await each([shard.found() for shard in shards])
+        return shards
+
+    async def witness(self, name: str, record: Record) -> None:
+        copy = sealed(name, record)
+        await self._link.call("HSET", witness_key(name), record.generation, copy, durable=True)
+
+    async def demolish(self, name: str, record: Record) -> None:
         await each([shard.drop() for shard in self.shards(name, record)])
         await self._link.call("HDEL", witness_key(name), record.generation, durable=True)
 
-    async def _swap(self, name: str, expected: bytes, stored: bytes) -> bool:
+    async def swap(self, changes: Sequence[Change]) -> bool:
+        """Make all the changes, unless one of the fields is not as expected."""
+        words = [word for change in changes for word in change]
         outcome: bytes = await self._link.run(
-            scripts.SWAP, [CATALOG], name, expected, stored, "", token(), durable=True
+            scripts.SWAP, [CATALOG], "", token(), *words, durable=True
         )
         return outcome == b"ok"
+
+    async def _build(self, name: str, record: Record) -> bool:
+        if not await self.reserve(name, record):
+            return False
+        await self.found(name, record)
+        await self.witness(name, record)
+        if await self._swap(
+            name, sealed(name, record), sealed(name, replace(record, state="live"))
+        ):
+            return True
+        await self.demolish(name, record)  # Another worker took this one for dead.
+        return False
+
+    async def _swap(self, name: str, expected: bytes, stored: bytes) -> bool:
+        return await self.swap([Change(name, expected, stored)])
 
     async def _listing(self, name: str) -> Listing:
         stored, epoch = await self._link.call("HMGET", CATALOG, name, _EPOCH)
         return Listing(stored or b"", _read(name, stored), epoch)
 
     async def _records(self) -> dict[str, Record | None]:
-        records, cursor = {}, b"0"
-        while True:
-            cursor, flat = await self._link.call("HSCAN", CATALOG, cursor, "COUNT", 200)
+        return {
+            name: _read(name, stored) async for name, stored in self._scan("*") if is_name(name)
+        }
+
+    async def _scan(self, pattern: str) -> AsyncIterator[tuple[str, bytes]]:
+        cursor = None
+        while cursor != b"0":
+            cursor, flat = await self._link.call(
+                "HSCAN", CATALOG, cursor or 0, "MATCH", pattern, "COUNT", 200
+            )
             for field, stored in zip(flat[::2], flat[1::2], strict=True):
-                if is_name(name := field.decode(errors="replace")):
-                    records[name] = _read(name, stored)
-            if cursor == b"0":
-                return records
+                yield field.decode(errors="replace"), stored
 
 
-def _sealed(name: str, record: Record) -> bytes:
+def sealed(name: str, record: Record) -> bytes:
     return seal(Kind.RECORD, record, name)
 
 

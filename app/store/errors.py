@@ -40,6 +40,10 @@ class InvalidMoveError(StoreError):
     """No source can make this move."""
 
 
+class BackupError(StoreError, ValueError):
+    """The file is not a whole and sound back-up, or this service cannot hold what is in it."""
+
+
 class InvalidNameError(StoreError):
     """No sketch can have this name."""
 

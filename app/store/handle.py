@@ -49,13 +49,15 @@ class Handle:
         self._warm = False
         self._ahead = False
 
-        parts = [Replica(spec, [shard], tasks, cache, self._floor) for shard in shards]
+        self.replicas = [Replica(spec, [shard], tasks, cache, self._floor) for shard in shards]
         self._total = (
-            parts[0] if len(parts) == 1 else Replica(spec, shards, tasks, cache, self._floor)
+            self.replicas[0]
+            if len(shards) == 1
+            else Replica(spec, shards, tasks, cache, self._floor)
         )
         self._folders = [
             Folder(spec, shard, part, config, tasks)
-            for shard, part in zip(shards, parts, strict=True)
+            for shard, part in zip(shards, self.replicas, strict=True)
         ]
         self._writers = [
             Writer(spec, shard, folder, config, tasks)

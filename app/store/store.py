@@ -1,12 +1,16 @@
 """The store as the service sees it."""
 
 import contextlib
-from collections.abc import AsyncIterator, Awaitable, Callable, Hashable
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Hashable, Sequence
 from typing import Self, TypeVar
 
+from app.store import limits
+from app.store.backups.restoring import Restore
+from app.store.backups.saving import back_up
+from app.store.backups.staging import Staging
 from app.store.catalog import Catalog
 from app.store.config import StoreConfig
-from app.store.errors import DamagedError, LimitError, StaleError, UnknownSketchError
+from app.store.errors import DamagedError, StaleError, UnknownSketchError
 from app.store.handle import Handle, clock
 from app.store.redis import health
 from app.store.redis.formats import Bookmark
@@ -17,8 +21,6 @@ from app.store.tasks import Tasks
 from app.store.upkeep import Upkeep
 from app.store.values import Description, Idempotency, Move, Receipt, SketchHealth, Spec, Ticket
 from app.store.writing.payloads import terms_of
-from sketch.bytesize import format_size
-from sketch.matrices import planning
 from sketch.updates.batch import Batch
 from sketch.windows import AnySketch
 
@@ -45,7 +47,7 @@ class Store:
     async def open(cls, config: StoreConfig) -> AsyncIterator[Self]:
         """Connects on first use, so this succeeds while Redis is down."""
         store = cls(config)
-        upkeep = Upkeep(store._catalog, store._registry, config)
+        upkeep = Upkeep(store._link, store._catalog, store._registry, config)
         store._tasks.spawn(upkeep.maintain_forever())
         store._tasks.spawn(upkeep.scrub_forever())
         try:
@@ -57,7 +59,7 @@ class Store:
     async def create(self, name: str, spec: Spec) -> bool:
         """Whether the sketch is new; `ConflictError` if it exists with other settings."""
         check_name(name)
-        await self._tasks.in_thread(self._check_size, spec)
+        await self._tasks.in_thread(limits.check_size, spec, self._config)
         created = await self._tasks.finish(self._catalog.create(name, spec))
         if created:
             self._registry.forget(name)
@@ -183,6 +185,30 @@ class Store:
         """
         return await self._registry.using(name, lambda handle: handle.query(question, memo))
 
+    async def largest_snapshot(self, name: str) -> int:
+        """The bytes that a snapshot for `merge` may need."""
+        spec = await self.spec(name)
+        return await self._tasks.in_thread(limits.largest_snapshot, spec, self._config)
+
+    async def back_up(self, names: Sequence[str] = ()) -> AsyncGenerator[bytes, None]:
+        """A file of these sketches, or of all, with every write acknowledged so far."""
+        wanted = sorted(set(names)) or await self.names()
+        for name in wanted:  # One that is missing or damaged is reported before any work.
+            with contextlib.suppress(*(() if names else [UnknownSketchError])):
+                await self._registry.using(name, Handle.heads)
+        pieces = back_up(self._registry, self._tasks, wanted, skip_deleted=not names)
+        async with contextlib.aclosing(pieces):
+            async for piece in pieces:
+                yield piece
+
+    async def restore(self, pieces: AsyncIterator[bytes], replace: bool = False) -> list[str]:
+        """Bring back all the sketches of a back-up, or none, and return their names."""
+        staging = Staging(self._link, self._catalog, replace)
+        names = await Restore(pieces, staging, self._config, self._tasks).run()
+        for name in names:
+            self._registry.forget(name)
+        return names
+
     async def ping(self) -> None:
         """`UnavailableError` unless every primary would acknowledge a write."""
         await health.ping(self._link)
@@ -206,18 +232,3 @@ class Store:
                 age = max(head.checkpoint_age_ms for head in heads) / 1000
                 found.append(SketchHealth(name, updates, backlog, age))
         return found
-
-    def _check_size(self, spec: Spec) -> None:
-        size = planning.plan(spec.settings).nbytes
-        if size > self._config.max_sketch_bytes:
-            raise LimitError(
-                f"the sketch needs {format_size(size)}, and the limit is "
-                f"{format_size(self._config.max_sketch_bytes)}; "
-                "lower k, set memory, or raise TOPSKETCH_MAX_SKETCH_BYTES."
-            )
-        if spec.window and size * spec.window.keep > self._config.max_window_bytes:
-            raise LimitError(
-                f"{spec.window.keep} busy panes need {format_size(size * spec.window.keep)}, and "
-                f"the limit is {format_size(self._config.max_window_bytes)}; "
-                "keep fewer panes, set memory, or raise TOPSKETCH_MAX_WINDOW_BYTES."
-            )

@@ -6,11 +6,13 @@ import logging
 import time
 from collections.abc import Iterator
 
+from app.store.backups import staging
 from app.store.catalog import Catalog
 from app.store.config import MIB, StoreConfig
 from app.store.errors import DamagedError, UnavailableError, UnknownSketchError
 from app.store.handle import Handle
 from app.store.loading.verification import scrub
+from app.store.redis.link import Link
 from app.store.registry import Registry
 
 log = logging.getLogger("topsketch.store")
@@ -23,7 +25,10 @@ _CREATION_ROUNDS = 30  # A creation that takes this many rounds has lost its wor
 class Upkeep:
     """Folds and tidies idle shards, verifies stored bytes, and clears up after crashes."""
 
-    def __init__(self, catalog: Catalog, registry: Registry, config: StoreConfig) -> None:
+    def __init__(
+        self, link: Link, catalog: Catalog, registry: Registry, config: StoreConfig
+    ) -> None:
+        self._link = link
         self._catalog = catalog
         self._registry = registry
         self._config = config
@@ -41,6 +46,7 @@ class Upkeep:
                 for name in sorted(names):
                     with _surviving():
                         await self._maintain(name)
+                await staging.clear_up(self._link, self._catalog)
 
     async def scrub_forever(self) -> None:
         """A warm cache never reads its checkpoint again, so only this finds corruption."""

@@ -37,10 +37,10 @@ def exchange(
         if isinstance(outcome, httpx.Response):
             if outcome.is_success:
                 return outcome
-            error = error_for(outcome.status_code, _problem(outcome))
+            error = refusal(outcome)
             in_doubt |= outcome.is_server_error
         else:
-            error = _unreachable(request, outcome)
+            error = unreachable(request, outcome)
             in_doubt |= not isinstance(outcome, _NEVER_SENT)
         error.in_doubt = in_doubt and request.method != "GET"
         attempt = next(attempts)
@@ -68,6 +68,10 @@ def document(response: httpx.Response) -> dict[str, Any]:
     raise ServiceError(response.status_code, _foreign(response))
 
 
+def refusal(response: httpx.Response) -> ServiceError:
+    return error_for(response.status_code, _problem(response))
+
+
 def _problem(response: httpx.Response) -> dict[str, Any]:
     with suppress(ValueError):
         if isinstance(body := response.json(), dict) and "title" in body:
@@ -82,7 +86,7 @@ def _foreign(response: httpx.Response) -> dict[str, Any]:
     return {"title": title, "status": status, "detail": f"{detail}; check the URL."}
 
 
-def _unreachable(request: httpx.Request, cause: BaseException | None) -> UnreachableError:
+def unreachable(request: httpx.Request, cause: BaseException | None) -> UnreachableError:
     error = UnreachableError(
         f"no answer from {_origin(request)} ({str(cause) or type(cause).__name__}); "
         "check that the service is running there."

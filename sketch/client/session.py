@@ -5,7 +5,7 @@ import math
 import re
 import time
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from datetime import date, timedelta
 from typing import Any, NamedTuple
 from urllib.parse import quote
@@ -17,6 +17,7 @@ from sketch.client.exchange import Steps, document, exchange
 from sketch.client.replies import Json
 from sketch.errors import SketchError
 
+_LARGE_BYTES = 64 * 2**20  # The service is silent while it stores a body, so a larger gets longer.
 _TICKET_SECONDS = 60  # Renewed this often, a ticket keeps up with the service's clock.
 _TICKET_ATTEMPTS = 3
 _TICKETS_KEPT = 10_000
@@ -82,15 +83,27 @@ class Session:
         headers: Mapping[str, str] | None = None,
         body: bytes | None = None,
     ) -> Steps[httpx.Response]:
+        request = self.request(method, path, query, headers, body)
+        if body and len(body) > _LARGE_BYTES and (waits := request.extensions["timeout"])["read"]:
+            waits["read"] *= len(body) / _LARGE_BYTES
+        return exchange(request, self._retries, self._on_retry)
+
+    def request(
+        self,
+        method: str,
+        path: str,
+        query: Mapping[str, object] | None = None,
+        headers: Mapping[str, str] | None = None,
+        body: bytes | Iterable[bytes] | None = None,
+    ) -> httpx.Request:
         given = {name: spell(value) for name, value in (query or {}).items() if value is not None}
-        request = self._build(
+        return self._build(
             method,
             str(self._url).rstrip("/") + path,
             params=given,
             headers={**self._access, **(headers or {})},
             content=body,
         )
-        return exchange(request, self._retries, self._on_retry)
 
     def get(self, path: str, query: Mapping[str, object] | None = None) -> Steps[Json]:
         return document((yield from self.send("GET", path, query)))

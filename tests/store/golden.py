@@ -1,6 +1,7 @@
 """The history behind tests/golden/store-*, which every later release must be able to open.
 
 `python -m tests.store.golden FOLDER` writes such a folder, for when the format gets a new version.
+tests/golden/backup-v1.tsb is a back-up of the same history.
 """
 
 import asyncio

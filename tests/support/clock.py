@@ -13,6 +13,7 @@ class FakeClock:
             "LD_PRELOAD": str(library),
             "FAKETIME_TIMESTAMP_FILE": str(file),
             "FAKETIME_NO_CACHE": "1",
+            "FAKETIME_FORCE_MONOTONIC_FIX": "0",  # Or every timed wait ends at once.
             "FAKETIME_DONT_FAKE_MONOTONIC": "1",
         }
         self._file = file

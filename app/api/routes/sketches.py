@@ -95,7 +95,7 @@ async def merge(
 ) -> schemas.Description:
     """Add a snapshot of a sketch with the same settings, or take it away."""
     body = Body(request, service)
-    snapshot = await body.decompressed()
+    snapshot = await body.decompressed(await service.store.largest_snapshot(name))
     idempotency = await body.idempotency(snapshot, "merge", query.subtract, *query.step)
     # Described first, so that nothing can fail once the merge has landed.
     description = await _description(service, name)

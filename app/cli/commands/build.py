@@ -13,4 +13,4 @@ def run(args: Namespace) -> None:
     for source in sources:
         if not source.is_snapshot and source.is_at(args.output):
             raise ValueError(f"-o would replace the data in {source.name}; name another file.")
-    save(total(sources, args).to_bytes())
+    save([total(sources, args).to_bytes()])

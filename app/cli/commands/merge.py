@@ -13,4 +13,4 @@ def run(args: Namespace) -> None:
     for source in sources:
         if not source.is_snapshot:
             raise ValueError(f"{source.name} is not a snapshot; `topsketch build` takes data too.")
-    save(total(sources, args).to_bytes())
+    save([total(sources, args).to_bytes()])

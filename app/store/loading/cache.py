@@ -15,6 +15,7 @@ from app.store.values import Spec
 from sketch.windows import AnySketch, inside
 
 T = TypeVar("T")
+Look = Callable[[Shard], Awaitable[Head]]
 
 _MEMOS = 32
 
@@ -101,20 +102,29 @@ class Replica:
         return await self.use(ask, asked_at)
 
     async def use(
-        self, work: Callable[[State, list[Head]], Awaitable[T]], since: int | None = None
+        self,
+        work: Callable[[State, list[Head]], Awaitable[T]],
+        since: int | None = None,
+        look: Look | None = None,
     ) -> T:
-        """Do `work` alone, on a state that has every write acknowledged before `since`, or now."""
+        """Do `work` alone, on a state that has every write acknowledged before `since`, or now.
+
+        If `look` is given, it supplies the heads to catch up with.
+        """
         # A thread cannot be cancelled, so the lock must not be given up with the request.
-        return await self._tasks.finish(self._use(work, since or time.monotonic_ns()))
+        return await self._tasks.finish(self._use(work, since or time.monotonic_ns(), look))
 
     def unload(self) -> None:
         self._state, self._memos = None, {}
 
-    async def _use(self, work: Callable[[State, list[Head]], Awaitable[T]], since: int) -> T:
+    async def _use(
+        self, work: Callable[[State, list[Head]], Awaitable[T]], since: int, look: Look | None
+    ) -> T:
         async with self._lock:
             state = self._state
-            if state is None or self._looked_at <= since or self._reached != self._floor():
-                state = await self._catch_up()
+            behind = self._looked_at <= since or self._reached != self._floor()
+            if state is None or behind or look:
+                state = await self._catch_up(look or Shard.look)
             try:
                 return await work(state, self._heads)
             finally:
@@ -122,9 +132,9 @@ class Replica:
                 memos = sum(map(sys.getsizeof, self._memos.values()))
                 self._cache.admit(self, inside(state.sketch).footprint + memos)
 
-    async def _catch_up(self) -> State:
+    async def _catch_up(self, look: Look) -> State:
         looked_at = time.monotonic_ns()
-        heads = await each([shard.look() for shard in self._shards])
+        heads = await each([look(shard) for shard in self._shards])
         # Taken out meanwhile, so that a failure halfway leaves nothing behind to be trusted.
         state, self._state = self._state, None
         floor = self._floor()

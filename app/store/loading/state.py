@@ -71,6 +71,14 @@ class State:
     def newest(self) -> int | None:
         return self.sketch.newest if isinstance(self.sketch, WindowedSketch) else None
 
+    @property
+    def panes(self) -> list[int]:
+        return _panes(self.sketch)
+
+    def dump(self, pane: int) -> bytes:
+        sketch = self.sketch
+        return sketch.to_bytes() if isinstance(sketch, Sketch) else sketch.dump_pane(pane)
+
     def advance(self, pane: int | None) -> None:
         if pane is not None and isinstance(self.sketch, WindowedSketch):
             self.sketch.advance(self.sketch.window.grid.start(pane))
@@ -132,13 +140,13 @@ class State:
 
     def draft(self, old: Manifest) -> Draft:
         """The checkpoint of one shard that follows `old`, and shares its unchanged panes."""
-        [cursor], sketch = self.cursors, self.sketch
+        [cursor] = self.cursors
         panes, uploads = {}, {}
-        for pane in _panes(sketch):
+        for pane in self.panes:
             if pane in old.panes and cursor.changed.get(pane, 0) <= old.mark.seq:
                 panes[pane] = old.panes[pane]
             else:
-                data = sketch.to_bytes() if isinstance(sketch, Sketch) else sketch.dump_pane(pane)
+                data = self.dump(pane)
                 panes[pane] = Blob.of(data)
                 uploads[panes[pane]] = data
         cursor.stored = dict(panes)

@@ -59,6 +59,16 @@ def grave_key(name: str) -> str:
     return f"{witness_key(name)}:deleted"
 
 
+def spare_field(name: str, generation: str) -> str:
+    """Where the catalog lists a generation that does not hold its name."""
+    return f":{name}:{generation}"
+
+
+def restore_key(generation: str) -> str:
+    """Says, for some seconds at a time, that a restore is still at work on this generation."""
+    return f"topsketch:restoring:{generation}"
+
+
 def prefix(slot: int) -> str:
     """The start of a key in `slot`. Its hash tag is the least number that hashes there."""
     return f"topsketch:{{{_tags()[slot]}}}"

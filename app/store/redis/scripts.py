@@ -31,6 +31,8 @@ SWAP = Script("swap", when_full=True)
 
 FOUND = Script("prelude", "found")
 LOOK = Script("prelude", "look", only_reads=True)
+CUT = Script("prelude", "cut", only_reads=True)
+ADOPT = Script("prelude", "adopt")
 APPEND = Script("prelude", "append")
 STAGE_WRITE = Script("prelude", "stage")
 STAGE_CHECKPOINT = Script("prelude", "stage", when_full=True)

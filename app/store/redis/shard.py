@@ -1,7 +1,8 @@
 """One shard's keys in Redis, and the steps that read and change them."""
 
+import itertools
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import msgspec
@@ -28,9 +29,11 @@ from app.store.redis.scripts import Script
 KIB = 1024
 LEASE_SECONDS = 3
 
-_LOOSE_MS = 120_000  # Pieces whose writer died are swept after this long.
+_LOOSE_MS = 120_000  # Pieces whose writer died are swept after this long,
+_LOOSE_MS_PER_PIECE = 250  # and those of a large blob later, as it takes longer to upload.
 _VERSION_1_KEEP_SECONDS = 600  # What it promised of an idempotency record, unless set otherwise.
-_RESTORE = "restore Redis from a backup, or delete the sketch and merge a snapshot into a new one"
+_RECORDS_AT_ONCE = 1000
+_RESTORE = "restore it from a back-up with --replace, or delete it"
 
 
 class Head(NamedTuple):
@@ -64,6 +67,14 @@ def latest(*panes: int | None) -> int | None:
     return max((pane for pane in panes if pane is not None), default=None)
 
 
+class Cut(NamedTuple):
+    """What a back-up reads of a shard at one instant."""
+
+    head: Head
+    bookmarks: dict[str, Bookmark]
+    last_version_1_record: bytes
+
+
 class Reply(NamedTuple):
     status: str
     head: Head
@@ -90,6 +101,9 @@ class Shard:
         self._config = config
         self._title = f'sketch "{name}"' + (f", shard {index}," if shards > 1 else "")
         self._seen: Seen | None = None
+        self._version_1_keep_ms = int(
+            1000 * max(config.idempotency_seconds, _VERSION_1_KEEP_SECONDS)
+        )
 
     async def found(self) -> None:
         empty = Manifest(token(), Mark(0, 0, token()))
@@ -107,9 +121,11 @@ class Shard:
 
     async def stage(self, blob: Blob, data: bytes, script: Script) -> None:
         """Upload a blob, to be named by a log entry or a manifest soon."""
-        for index, field in enumerate(blob.fields):
+        fields = blob.fields
+        ttl_ms = _LOOSE_MS + _LOOSE_MS_PER_PIECE * len(fields)
+        for index, field in enumerate(fields):
             piece = data[index * PIECE_BYTES : (index + 1) * PIECE_BYTES]
-            await self._step(script, {"field": field, "ttl_ms": _LOOSE_MS}, piece)
+            await self._step(script, {"field": field, "ttl_ms": ttl_ms}, piece)
 
     async def discard(self, blob: Blob) -> None:
         await self._step(scripts.DISCARD, {"pieces": blob.fields})
@@ -136,8 +152,7 @@ class Shard:
 
     async def tidy(self) -> Head:
         """Free what is loose or expired."""
-        seconds = max(self._config.idempotency_seconds, _VERSION_1_KEEP_SECONDS)
-        request = {"version_1_keep_ms": seconds * 1000}
+        request = {"version_1_keep_ms": self._version_1_keep_ms}
         while (reply := await self._step(scripts.TIDY, request)).status == "more":
             pass
         return reply.head
@@ -157,11 +172,26 @@ class Shard:
         else:
             flat = [source.encode(), await self._link.call("HGET", self.keys.positions, source)]
         await self.look()  # So that a lost key does not pass for an empty one.
-        return {
-            name.decode(): msgspec.json.decode(stored, type=Bookmark)
-            for name, stored in zip(flat[::2], flat[1::2], strict=True)
-            if stored
-        }
+        return _bookmarks(flat)
+
+    async def cut(self) -> Cut:
+        _, head, (positions, last) = await self._step(scripts.CUT, {})
+        return Cut(head, _bookmarks(positions), last)
+
+    async def records(self, cut: Cut) -> AsyncIterator[tuple[int, dict[str, str]]]:
+        """The idempotency records of the writes up to `cut`, by the milliseconds left to them."""
+        async for deadlines in self._deadlines(cut):
+            remaining = iter(deadlines)
+            while keys := list(itertools.islice(remaining, _RECORDS_AT_ONCE)):
+                found = await self._link.call("HMGET", self.keys.receipts, *keys)
+                now = (await self.look()).now
+                # Once it is due, a key may have been used again, by a write after the cut.
+                pairs = zip(keys, found, strict=True)
+                if kept := {k: each.decode() for k, each in pairs if each and deadlines[k] > now}:
+                    yield max(map(deadlines.__getitem__, kept)) - now, kept
+
+    async def adopt(self, request: dict[str, Any], *, durable: bool = False) -> Head:
+        return (await self._step(scripts.ADOPT, request, durable=durable)).head
 
     async def fetch(self, blob: Blob) -> bytes:
         pieces, crc = [], 0
@@ -180,6 +210,28 @@ class Shard:
             "XRANGE", self.keys.log, first, last, "COUNT", count
         )
         return found
+
+    async def _deadlines(self, cut: Cut) -> AsyncIterator[dict[str, int]]:
+        """When each record up to `cut` is due, a page at a time."""
+        cursor = None
+        while cursor != b"0":
+            cursor, flat = await self._link.call(
+                "ZSCAN", self.keys.deadlines, cursor or 0, "COUNT", 250
+            )
+            yield {
+                key: int(float(due))
+                for group, due in zip(flat[::2], flat[1::2], strict=True)
+                if (words := group.decode().split()) and int(words[1]) <= cut.head.seq
+                for key in words[2:]
+            }
+        first, last = b"-", cut.last_version_1_record
+        while page := await self._link.call("XRANGE", self.keys.expiry, first, last, "COUNT", 250):
+            yield {
+                key: int(entry_id.split(b"-")[0]) + self._version_1_keep_ms
+                for entry_id, (_, keys) in page
+                for key in keys.decode().split()
+            }
+            first = b"(" + page[-1][0]
 
     def _sealed(self, manifest: Manifest) -> bytes:
         return seal(Kind.MANIFEST, manifest, self.keys.pieces)
@@ -222,3 +274,11 @@ class Shard:
 
 def _fields(blobs: Iterable[Blob]) -> list[str]:
     return [field for blob in blobs for field in blob.fields]
+
+
+def _bookmarks(flat: Sequence[Any]) -> dict[str, Bookmark]:
+    return {
+        name.decode(): msgspec.json.decode(stored, type=Bookmark)
+        for name, stored in zip(flat[::2], flat[1::2], strict=True)
+        if stored
+    }

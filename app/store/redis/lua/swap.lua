@@ -1,16 +1,28 @@
--- Compare and set one record of the catalog. The empty string stands for no record.
+-- Compare and set fields of the catalog, all or none. The empty string stands for no record.
+-- After the limit and the epoch, ARGV holds each field, its expected record and its new one.
 
-local CATALOG, name, expected, record = KEYS[1], ARGV[1], ARGV[2], ARGV[3]
-local limit, epoch = tonumber(ARGV[4]), ARGV[5]
+local CATALOG, limit, epoch = KEYS[1], tonumber(ARGV[1]), ARGV[2]
 
-if (redis.call('HGET', CATALOG, name) or '') ~= expected then return 'refused' end
-if limit and redis.call('HLEN', CATALOG) > limit then return 'full' end
+local function count_sketches()
+  local count = 0
+  for _, field in ipairs(redis.call('HKEYS', CATALOG)) do
+    if field:sub(1, 1) ~= ':' then count = count + 1 end
+  end
+  return count
+end
+
+for i = 3, #ARGV, 3 do
+  if (redis.call('HGET', CATALOG, ARGV[i]) or '') ~= ARGV[i + 1] then return 'refused' end
+end
+if limit and redis.call('HLEN', CATALOG) > limit and count_sketches() >= limit then return 'full' end
 
 -- The epoch outlives every sketch, so a catalog that was lost differs from one that was emptied.
 redis.call('HSETNX', CATALOG, ':epoch', epoch)
-if record == '' then
-  redis.call('HDEL', CATALOG, name)
-else
-  redis.call('HSET', CATALOG, name, record)
+for i = 3, #ARGV, 3 do
+  if ARGV[i + 2] == '' then
+    redis.call('HDEL', CATALOG, ARGV[i])
+  else
+    redis.call('HSET', CATALOG, ARGV[i], ARGV[i + 2])
+  end
 end
 return 'ok'

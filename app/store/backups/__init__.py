@@ -1,0 +1,1 @@
+"""Back-ups: the file, and how sketches get into it and out of it."""

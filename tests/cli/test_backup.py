@@ -1,0 +1,120 @@
+"""`topsketch backup` and `topsketch restore`, and `send` of a large snapshot, on a real service."""
+
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from sketch import Sketch, WindowedSketch
+from sketch.client import Client, Move
+from tests.cli.running import spawn
+from tests.sketch.client.fixtures import MAX_BODY_BYTES, READ_TOKEN, WRITE_TOKEN
+from tests.support.redis import RedisCluster
+from tests.support.service import Service, eventually
+
+KEYS = np.random.default_rng(0).integers(0, 2**60, 50_000)
+
+
+@pytest.fixture(autouse=True)
+def connected(in_a_new_folder, service, monkeypatch):
+    monkeypatch.setenv("TOPSKETCH_URL", service.url)
+    monkeypatch.setenv("TOPSKETCH_TOKEN", WRITE_TOKEN)
+
+
+def contents(client, name):
+    return client.describe(name), client.sources(name), client.snapshot(name)
+
+
+def test_sketch_over_the_body_limit_comes_back(topsketch, client, name):
+    client.create(name, shards=2, memory="4MiB")
+    client.update(name, KEYS, KEYS >> 20, move=Move("log", None, "1"))
+    before = contents(client, name)
+    result = topsketch("backup", "-o", "a.tsb", name, "--token", READ_TOKEN)
+    assert "backed up 1 sketch in" in result.err
+    assert Path("a.tsb").stat().st_size > 2 * MAX_BODY_BYTES
+    client.update(name, 7)
+
+    assert "token" in topsketch("restore", "a.tsb", "--replace", "--token", READ_TOKEN).err
+    refused = topsketch("restore", "a.tsb")
+    assert refused.status == 1 and "--replace" in refused.err
+    assert refused.err.endswith("nothing was restored.\n")
+    assert client.describe(name).updates == len(KEYS) + 1
+
+    assert topsketch("restore", "a.tsb", "--replace").err.endswith(f"restored 1 sketch: {name}.\n")
+    assert contents(client, name) == before
+    client.delete(name)
+    assert topsketch("restore", "-", stdin="a.tsb").status == 0
+    assert contents(client, name) == before
+
+
+def test_cut_or_damaged_file_is_refused(topsketch, client, name):
+    client.create(name)
+    topsketch("backup", name, "-o", "a.tsb")
+    data = Path("a.tsb").read_bytes()
+    client.update(name, 7)
+    for bad, words in [
+        (data[:-20], "cut short"),
+        (b"", "cut short"),
+        (data[:100] + b"?" + data[101:], "damaged"),
+        (Sketch().to_bytes(), "not a topsketch back-up"),
+    ]:
+        Path("a.tsb").write_bytes(bad)
+        result = topsketch("restore", "a.tsb", "--replace")
+        assert result.status == 1 and words in result.err and "nothing was restored" in result.err
+    assert client.describe(name).updates == 1
+
+
+def test_failed_back_up_leaves_the_last_one(topsketch, client, name):
+    client.create(name)
+    Path("a.tsb").write_bytes(b"yesterday")
+    result = topsketch("backup", name, "absent", "-o", "a.tsb")
+    assert result.status == 1 and 'no sketch named "absent"' in result.err
+    assert [path.read_bytes() for path in Path().iterdir()] == [b"yesterday"]
+
+
+@pytest.mark.parametrize("windowed", [False, True])
+def test_snapshot_over_the_body_limit_is_sent(topsketch, client, name, windowed):
+    sketch = WindowedSketch("1d", 3, "event", memory="1MiB") if windowed else Sketch(memory="4MiB")
+    sketch.update(KEYS, KEYS >> 20, *([KEYS % 2 * 86_400] if windowed else []))
+    assert Path("a.tsk").write_bytes(sketch.to_bytes()) > MAX_BODY_BYTES
+    assert topsketch("send", "a.tsk", "--name", name).status == 0
+    assert client.snapshot(name) == sketch
+
+
+@pytest.mark.long
+def test_restore_killed_midway_on_a_cluster_leaves_the_old_sketch(topsketch, tmp_path):
+    with (
+        RedisCluster(tmp_path / "cluster", replicas=0) as cluster,
+        Service(tmp_path / "service", redis_url=cluster.url) as service,
+        Client(service.url, trust_env=False) as client,
+    ):
+
+        def keys(pattern):
+            return [(n.client, key) for n in cluster.nodes for key in n.client.keys(pattern)]
+
+        client.create("s", shards=3, memory="4MiB")
+        client.update("s", KEYS, KEYS >> 20, idempotency_key="once")
+        saved = contents(client, "s")
+        assert topsketch("backup", "-o", "a.tsb", "--url", service.url).status == 0
+        client.update("s", 7)
+        old = contents(client, "s")
+
+        for victim in "command", "service":
+            with spawn("restore", "-", "--replace", "--url", service.url) as process:
+                process.stdin.write(Path("a.tsb").read_bytes()[:-1])
+                process.stdin.flush()
+                eventually(lambda: len(keys("*:head")) == 6)
+                if victim == "service":
+                    service.kill()
+                    service.start()
+                    for node, key in keys("*:restoring:*"):  # Rather than wait for it to expire.
+                        node.delete(key)
+                process.send_signal(signal.SIGKILL)
+            eventually(lambda: len(keys("*:head")) == 3)
+            assert contents(client, "s") == old
+
+        assert topsketch("restore", "a.tsb", "--replace", "--url", service.url).status == 0
+        client.update("s", KEYS, KEYS >> 20, idempotency_key="once")
+        assert contents(client, "s") == saved
+        assert (len(keys("*:head")), service.exceptions()) == (3, [])
