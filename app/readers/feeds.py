@@ -10,7 +10,7 @@ from app.readers.arrays import BYTES
 from app.readers.errors import ReadError
 from app.readers.formats import opening
 from app.readers.formats.detect import Hint, binary_format, text_format
-from app.readers.formats.json.documents import JsonLines
+from app.readers.formats.json.documents import JsonLines, is_by_line
 from app.readers.formats.lines import Cutter
 from app.readers.options import ReadLimits, ReadOptions
 from app.readers.records import Heading, Records
@@ -91,7 +91,8 @@ class Feed:
         rows = data.split(b"\n", above := max(self._first_line - line, 0))[-1]
         cutter.line, cutter.pending = line + above, b""
         chunk = self._selector.whole(_cut(cutter, self._blocks(rows)))
-        unused = data.rsplit(b"\n", cutter.pending.count(b"\n") + 1)[1:-1]
+        open_lines = cutter.pending.count(b"\n")
+        unused = data.rsplit(b"\n", open_lines + 1)[-open_lines - 1 : -1]
         return chunk, len(data) - sum(len(one) + 1 for one in unused)
 
     def values(self, values: Sequence[bytes | None]) -> Chunk:
@@ -114,6 +115,10 @@ class Feed:
             raise _by_position(error) from None
         return replace(chunk, first_error=chunk.first_error and _by_position(chunk.first_error))
 
+    def columns(self, names: Sequence[str]) -> list[str]:
+        """Which of a table's columns `rows` will read."""
+        return [names[at] for at in self._selector.request.wanted.columns(Heading(tuple(names)))]
+
     def rows(
         self, columns: Mapping[str, Sequence[str | bytes | None] | pa.Array], signs: Sequence[int]
     ) -> Chunk:
@@ -132,6 +137,20 @@ class Feed:
     def _blocks(self, lines: bytes) -> Iterable[bytes]:
         text = as_utf8(Stream([lines]), self._encoding)
         return whole_lines(text, self._selector.request.limits.line_bytes)
+
+
+def is_in_lines(head: bytes, options: ReadOptions, hint: str) -> bool:
+    """Whether a `Feed` can read the file that begins with `head`."""
+    raw, hinted = Stream([head]), Hint.of(hint)
+    is_wide = b"\0" in head[:4] or (options.encoding or "").startswith(("utf-16", "utf-32"))
+    if is_wide or is_compressed(raw) or binary_format(raw, options, hinted):
+        return False
+    if b"\n" not in head and b"\r" in head[:-1]:
+        return False
+    text = as_utf8(raw, options.encoding)
+    if text_format(text, options, hinted) not in opening.JSON_FORMATS:
+        return True
+    return is_by_line(text.peek(len(head)).lstrip(), options)
 
 
 def _cut(cutter: Cutter, blocks: Iterable[bytes]) -> Iterator[Records]:

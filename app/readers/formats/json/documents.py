@@ -14,6 +14,7 @@ from app.readers.formats.json.objects import object_records
 from app.readers.formats.json.scanners import BY_LINE, BY_VALUE, IN_LIST
 from app.readers.formats.json.values import UNPARSABLE
 from app.readers.formats.lines import Cutter
+from app.readers.options import ReadOptions
 from app.readers.records import Records
 from app.readers.transport.stream import Stream
 from app.readers.transport.text import whole_lines
@@ -63,6 +64,13 @@ def json_records(
             else:
                 yield from (_records(run, request, closed=False) for run in runs)
             return
+
+
+def is_by_line(head: bytes, options: ReadOptions) -> bool:
+    """Whether the JSON that begins with `head` is for `JsonLines`, and not one large document."""
+    if head.startswith(b"[") or _FIRST_LIST.match(head) or _SPREAD_OVER_LINES.match(head):
+        return False
+    return options.records is None or options.format == "ndjson"
 
 
 class JsonLines(Cutter):
