@@ -5,6 +5,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4
+DRIVERS := $(VENV)/.installed-kafka $(VENV)/.installed-postgres
 
 .PHONY: run test test-long test-spark test-lowest warm lint bench pins
 
@@ -14,7 +15,7 @@ run: $(VENV)/.installed
 test: warm
 	$(PYTEST) -m 'not long' $(ARGS)
 
-test-long: warm
+test-long: warm $(DRIVERS) $(VENV)/.installed-brokers
 	$(PYTEST) -m long $(ARGS)
 
 # In one process, so that Spark starts once.
@@ -30,7 +31,7 @@ warm: $(VENV)/.installed-test
 	$(BIN)/python -m sketch.warm
 	$(BIN)/python -m app.readers.warm
 
-lint: $(VENV)/.installed-lint
+lint: $(VENV)/.installed-lint $(DRIVERS)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -45,7 +46,7 @@ bench: $(VENV)/.installed-bench $(VENV)/.installed-spark
 # Move every pin to the newest release, and pin the lower bounds. Run it on Python 3.11.
 pins:
 	$(PYTHON) -m venv --clear build/pins
-	build/pins/bin/pip install --quiet -e '.[test,lint,bench,spark]'
+	build/pins/bin/pip install --quiet -e '.[kafka,postgres,spark,brokers,test,lint,bench]'
 	echo '# Written by `make pins`.' > constraints.txt
 	build/pins/bin/pip freeze --exclude-editable >> constraints.txt
 	$(PYTHON) -m venv --clear build/pins

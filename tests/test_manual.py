@@ -18,6 +18,9 @@ from typing import NamedTuple
 
 import pytest
 
+from tests.support.kafka import Noida
+from tests.support.needs import REQUIRED
+from tests.support.postgres import PASSWORD, Postgres
 from tests.support.service import Service, environment
 
 ROOT = Path(__file__).parent.parent
@@ -112,6 +115,12 @@ def follow(text, folder):
             url = cleanup.enter_context(Service(folder / ".service")).url
             text = ADDRESS.sub(url.removeprefix("http://"), text)
         reader = Reader(folder, url, cleanup)
+        if "localhost:9092" in "".join(step.code for step in steps(text)):
+            text = text.replace("localhost:9092", cleanup.enter_context(Noida(folder)).address)
+        if "localhost:5432/shop" in "".join(step.code for step in steps(text)):
+            server = cleanup.enter_context(Postgres())
+            text = text.replace("localhost:5432/shop", f"127.0.0.1:{server.port}/postgres")
+            reader.env |= {"PGUSER": "tester", "PGPASSWORD": PASSWORD}
         for language, code, shown in steps(text):
             printed = getattr(reader, language)(code)
             assert shown is None or doctest.OutputChecker().check_output(
@@ -125,7 +134,9 @@ def guide(page):
     needed = ["bash", *(["curl"] if "curl " in text else [])]
     needed += (long[1] or "").split() if long else []
     missing = [program for program in needed if not shutil.which(program)]
-    marks = [pytest.mark.skipif(bool(missing), reason=f"needs {', '.join(missing)}")]
+    marks = [
+        pytest.mark.skipif(bool(missing) and not REQUIRED, reason=f"needs {', '.join(missing)}")
+    ]
     return pytest.param(text, id=page.stem, marks=[*marks, pytest.mark.long] if long else marks)
 
 

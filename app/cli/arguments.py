@@ -7,7 +7,7 @@ from dataclasses import fields
 from functools import partial
 from typing import Any, NoReturn, get_args
 
-from app.cli.terminal import printable, say
+from app.cli.terminal import printable, say, without_passwords
 from app.readers.options import FORMATS, ReadOptions
 from sketch.bytesize import format_size
 from sketch.items import Sign
@@ -30,7 +30,9 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **options)
 
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: {printable(message)}\nTry `{self.prog} --help`.\n")
+        self.exit(
+            2, f"{self.prog}: {printable(without_passwords(message))}\nTry `{self.prog} --help`.\n"
+        )
 
 
 class _Version(argparse.Action):
@@ -130,9 +132,8 @@ def _grammar() -> argparse.ArgumentParser:
         "build", "FILE... -o SNAPSHOT", "save a sketch of files", _files, _out, *counting, _window
     )
     command("merge", "SNAPSHOT... -o SNAPSHOT", "add up snapshots", _snapshots, _out)
-    command(
-        "send", "FILE... --name NAME", "send files to a service", _files, _to, *counting, _window
-    )
+    sending = _files, _to, _live, *counting, _window
+    command("send", "FILE... --name NAME", "send files, a topic or a table to a service", *sending)
     command("list", "", "list the sketches of a service", _service, _format)
     command("backup", "[NAME...] -o FILE", "save a service's sketches in a file", _backup)
     command("restore", "FILE", "put the sketches of a back-up on a service", _restore)
@@ -305,6 +306,23 @@ def _to(parser: _Parser) -> None:
     add = _service(parser)
     add("--name", required=True, help="the sketch; it is created if it is missing")
     add("--shards", type=_count, metavar="N", help="shards of a new sketch (default: 1)")
+
+
+def _live(parser: _Parser) -> None:
+    add = parser.add_argument_group(
+        "live sources, counted exactly once",
+        "In place of FILE: kafka://HOST:PORT/TOPIC or postgresql://USER@HOST:PORT/DATABASE",
+    ).add_argument
+    add("--source", metavar="ID", help="keep a position under this name; a rerun adds what is new")
+    add(
+        "--follow",
+        action=argparse.BooleanOptionalAction,
+        help="wait for more at the end (default: for a topic or a table, but not a file)",
+    )
+    add("--table", metavar="NAME", help="the Postgres table")
+    add("--drop", action="store_true", default=None, help="only drop its slot and publication")
+    add("--kafka-option", action="append", metavar="K=V", help="librdkafka's; may be repeated")
+    add("--kafka-options", metavar="FILE", help="one on each line, which suits passwords")
 
 
 def _backup(parser: _Parser) -> None:

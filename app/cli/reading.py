@@ -36,9 +36,7 @@ def chunks(
     quiet: bool = False,
 ) -> Iterator[Chunk]:
     """The file's updates. What gave none, and any doubt, is reported at its end unless `quiet`."""
-    flags = given(args, (field.name for field in fields(ReadOptions)))
-    flags["zone"] = (window or {}).get("zone")
-    options = ReadOptions(**flags, needs_time=needs_time(args, window))
+    options = read_options(args, window)
     tally = Tally()
     try:
         for chunk in _ahead(_read(source, settings, options)):
@@ -93,6 +91,12 @@ def read_limits() -> ReadLimits:
             raise ValueError(f"{variable} must be a whole number.")
         limits[name] = parse_size(value, variable)
     return ReadLimits(**limits)
+
+
+def read_options(args: Namespace, window: Mapping[str, object] | None) -> ReadOptions:
+    flags = given(args, (field.name for field in fields(ReadOptions)))
+    flags["zone"] = (window or {}).get("zone")
+    return ReadOptions(**flags, needs_time=needs_time(args, window))
 
 
 def report_late(count: int) -> None:

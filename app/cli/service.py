@@ -4,6 +4,7 @@ import os
 from argparse import Namespace
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
+from functools import cache
 
 import httpx
 
@@ -16,13 +17,16 @@ FIRST_RETRIES = 4
 # The service says nothing while it copies a sketch, which may be gigabytes.
 _TRANSFER_TIMEOUT = httpx.Timeout(1800, connect=10)
 
+# Loading them takes longer than a request, so the clients of a process share them.
+_certificates = cache(httpx.create_ssl_context)
+
 
 def url_of(args: Namespace) -> str:
     return args.url or os.environ.get("TOPSKETCH_URL") or "http://127.0.0.1:8000"
 
 
 def connect(args: Namespace, retries: int = FIRST_RETRIES) -> Client:
-    return Client(url_of(args), token=_token(args), retries=retries)
+    return Client(url_of(args), token=_token(args), retries=retries, verify=_certificates())
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Text that is safe to show on a terminal, whoever wrote it."""
 
 import os
+import re
 import sys
 import unicodedata
 from contextlib import suppress
@@ -10,7 +11,14 @@ _UNSAFE_CATEGORIES = frozenset({"Cc", "Cf", "Zl", "Zp", "Cs"})
 # Formatting characters, but harmless, and part of the spelling of emoji, Persian and Indic words.
 _JOINERS = "\u200c\u200d"
 
+_PASSWORD = re.compile(r"(:/+[^\s:/]*:)\S+(?=@)|([?&](?:ssl)?password=)[^\s&]+")
+
 _status_width = 0
+
+
+def without_passwords(text: str) -> str:
+    """An address that is misplaced on the command line gets quoted, as a file's name, say."""
+    return _PASSWORD.sub(r"\1\2…", text)
 
 
 def printable(text: str, keep: str = "") -> str:
@@ -28,7 +36,7 @@ def printable(text: str, keep: str = "") -> str:
 
 def say(message: str) -> None:
     """One line on standard error."""
-    _write(f"topsketch: {printable(message)}\n")
+    _write(f"topsketch: {printable(without_passwords(message))}\n")
 
 
 def show_status(status: str) -> None:

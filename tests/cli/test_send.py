@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from app.cli.commands import send
+from app.cli import destination
 from sketch import Sketch
 from tests.cli.running import spawn, updates, write
 from tests.sketch.client.fixtures import READ_TOKEN, WRITE_TOKEN
@@ -107,7 +107,7 @@ def test_cut_reply_is_retried_and_counted_once(topsketch, client, relay, name):
 
 
 def test_unanswered_batch_is_reported_apart(topsketch, relay, name, monkeypatch):
-    monkeypatch.setattr(send, "_RETRIES", 0)
+    monkeypatch.setattr(destination, "_RETRIES", 0)
     relay.cues = [PASS, CUT]
     files = write("a", "tea\n"), write("b", "tea\njam\n")
 

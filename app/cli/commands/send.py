@@ -2,27 +2,26 @@
 
 from argparse import Namespace
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pyarrow as pa
 
+from app.cli import live
 from app.cli.counting import restore, settings_of
+from app.cli.destination import Destination
 from app.cli.interrupts import on_interrupt, uninterrupted
 from app.cli.progress import showing_progress
 from app.cli.reading import Tally, chunks, report_late
-from app.cli.service import connect
-from app.cli.settings import SETTINGS, WINDOW, new_settings, new_window, require_agreement
 from app.cli.sources import Source, open_sources
 from app.cli.terminal import counted, say
-from sketch.client import Client, ClientError, ConflictError, Description, NotFoundError, Receipt
+from sketch.client import Client, ClientError, Description, Receipt
 from sketch.settings import Settings
-
-# A restart in mid-stream should be outlasted.
-_RETRIES = 12
 
 
 def run(args: Namespace) -> None:
+    if live.is_live(args):
+        live.run(args)
+        return
     sources = open_sources(args.files)
     delivery = Delivery(args)
     with on_interrupt(lambda: delivery.report("interrupted; ")):
@@ -48,7 +47,7 @@ class Delivery:
     """Files on their way to one sketch, and an exact account of what has arrived."""
 
     def __init__(self, args: Namespace) -> None:
-        self._args = args
+        self._args, self._to = args, Destination(args)
         self.account = Account()
 
     def __str__(self) -> str:
@@ -66,36 +65,33 @@ class Delivery:
     def send(self, sources: Sequence[Source]) -> None:
         """Snapshots go first: a new sketch takes its settings from them."""
         target = None
-        with connect(self._args, _RETRIES) as client:
+        with self._to.connect() as client:
             for source in filter(lambda source: source.is_snapshot, sources):
                 sketch = restore(source, self._args)
-                target = target or self._find() or self._create(settings_of(sketch))
+                target = target or self._to.find() or self._to.create(settings_of(sketch))
                 with source.blamed(), uninterrupted():
                     self._merge(client, sketch.to_bytes(), source.name)
             files = [source for source in sources if not source.is_snapshot]
-            self._send_files(client, target or self._find(), files)
+            self._send_files(client, target or self._to.find(), files)
 
     def _send_files(
         self, client: Client, target: Description | None, files: Sequence[Source]
     ) -> None:
         """A missing sketch waits for a good row: the mend for a bad one may be a setting."""
         args = self._args
-        if target:
-            settings, window = target.settings, target.window
-        else:
-            settings, window = new_settings(args), new_window(args)
-        wanted = settings.as_dict() | (window or {})
+        settings, window = self._to.plan(target)
+        wanted = settings.as_dict() | dict(window or {})
         tally = Tally()
         with showing_progress(files) as progress:
             for source in files:
                 for table in _tables(source, settings, window, args, tally):
-                    target = target or self._create(wanted)
+                    target = target or self._to.create(wanted)
                     with source.blamed(), uninterrupted():
                         self._update(client, table)
                     progress.updates += len(table)
         tally.require_good_rows()
         if target is None:
-            self._create(wanted)
+            self._to.create(wanted)
 
     def _update(self, client: Client, table: pa.Table) -> None:
         before = self.account
@@ -117,28 +113,6 @@ class Delivery:
                 self.account = before
             raise
         self.account = before._replace(snapshots=before.snapshots + 1)
-
-    def _find(self) -> Description | None:
-        with connect(self._args) as client, suppress(NotFoundError):
-            return self._agreed(client.describe(self._args.name))
-        return None
-
-    def _create(self, wanted: Mapping[str, Any]) -> Description:
-        """`wanted` holds the settings and, if there is one, the parts of the window."""
-        name, shards = self._args.name, self._args.shards or 1
-        window = {part: wanted[part] for part in WINDOW if part in wanted} or None
-        settings = {setting: wanted[setting] for setting in SETTINGS if setting in wanted}
-        with connect(self._args, _RETRIES) as client:
-            with suppress(ConflictError):  # Another sender was quicker.
-                client.create(name, shards=shards, window=window, **settings)
-                say(f'created "{name}" for {wanted["key_type"]} keys, k={wanted["k"]}.')
-            return self._agreed(client.describe(name))
-
-    def _agreed(self, target: Description) -> Description:
-        actual = target.settings.as_dict() | (target.window or {}) | {"shards": target.shards}
-        owner = f'the sketch "{target.name}"'
-        require_agreement(self._args, actual, owner, ", or use another --name")
-        return target
 
 
 def _tables(

@@ -1,0 +1,183 @@
+"""`topsketch send` of an input with a position: which source the flags mean, and its messages."""
+
+import math
+import re
+import sys
+import time
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from app.cli.arguments import STANDARD_STREAM, flag, given
+from app.cli.destination import Destination
+from app.cli.interrupts import on_interrupt
+from app.cli.reading import read_limits
+from app.cli.service import url_of
+from app.cli.terminal import counted, printable, say, show_status
+from app.readers import Chunk, ReadError, ReadOptions
+from app.sources.errors import OutageError
+from app.sources.files.choice import file_source
+from app.sources.loop import Leaf, pump
+from app.sources.target import Target
+from sketch.client import ClientError, Move, Receipt
+
+_ADDRESS = re.compile(r"(kafka|postgres)(?:(?<=postgres)ql)?://")
+_OWN_FLAGS = {"postgres": ("table", "drop"), "kafka": ("kafka_option", "kafka_options")}
+_EXAMPLES = {"postgres": "postgresql://HOST/DATABASE", "kafka": "kafka://HOST:PORT/TOPIC"}
+_OF_TEXT = "format", "encoding", "delimiter", "quote", "header", "pattern", "records"
+_LOG_SECONDS = 60
+
+
+def is_live(args: Namespace) -> bool:
+    """Whether the input has a position. Refuses the flags that do not go with it."""
+    kinds = {_kind(path) for path in args.files}
+    for kind, names in _OWN_FLAGS.items():
+        for name in given(args, names) if kind not in kinds else ():
+            args.refuse(f"{flag(name)} needs an address such as {_EXAMPLES[kind]}")
+    if kinds == {None} and args.source is None and not args.follow:
+        return False
+    if len(args.files) > 1 or args.files == [STANDARD_STREAM]:
+        args.refuse("a source is one file, topic or table; run a `send` for each")
+    if kinds == {"postgres"}:
+        if args.table is None:
+            args.refuse("name the table with --table")
+        for name in given(args, _OF_TEXT):
+            args.refuse(f"{flag(name)} is for text, and a table has columns already")
+    return True
+
+
+def run(args: Namespace) -> None:
+    destination, report = Destination(args), Report(args.name)
+    try:
+        leaf = _leaf(args)
+        if leaf is None:
+            return
+        with on_interrupt(lambda: report.close("interrupted; ")), destination.connect() as client:
+            pump(leaf, Target(client, destination, read_limits(), report))
+    except (ClientError, OutageError, ValueError, OSError) as error:
+        failure = error if isinstance(error, OSError) else ValueError(report.describe(error))
+        for line in report.closing():
+            failure.add_note(line)
+        raise failure from None
+    report.close()
+
+
+def _kind(path: str) -> str | None:
+    return found[1] if (found := _ADDRESS.match(path)) else None
+
+
+def _leaf(args: Namespace) -> Leaf | None:
+    """`None` if all that was asked for is done."""
+    (address,), follows = args.files, args.follow is not False
+    match _kind(address):
+        case "kafka":
+            with _driver("confluent_kafka", "kafka"):
+                from app.sources.kafka import Topic
+            return Topic(address, _kafka_options(args), args.source, follows, url_of(args))
+        case "postgres":
+            with _driver("psycopg", "postgres"):
+                from app.sources.postgres.source import FollowedTable
+            table = FollowedTable(address, args.table, args.source, follows)
+            if args.drop:
+                say(table.drop(args.name))
+            return None if args.drop else table
+    options = ReadOptions(**given(args, _OF_TEXT))
+    return file_source(Path(address), args.source, bool(args.follow), options)
+
+
+@contextmanager
+def _driver(module: str, extra: str) -> Iterator[None]:
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        if (error.name or "").partition(".")[0] != module:
+            raise
+        raise ValueError(f"{module} is missing; run: pip install 'topsketch[{extra}]'") from None
+
+
+def _kafka_options(args: Namespace) -> dict[str, str]:
+    """A faulty entry is named by its place alone, as it may be a password."""
+    entries = []
+    if args.kafka_options:
+        lines = Path(args.kafka_options).read_text("utf-8-sig").splitlines()
+        for number, line in enumerate(lines, 1):
+            if line.strip() and not line.lstrip().startswith("#"):
+                entries.append((f"{args.kafka_options}: line {number}", line))
+    entries += [("a --kafka-option", each) for each in args.kafka_option or ()]
+    options = {}
+    for place, entry in entries:
+        if not (found := re.fullmatch(r"\s*([a-z][\w-]*(?:\.[\w-]+)*)\s*=(.*)", entry, re.DOTALL)):
+            raise ValueError(f"{place} is not NAME=VALUE.")
+        options[found[1]] = found[2].strip()
+    return options
+
+
+class Report:
+    """Progress on standard error: a line that is redrawn on a terminal, and else one a minute."""
+
+    def __init__(self, name: str) -> None:
+        self.reminder: str | None = None
+        self._name = name
+        self._receipt = Receipt()
+        self._rows: Counter[str] = Counter()
+        self._moves: dict[str, Move] = {}
+        self._said: dict[str, float] = {}
+        self._logged = time.monotonic(), ""
+
+    def say(self, message: str) -> None:
+        say(message)
+
+    def complain(self, message: str) -> None:
+        self._say_rarely(message, message, _LOG_SECONDS)
+
+    def describe(self, error: Exception) -> str:
+        return error.describe(option=flag) if isinstance(error, ReadError) else str(error)
+
+    def note_rows(self, chunk: Chunk) -> None:
+        self._rows.update({"bad row": chunk.skipped, "unmatched line": chunk.unmatched})
+        if chunk.first_error is not None:
+            message = f"skipped a bad row: {self.describe(chunk.first_error)}"
+            self._say_rarely("skipped", message, _LOG_SECONDS)
+        for warning in chunk.warnings:
+            self._say_rarely(warning.mend, f"warning: {self.describe(warning)}", math.inf)
+
+    def note_copied(self, count: int) -> None:
+        self._show(f"copied {counted(count, 'row')}")
+
+    def note_move(self, move: Move, receipt: Receipt) -> None:
+        self._receipt += receipt
+        self._moves[move.source] = move
+        status = self._done() + (f"; at {move.note}" if len(self._moves) == 1 else "")
+        lag = sum(round(each.lag or 0) for each in self._moves.values())
+        self._show(f"{status}; {counted(lag, move.lag_unit.removesuffix('s'))} behind")
+
+    def forget(self, source: str) -> None:
+        self._moves.pop(source, None)
+
+    def closing(self) -> list[str]:
+        return [f"{self._done()}.", *filter(None, [self.reminder])]
+
+    def close(self, opening: str = "") -> None:
+        done, *rest = self.closing()
+        for line in opening + done, *rest:
+            say(line)
+
+    def _done(self) -> str:
+        passed = self._rows + Counter({"late update": self._receipt.late})
+        left = ", ".join(counted(count, noun) for noun, count in passed.items())
+        done = f'committed {counted(self._receipt.accepted, "update")} to "{self._name}"'
+        return f"{done}, and left out {left}" if left else done
+
+    def _show(self, status: str) -> None:
+        if sys.stderr.isatty():
+            show_status(printable(status))
+        elif time.monotonic() - self._logged[0] >= _LOG_SECONDS and status != self._logged[1]:
+            self._logged = time.monotonic(), status
+            say(f"{status}.")
+
+    def _say_rarely(self, topic: str, message: str, seconds: float) -> None:
+        if topic not in self._said or time.monotonic() - self._said[topic] >= seconds:
+            self._said[topic] = time.monotonic()
+            say(message)

@@ -1,0 +1,1 @@
+"""Files, known by their contents: `lines` reads one that may grow, and `whole` any other."""

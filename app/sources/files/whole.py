@@ -1,0 +1,72 @@
+"""A file that can be read only from its start: compressed, Parquet, Arrow or a JSON document."""
+
+import zlib
+from pathlib import Path
+from typing import IO
+
+import msgspec
+
+from app.readers import Chunk, ReadError, read
+from app.readers.transport.stream import BLOCK_BYTES
+from app.sources.errors import SourceError
+from app.sources.files.lines import replaced
+from app.sources.target import Target
+
+_UPDATE_BYTES = 16
+
+
+class Count(msgspec.Struct, frozen=True, tag="whole/1"):
+    """The first `updates` of a file whose first `size` bytes have this CRC-32."""
+
+    size: int
+    checksum: int
+    updates: int
+    complete: bool
+
+
+class WholeFile:
+    """Reads it all again, and passes over the updates that have been counted."""
+
+    follows = False
+
+    def __init__(self, path: Path, source: str) -> None:
+        self._path, self._source = path, source
+
+    def run(self, target: Target) -> None:
+        counted = target.position(self._source, Count) or Count(0, 0, 0, complete=False)
+        with self._path.open("rb") as file:
+            checksum = _checksum(file, counted.size, 0)
+            if (file.tell(), checksum) != (counted.size, counted.checksum):
+                raise replaced(self._path, self._source)
+            checksum = _checksum(file, self._path.stat().st_size - counted.size, checksum)
+            if not (counted.complete and file.tell() == counted.size):
+                try:
+                    self._send(target, file, Count(file.tell(), checksum, counted.updates, False))
+                except ReadError as error:
+                    raise SourceError(f"{self._path}: {target.progress.describe(error)}") from None
+
+    def _send(self, target: Target, file: IO[bytes], at: Count) -> None:
+        file.seek(0)
+        seen, step = 0, target.step_bytes // _UPDATE_BYTES
+        for chunk in read(
+            file, target.settings, target.options, target.limits, hint=self._path.name
+        ):
+            first, seen = seen, seen + len(chunk.batch)
+            if first >= at.updates:
+                target.progress.note_rows(chunk)
+            while at.updates < seen:
+                start = at.updates - first
+                part = Chunk(chunk.settings, chunk.batch.take(slice(start, start + step)))
+                at = msgspec.structs.replace(at, updates=at.updates + len(part.batch))
+                self._move(target, at, part, max(at.size - file.tell(), 0))
+        self._move(target, msgspec.structs.replace(at, complete=True), None, 0)
+
+    def _move(self, target: Target, at: Count, chunk: Chunk | None, behind: int) -> None:
+        target.move(self._source, at, chunk, f"update {at.updates:,} of {self._path.name}", behind)
+
+
+def _checksum(file: IO[bytes], size: int, checksum: int) -> int:
+    """`checksum`, carried on over the next `size` bytes."""
+    while size > 0 and (block := file.read(min(size, BLOCK_BYTES))):
+        size, checksum = size - len(block), zlib.crc32(block, checksum)
+    return checksum

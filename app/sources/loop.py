@@ -1,0 +1,55 @@
+"""The one loop: run a leaf, and after a passing fault run it again from the stored position."""
+
+import random
+import time
+from typing import Protocol
+
+from app.sources.errors import OutageError, OversizedError, SourceError
+from app.sources.target import Target
+from sketch.client import BusyError, NotFoundError, PositionError, StaleError, UnreachableError
+
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.2, 10.0
+
+
+class Leaf(Protocol):
+    #: Whether it waits for more at the end of its input.
+    follows: bool
+
+    def run(self, target: Target) -> None:
+        """Send all that lies beyond the stored position."""
+
+
+def pump(leaf: Leaf, target: Target) -> None:
+    """Returns when the input ends. A fault that will not pass is noted on the source and raised."""
+    try:
+        _until_done(leaf, target)
+    except ValueError as error:
+        target.note_stop(error)
+        raise
+
+
+def _until_done(leaf: Leaf, target: Target) -> None:
+    pause = _FIRST_PAUSE
+    while True:
+        moves = target.moves
+        try:
+            target.refresh()
+            return leaf.run(target)
+        except PositionError as error:
+            trouble = (
+                f'another reader or a restore has moved "{error.source}"; going on from there.'
+            )
+        except StaleError:
+            trouble = "a write went unanswered for long; going on from the stored position."
+        except NotFoundError:
+            raise SourceError(f'the sketch "{target.name}" has been deleted.') from None
+        except OversizedError:
+            continue
+        except (OutageError, UnreachableError, BusyError) as error:
+            # What has never worked is more likely mistyped than down.
+            if not (leaf.follows and target.started):
+                raise
+            trouble = f"{error} Trying again."
+        pause = _FIRST_PAUSE if target.moves > moves else min(2 * pause, _LONGEST_PAUSE)
+        target.progress.complain(trouble)
+        time.sleep(pause * random.uniform(0.5, 1))

@@ -1,0 +1,1 @@
+"""A Postgres table: copied once, and then followed through logical replication."""

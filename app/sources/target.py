@@ -1,0 +1,225 @@
+"""The sketch that a source feeds, and the positions stored with it."""
+
+import hashlib
+import math
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import msgspec
+
+from app.readers import Chunk, Feed, ReadError, ReadLimits, ReadOptions
+from app.sources.errors import OversizedError, SourceError
+from app.sources.progress import Progress
+from sketch.client import Client, ClientError, Description, Move, Receipt, RefusedError
+from sketch.client.positions import LagUnit
+from sketch.settings import Settings
+from sketch.updates.times import now
+from sketch.windows import AnySketch, Window
+
+P = TypeVar("P", bound=msgspec.Struct)
+
+#: A busy source gathers its input this long, and an idle one shows that it is alive this often.
+GATHER_SECONDS, HEARTBEAT_SECONDS = 0.5, 10.0
+
+_LARGEST_STEP, _SMALLEST_STEP = 2**21, 2**10
+_NOTE_BYTES = 200
+_TOO_LARGE = 413
+# What decides which updates a record makes. The other options say how it is spelt, and may have to
+# change to get past a bad one.
+_QUESTION = "key", "delta", "time", "where", "pattern", "prefix", "prefix6", "records", "keep_empty"
+
+
+class Destination(Protocol):
+    """A sketch that may not exist yet."""
+
+    name: str
+
+    def find(self) -> Description | None: ...
+
+    def plan(self, found: Description | None) -> tuple[Settings, Mapping[str, Any] | None]:
+        """The settings and window that it has, or is to have."""
+
+    def options(self, window: Mapping[str, Any] | None) -> ReadOptions: ...
+
+    def create(self, wanted: Mapping[str, Any]) -> Description: ...
+
+
+class Copy(NamedTuple):
+    """Updates that were sketched here, to be added in one step."""
+
+    sketch: AnySketch
+    receipt: Receipt
+
+
+class _Stored(msgspec.Struct):
+    """A position: a leaf's place, and from its first record on a digest of the question."""
+
+    at: msgspec.Raw
+    question: str | None = None
+
+
+_STORED = msgspec.json.Decoder(_Stored)
+
+
+class Target:
+    """Every write moves a source on from where this process last saw it, or is refused."""
+
+    settings: Settings
+    window: Mapping[str, Any] | None
+    options: ReadOptions
+
+    def __init__(
+        self,
+        client: Client,
+        destination: Destination,
+        limits: ReadLimits,
+        progress: Progress,
+    ) -> None:
+        self.name, self.progress = destination.name, progress
+        self.limits = limits
+        #: About how many bytes of input go into one write.
+        self.step_bytes = _LARGEST_STEP
+        #: Whether a leaf has got as far as asking for its position, and the moves made since.
+        self.started, self.moves = False, 0
+        self._client, self._destination = client, destination
+        self._found: Description | None = None
+        self._positions: dict[str, str | None] = {}
+        self._moved: dict[str, float] = {}
+
+    def refresh(self) -> None:
+        """Look the sketch up. A restore may have given it other settings."""
+        self._found = self._client.describe(self.name) if self._found else self._destination.find()
+        self.settings, self.window = self._destination.plan(self._found)
+        self.options = self._destination.options(self.window)
+        self._question = _question_of(self.options)
+
+    def feed(self, hint: str | None = None) -> Feed:
+        return Feed(self.settings, self.options, self.limits, hint)
+
+    def timely(self, chunk: Chunk) -> Chunk:
+        """A time too far ahead for the window is a bad row as well, if those are skipped."""
+        if not (self.options.skip_bad and self.window and chunk.batch.times is not None):
+            return chunk
+        kept = chunk.batch.times <= now() + Window.from_dict(self.window).lead_ms
+        if kept.all():
+            return chunk
+        error = chunk.first_error or ReadError("a time is in the future")
+        skipped = chunk.skipped + int((~kept).sum())
+        return replace(chunk, batch=chunk.batch.take(kept), skipped=skipped, first_error=error)
+
+    def create(self) -> None:
+        """Put off until the first write, since the mend for a bad first row may be a setting."""
+        if self._found is None:
+            self._found = self._destination.create(
+                {**self.settings.as_dict(), **(self.window or {})}
+            )
+
+    def position(self, source: str, kind: type[P]) -> P | None:
+        """Where `source` is; `None` if it is new."""
+        if self._found is None:
+            self.refresh()
+        text = self._client.position(self.name, source) if self._found else None
+        self.started = True
+        if text is None and self._positions.get(source):
+            raise SourceError(
+                f'the sketch "{self.name}" no longer knows the source "{source}": it was removed, '
+                "or the sketch was replaced. Run again to count from the start."
+            )
+        place = None if text is None else self._decode(source, text, kind)
+        self._positions[source] = text
+        self._moved.pop(source, None)
+        return place
+
+    def is_due(self, source: str) -> bool:
+        """Whether it is time for a move even if there is nothing to count."""
+        return time.monotonic() - self._moved.get(source, -math.inf) >= HEARTBEAT_SECONDS
+
+    def move(
+        self,
+        source: str,
+        place: msgspec.Struct,
+        load: Chunk | Copy | None,
+        note: str,
+        lag: int | None = None,
+        unit: LagUnit = "bytes",
+    ) -> None:
+        """Count `load`, which is all that lies before `place`. It is stored once this returns."""
+        self.create()
+        start = self._positions[source]
+        asked = load is not None or (start is not None and _STORED.decode(start).question)
+        stored = _Stored(msgspec.Raw(msgspec.json.encode(place)), self._question if asked else None)
+        end = msgspec.json.encode(stored).decode()
+        move = Move(source, start, end, _shortened(note), lag, unit)
+        load, receipt = self.timely(load) if isinstance(load, Chunk) else load, Receipt()
+        if isinstance(load, Chunk) and len(load.batch):
+            receipt = self._update(load, move)
+        elif isinstance(load, Copy):
+            self._client.merge(self.name, load.sketch, move=move)
+            receipt = load.receipt
+        else:
+            self._client.move(self.name, move)
+        self._positions[source], self._moved[source] = end, time.monotonic()
+        self.moves += 1
+        if isinstance(load, Chunk):
+            self.progress.note_rows(load)
+        self.progress.note_move(move, receipt)
+
+    def release(self, source: str) -> None:
+        """Another reader has taken `source` over."""
+        self._moved.pop(source, None)
+        self.progress.forget(source)
+
+    def note_stop(self, error: Exception) -> None:
+        """Tell those who look at the sketch, and not at this process, that it is out of date."""
+        note = _shortened(f"stopped: {self.progress.describe(error)}")
+        for source, position in self._positions.items():
+            if position is not None:
+                with suppress(ClientError):
+                    self._client.move(self.name, Move(source, position, position, note))
+
+    def _update(self, chunk: Chunk, move: Move) -> Receipt:
+        table = chunk.table
+        columns = {f"{name}s": table[name] for name in table.column_names}
+        try:
+            return self._client.update(self.name, **columns, move=move)
+        except RefusedError as error:
+            if error.status != _TOO_LARGE or self.step_bytes <= _SMALLEST_STEP:
+                raise
+            self.step_bytes //= 4
+            raise OversizedError from error
+
+    def _decode(self, source: str, text: str, kind: type[P]) -> P:
+        try:
+            stored = _STORED.decode(text)
+            place = msgspec.json.decode(stored.at, type=kind)
+        except msgspec.MsgspecError:
+            raise SourceError(
+                f'the source "{source}" of "{self.name}" belongs to another kind of input, or to a '
+                "later release; give this one a name of its own with --source."
+            ) from None
+        if stored.question not in (None, self._question):
+            raise SourceError(
+                f'the source "{source}" of "{self.name}" was counted with another --key, --delta, '
+                "--time, --where, --pattern, --prefix, --records or --keep-empty; give the same "
+                "flags as before, or count into a new sketch with another --name."
+            )
+        return place
+
+
+def digest(*parts: object) -> str:
+    """A short name for some JSON values. It is stored, so it must never change."""
+    return hashlib.sha256(msgspec.json.encode(parts)).hexdigest()[:12]
+
+
+def _question_of(options: ReadOptions) -> str:
+    """Options that were not given are left out, so that a new one changes no old digest."""
+    options, usual = replace(options, where=tuple(sorted(options.where))), ReadOptions()
+    values = {name: getattr(options, name) for name in _QUESTION}
+    return digest({name: value for name, value in values.items() if value != getattr(usual, name)})
+
+
+def _shortened(note: str) -> str:
+    return note.encode(errors="replace")[:_NOTE_BYTES].decode(errors="ignore")

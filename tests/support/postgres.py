@@ -1,0 +1,89 @@
+"""A real PostgreSQL cluster of its own, on a free port of the loopback address."""
+
+import os
+import shutil
+import signal
+import subprocess
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from tests.support.needs import needed
+from tests.support.service import eventually, free_port, is_running
+
+PASSWORD = "open-sesame"
+
+_NOBODY = 65534
+
+
+def _programs() -> Path | None:
+    """Debian keeps the server's programs off the path."""
+    found = [shutil.which("initdb"), *sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"))]
+    return next((Path(each).resolve().parent for each in reversed(found) if each), None)
+
+
+class Postgres:
+    """Keeps its port and data from one start to the next. It refuses to run as root."""
+
+    def __init__(self) -> None:
+        self._driver = needed("psycopg")
+        self._programs = needed("PostgreSQL's initdb", _programs)
+        self.port = free_port()
+        self.settings = {"wal_level": "logical", "fsync": "off", "max_replication_slots": "40"}
+
+    def __enter__(self):
+        self._folder = Path(tempfile.mkdtemp(prefix="topsketch-postgres-"))
+        self._as = {"cwd": self._folder}
+        if os.geteuid() == 0:
+            os.chown(self._folder, _NOBODY, _NOBODY)
+            self._as |= {"user": _NOBODY, "group": _NOBODY, "extra_groups": []}
+        (self._folder / "password").write_text(PASSWORD)
+        (self._folder / "password").chmod(0o644)
+        flags = ["-U", "tester", "--pwfile=password", "-A", "scram-sha-256", "-E", "UTF8", "-N"]
+        initdb = [self._programs / "initdb", "data", "--no-locale", *flags]
+        subprocess.run(initdb, check=True, stdout=subprocess.DEVNULL, **self._as)
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        self.kill()
+        shutil.rmtree(self._folder)
+
+    def url(self, database="postgres", user="tester", password=PASSWORD):
+        return f"postgresql://{user}:{password}@127.0.0.1:{self.port}/{database}"
+
+    def connect(self, database="postgres"):
+        return self._driver.connect(self.url(database), autocommit=True)
+
+    def start(self):
+        place = {"listen_addresses": "127.0.0.1", "port": self.port, "unix_socket_directories": ""}
+        flags = [f"--{name}={value}" for name, value in (self.settings | place).items()]
+        log = self._folder / "log"
+        with log.open("ab") as sink:
+            command = [self._programs / "postgres", "-D", "data", *flags]
+            self._process = subprocess.Popen(command, stdout=sink, stderr=sink, **self._as)
+
+        def is_ready():
+            assert self._process.poll() is None, log.read_text()
+            with suppress(self._driver.OperationalError), self.connect():
+                return True
+
+        eventually(is_ready)
+
+    def stop(self):
+        """A fast shutdown, which waits for those who follow a slot to catch up."""
+        self._process.send_signal(signal.SIGINT)
+        self._process.wait(60)
+
+    def kill(self):
+        """SIGKILL for every process of the cluster."""
+        if self._process.poll() is None:
+            self._process.send_signal(signal.SIGSTOP)  # So that it starts no more of them.
+            children = psutil.Process(self._process.pid).children(recursive=True)
+            for process in [*children, self._process]:
+                with suppress(psutil.NoSuchProcess):
+                    process.kill()
+            self._process.wait()
+            eventually(lambda: not any(is_running(child.pid) for child in children))
