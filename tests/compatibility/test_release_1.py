@@ -81,6 +81,14 @@ def test_what_the_release_writes_opens(release, tmp_path):
 def test_the_release_client_works_against_this_service(release, tmp_path):
     with Service(tmp_path) as service:
         python(HERE / "program.py", service.url, **release)
+        # It sends UTC with no zone, which a window with one must not take for local time.
+        window = {"pane": "1d", "clock": "event", "zone": "Asia/Tokyo"}
+        service.http.put("/v1/sketches/tokyo", json={"window": window})
+        client = f"sketch.client.Client({service.url!r}, timeout=120, trust_env=False)"
+        update = f"import sketch.client; {client}.update('tokyo', [7], 1, ['2024-05-01T16:00Z'])"
+        python("-P", "-c", update, **release)
+        answer = service.http.get("/v1/sketches/tokyo/top?from=2024-05-02").json()
+        assert [item["key"] for item in answer["items"]] == ["7"]
 
 
 @pytest.mark.long
