@@ -1,4 +1,4 @@
-// The two ways a file reaches the page.
+// The two ways a file reaches the page, and the one way that it leaves.
 
 import { h } from "./dom.js";
 
@@ -23,4 +23,10 @@ export function onDrop(onfiles) {
     event.preventDefault();
     if (free()) onfiles([...event.dataTransfer.files]);
   });
+}
+
+export function save(name, blob) {
+  const href = URL.createObjectURL(blob);
+  h("a", { href, download: name }).click();
+  URL.revokeObjectURL(href);
 }

@@ -1,4 +1,6 @@
-// Numbers, sizes and times as people read them. Times are on the window's clock, as panes are.
+// Numbers, sizes and times as people read them.
+
+import { shown, zoneShown } from "./clock.js";
 
 const UNITS = { w: 604_800_000, d: 86_400_000, h: 3_600_000, m: 60_000, s: 1000, ms: 1 };
 
@@ -38,26 +40,23 @@ export function duration(ms) {
   return `${ms / UNITS[unit]}${unit}`;
 }
 
-/** What the window's own clock shows at a time of an answer. */
-function withoutOffset(iso) {
-  return iso.replace(/(Z|[+-][\d:]+)$/, "");
-}
-
-/** The same in milliseconds, by which every local day is 24 hours long. */
-export function onTheClock(iso) {
-  return Date.parse(`${withoutOffset(iso)}Z`);
+/** A length of time in its largest unit that gives at least 2. */
+export function roughly(seconds) {
+  const units = { d: 86_400, h: 3600, min: 60 };
+  const [unit, length] = Object.entries(units).find(([, each]) => seconds >= 2 * each) ?? ["s", 1];
+  return `${amount(Math.round(seconds / length))} ${unit}`;
 }
 
 /** The ends of a range, without the parts that are zero in both, or the date twice. */
 export function ends({ from, to }) {
-  const times = [from, to].map(withoutOffset);
+  const times = [from, to].map(shown);
   const length = [10, 16, 19].find((n) => !times.some((iso) => /[1-9]/.test(iso.slice(n))));
   const [start, end] = times.map((iso) => iso.slice(0, length ?? 23).replace("T", " "));
   return [start, start.slice(0, 11) === end.slice(0, 11) ? end.slice(11) : end];
 }
 
-export function span(range, zone = "UTC") {
-  return `${ends(range).join(" to ")} ${zone}`;
+export function span(range, zone) {
+  return `${ends(range).join(" to ")} ${zoneShown(zone)}`;
 }
 
 /** What a write did, from its answer. */

@@ -1,8 +1,9 @@
 // The keys that rose and fell most against the stretch of time before.
 
+import { onTheClock } from "../lib/clock.js";
 import { errorLine, panel } from "../lib/controls.js";
 import { h, keyedList, say, setText } from "../lib/dom.js";
-import { amount, duration, interval, onTheClock, span } from "../lib/format.js";
+import { amount, duration, interval, span } from "../lib/format.js";
 import { identity, keyLink } from "../lib/keys.js";
 
 export function changesPanel({ decimals, window }) {

@@ -1,5 +1,6 @@
 // The range picker of a windowed sketch.
 
+import { localTime, shown, typed, zoneShown } from "../lib/clock.js";
 import { button, field, input } from "../lib/controls.js";
 import { h, say, setAttribute, setText } from "../lib/dom.js";
 import { duration, milliseconds, span } from "../lib/format.js";
@@ -23,17 +24,16 @@ export function rangePicker(window) {
   );
   const custom = button("Custom", () => unfold(dates.hidden));
   const [from, to] = [0, 1].map(() => input({ type: "datetime-local", step: 1, required: true }));
-  const zone = window.zone ?? "UTC";
+  const local = input({ type: "checkbox", checked: localTime.get(), onchange: changeClock });
   const onsubmit = (event) => {
     event.preventDefault();
-    // With no offset, the service reads a time in the window's zone.
-    choose({ from: from.value, to: to.value });
+    choose({ from: typed(from.value), to: typed(to.value) });
   };
   const dates = h(
     "form.row",
     { onsubmit },
-    field(`From (${zone})`, from),
-    field(`To (${zone}, not included)`, to),
+    field("From", from),
+    field("To", to),
     h("button.button", "Apply"),
   );
   const covered = h("p.note.covered");
@@ -45,11 +45,20 @@ export function rangePicker(window) {
     choose({ last });
   }
 
+  function changeClock() {
+    localTime.set(local.checked);
+    unfold(!dates.hidden);
+    go(currentView());
+  }
+
   function unfold(open) {
+    const [start, end] = dates.querySelectorAll("label");
+    setText(start, `From (${zoneShown(window.zone)})`);
+    setText(end, `To (${zoneShown(window.zone)}, not included)`);
     dates.hidden = !open;
     custom.ariaExpanded = String(open);
     if (open && range?.from)
-      [from.value, to.value] = [range.from.slice(0, 19), range.to.slice(0, 19)];
+      [from.value, to.value] = [range.from, range.to].map((iso) => shown(iso).slice(0, 19));
   }
 
   function show(view, answer) {
@@ -57,7 +66,7 @@ export function rangePicker(window) {
     const dated = Boolean(view.from || view.to);
     for (const [last, choice] of choices) choice.ariaPressed = String(!dated && last === view.last);
     setAttribute(custom, "aria-current", dated && "true");
-    setText(covered, range?.from ? span(range, zone) : "");
+    setText(covered, range?.from ? span(range, window.zone) : "");
     say(notice, answer?.notice);
   }
 
@@ -68,5 +77,6 @@ export function rangePicker(window) {
     [...choices.values()],
     custom,
   );
-  return { element: h("div.range", group, covered, dates, notice), show };
+  const clock = h("label.note.clock", local, "Local time");
+  return { element: h("div.range", group, covered, clock, dates, notice), show };
 }

@@ -1,10 +1,11 @@
 // Sending one update, or taking one back, by hand.
 
 import { request, sketchPath } from "../lib/api.js";
+import { onTheClock } from "../lib/clock.js";
 import { errorLine, field, form, input, panel } from "../lib/controls.js";
 import { curlBox } from "../lib/curl.js";
 import { h, say } from "../lib/dom.js";
-import { milliseconds, onTheClock, receipt } from "../lib/format.js";
+import { milliseconds, receipt } from "../lib/format.js";
 
 export function sendPanel(name, { window }, onsent) {
   const key = input({ required: true });

@@ -8,6 +8,7 @@ import { changesPanel } from "./changes.js";
 import { keyPanel } from "./key.js";
 import { presets, rangePicker } from "./range.js";
 import { sendPanel } from "./send.js";
+import { sourcesPanel } from "./sources.js";
 import { topPanel } from "./top.js";
 
 const MOST_ROWS = 100;
@@ -15,12 +16,15 @@ const CHANGES_EACH_WAY = 4;
 
 export function sketchPage({ name, settings, plan }, actions) {
   const { window } = settings;
-  const top = topPanel(settings);
+  const top = topPanel(name, settings);
   const key = keyPanel(settings);
   const send = sendPanel(name, settings, actions.refresh);
   const range = window && rangePicker(window);
   const changes = window && changesPanel(settings);
+  const sources = sourcesPanel();
   const updates = h("dd");
+  const sent = h("div", { title: "Merges are not counted." }, h("dt", "Updates"), updates);
+  const stack = h("div.stack", sources.element, key.element, changes?.element, send.element);
   const element = h(
     "div.sketch",
     h(
@@ -31,10 +35,10 @@ export function sketchPage({ name, settings, plan }, actions) {
         button("Add a file", actions.chooseFile),
         button("Delete", () => actions.remove(name)),
       ),
-      h("dl.facts", h("div", h("dt", "Updates"), updates), facts(settings, plan)),
+      h("dl.facts", sent, facts(settings, plan)),
     ),
     range?.element,
-    h("div.board", top.element, h("div.stack", key.element, changes?.element, send.element)),
+    h("div.board", top.element, stack),
   );
 
   async function refresh(description, view, signal) {
@@ -47,10 +51,11 @@ export function sketchPage({ name, settings, plan }, actions) {
       window && ask("changes", { ...compared, sign, limit: CHANGES_EACH_WAY });
 
     const limit = 2 * settings.k > MOST_ROWS ? MOST_ROWS : null;
-    const [heaviest, risers, fallers] = await Promise.all([
+    const [heaviest, risers, fallers, positions] = await Promise.all([
       ask("top", { ...during, sign: view.sign, limit }),
       movers("positive"),
       movers("negative"),
+      ask("sources"),
     ]);
     const items = heaviest.answer?.items ?? [];
     const selected = view.key ?? items.find((item) => item.key !== null)?.key;
@@ -67,7 +72,9 @@ export function sketchPage({ name, settings, plan }, actions) {
           ]);
 
     signal.throwIfAborted();
+    sent.hidden = !description.updates; // With none, the sketch may still be full of merges.
     setText(updates, amount(description.updates));
+    sources.show(positions);
     top.show(heaviest, view, selected);
     key.show(estimate, history);
     changes?.show(risers, fallers);

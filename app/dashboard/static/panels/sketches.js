@@ -28,7 +28,9 @@ function row({ name }) {
   const anchor = link(() => ({ sketch: name }), h("span.name", name), detail);
   function update({ updates, settings }, _, selected) {
     setAttribute(anchor, "aria-current", name === selected && "page");
-    setText(detail, `${count(updates, "update")}${settings.window ? " · windowed" : ""}`);
+    // A merge is no update, so a count of 0 would not mean that the sketch is empty.
+    const what = updates ? count(updates, "update") : `${settings.key_type} keys`;
+    setText(detail, `${updates === null ? "damaged" : what}${settings.window ? " · windowed" : ""}`);
   }
   return { element: h("li", anchor), update };
 }

@@ -1,16 +1,18 @@
 // The heaviest keys, as bars with their error intervals.
 
 import { bar, scale } from "../lib/bars.js";
-import { errorLine, panel, select } from "../lib/controls.js";
+import { button, errorLine, panel, select } from "../lib/controls.js";
+import { csv } from "../lib/csv.js";
 import { curlBox } from "../lib/curl.js";
 import { h, keyedList, say, setText } from "../lib/dom.js";
+import { save } from "../lib/files.js";
 import { amount, count, interval, percent } from "../lib/format.js";
 import { identity, keyLink } from "../lib/keys.js";
 import { currentView, go } from "../lib/view.js";
 
 const ROUNDING = 1e-12; // What adding up doubles can cost.
 
-export function topPanel({ decimals, confidence }) {
+export function topPanel(name, { decimals, confidence }) {
   const sign = select([
     ["any", "Either sign"],
     ["positive", "Positive"],
@@ -18,6 +20,8 @@ export function topPanel({ decimals, confidence }) {
   ]);
   sign.ariaLabel = "Sign";
   sign.onchange = () => go({ ...currentView(), sign: sign.value === "any" ? null : sign.value });
+  let items = [];
+  const download = button("Export CSV", () => save(`${name}-top.csv`, csv(items, decimals)));
 
   const body = h("tbody");
   const showRows = keyedList(body, identity, (item) => row(item, decimals));
@@ -38,7 +42,8 @@ export function topPanel({ decimals, confidence }) {
   const curl = curlBox();
 
   function show({ call, answer, problem }, view, selected) {
-    const items = answer?.items ?? [];
+    items = answer?.items ?? [];
+    download.hidden = !items.length;
     if (sign.value !== (view.sign ?? "any")) sign.value = view.sign ?? "any";
     const whole = answer && hasShares(answer) ? answer.total : null;
     showRows(items, { place: scale(items), selected, whole });
@@ -54,9 +59,10 @@ export function topPanel({ decimals, confidence }) {
     curl.show(call);
   }
 
+  const tools = h("div.actions", download, sign);
   const notes = [summary, noise, advice, curl.element];
   return {
-    element: panel("Top keys", sign, error, warning, table, empty, ...notes),
+    element: panel("Top keys", tools, error, warning, table, empty, ...notes),
     show,
   };
 }
