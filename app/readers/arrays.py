@@ -64,7 +64,7 @@ def content(cells: pa.Array) -> Bytes:
 
 
 def sizes(cells: pa.Array) -> Ints:
-    """The bytes in each cell of text."""
+    """The bytes in each cell of text. A null may have any number."""
     offsets = _offsets(cells)
     return offsets[1:] - offsets[:-1]
 

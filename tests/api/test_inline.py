@@ -3,6 +3,14 @@
 import subprocess
 import sys
 
+import pyarrow as pa
+
+from app.api.inline import Inline
+from app.readers import ReadLimits, ReadOptions
+from sketch.settings import Settings
+from tests.readers.support import ipc
+from tests.support.service import eventually
+
 # In a process of its own, which has loaded no kernel yet.
 PROGRAM = """
 import io, json, pyarrow as pa
@@ -44,3 +52,16 @@ for key_type, key in keys.items():
 def test_tiny_bodies_need_only_the_kernels_loaded_for_them():
     run = subprocess.run([sys.executable, "-P", "-c", PROGRAM], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
+
+
+def test_small_body_that_is_much_work_is_left_to_a_thread():
+    inline, settings = Inline(ReadLimits()), Settings()
+
+    def read(count: int, **layout):
+        body = ipc(pa.table({"key": pa.repeat(7, count)}), **layout)
+        assert len(body) < 2**16
+        return inline.read(body, settings, ReadOptions(), None)
+
+    eventually(lambda: read(100))
+    assert read(100, rows=1) is None
+    assert read(10**5, compression="zstd") is None

@@ -125,9 +125,11 @@ def _ipv4_subnets(keys: Keys, bits: int, suffix: str) -> pa.Array:
 
 def _ipv6_subnets(keys: Keys, bits: int, suffix: str) -> pa.Array:
     high, low = divmod(2**128 - 2 ** (128 - bits), 2**64)
-    subnets, which = np.unique(keys & np.array([low, high], np.uint64), axis=0, return_inverse=True)
-    spelt = [f"{IPv6Address(high << 64 | low)}{suffix}" for low, high in subnets.tolist()]
-    return pa.array(spelt, TEXT).take(which.ravel())
+    packed = (keys & np.array([low, high], np.uint64))[:, ::-1].astype(">u8").tobytes()
+    subnets = pa.Array.from_buffers(pa.binary(16), len(keys), [None, pa.py_buffer(packed)])
+    coded = subnets.dictionary_encode()
+    spelt = [f"{IPv6Address(subnet.as_py())}{suffix}" for subnet in coded.dictionary]
+    return pa.array(spelt, TEXT).take(coded.indices)
 
 
 def _no_address(key: pa.Scalar) -> ReadError:

@@ -217,3 +217,13 @@ def test_the_nesting_limit_applies_to_unused_fields():
 def test_half_a_surrogate_pair_is_refused():
     assert body_error('[{"key": "a"}, {"key": "\\ud800"}]', TEXT).position == 1
     body_error('{"keys": ["\\ud800"]}', TEXT)
+
+
+def test_list_over_several_lines_is_read_though_it_is_called_ndjson():
+    assert updates('[\n  {"key": "a"}\n]', hint="a.ndjson") == [("a", 1)]
+
+
+def test_boolean_is_a_key_only_in_a_field_that_was_chosen():
+    assert updates('{"ok": true}', key="ok") == [("true", 1)]
+    for text in '[{"key": true}]', '{"keys": [true]}':
+        assert "the key is a boolean" in str(outcome(text)[2])

@@ -39,6 +39,13 @@ def test_each_column_of_an_access_log(column):
     assert keys("\r\n".join(lines), key=column) == [PARTS[column], PARTS[column], in_common]
 
 
+@pytest.mark.parametrize("user", ['""', "", r"a \"b\" [c]"])
+def test_odd_user_does_not_shift_the_columns(user):
+    found = keys(COMBINED.replace("ann lee", user), key="user,time,path,referer")
+    assert found[0].split("\t")[1:] == [PARTS[name] for name in ("time", "path", "referer")]
+    assert keys(COMBINED.replace("ann lee", user), key="user") == [user or "-"]
+
+
 def test_access_log_gives_deltas_and_times_and_a_preview():
     log = gzip.compress((request("GET / HTTP/1.0") + COMBINED).encode())
     found = updates(log, key="client", delta="bytes", needs_time=True)

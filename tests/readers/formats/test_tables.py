@@ -210,3 +210,8 @@ def test_messages_hold_no_control_characters_or_option_marks():
     message = refusal("\x1b[2J{key},b\n1,2\n", key="x")
     assert "\x1b" not in message and "{key}" in message
     assert "\x1b" not in refusal("key,delta\na,\x1b[2J\n")
+
+
+@pytest.mark.parametrize("text", ["key\na\n \nb\n", "key,n\na,x\n , \t\nb,y\n"])
+def test_row_of_blanks_is_no_row(text):
+    assert updates(text, key="key") == [("a", 1), ("b", 1)]

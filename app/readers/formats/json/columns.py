@@ -52,7 +52,7 @@ def column_records(outer: Cursor) -> Iterator[Records]:
                 "give one for each key",
                 position=min(counts["keys"], count),
             )
-    heading = Heading(tuple(names[LISTS.index(name)] for name in lists))
+    heading = Heading(tuple(names[LISTS.index(name)] for name in lists), closed=True)
     columns = list(lists.values())
     chosen = {index: columns[index] for index in request.wanted.columns(heading)}
     yield from _side_by_side(heading, chosen, counts["keys"])

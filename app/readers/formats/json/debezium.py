@@ -12,7 +12,7 @@ import numpy as np
 from app.readers.arrays import is_bytes, is_text, marking, matches
 from app.readers.errors import ReadError
 from app.readers.formats.json.cursor import Run
-from app.readers.formats.json.objects import Object, as_records, field, parse
+from app.readers.formats.json.objects import Object, as_records, parse, values_at
 from app.readers.formats.json.scanners import LINE
 from app.readers.formats.json.values import ABSENT
 from app.readers.records import Records
@@ -100,7 +100,7 @@ def _is_bare(row: Object, records: Records) -> bool:
     """
     if sum(map(bool, row.values())) > 1:
         return False
-    values = [field(row, name) for name in records.heading.names]
+    values = [values_at([row], name)[0] for name in records.heading.names]
     return None in values or ABSENT in values or ("" in values and len(row) > 2)
 
 

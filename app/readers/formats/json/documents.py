@@ -40,7 +40,7 @@ def json_records(
         if opened and is_body:
             raise invalid("more follows the list of updates", line=cursor.line)
         opened = True
-        if following == b"[" and (not by_line or text.starts_with(b"[{")):
+        if following == b"[" and (not by_line or text.peek(2) in (b"[{", b"[\n", b"[\r")):
             cursor.skip(1)
             yield from _listed(cursor, cursor.runs(IN_LIST, counted=True), closed=True)
             continue

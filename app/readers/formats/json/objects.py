@@ -56,23 +56,29 @@ def as_records(objects: Sequence[Object], wanted: Wanted, *, closed: bool = Fals
     records = Records(Heading(names, loose=True, closed=closed), len(objects), {})
     records.whole, records.others = objects.__getitem__, present.difference(names)
     for index, name in enumerate(names):
-        if "." in name:
-            values = [field(one, name) for one in objects]
-        else:
-            values = list(map(dict.get, objects, repeat(name), repeat(ABSENT)))
-        records.columns[index], kinds = column_of(values)
+        records.columns[index], kinds = column_of(values_at(objects, name))
         if kinds is not None:
             records.kinds[index] = kinds
     return records
 
 
-def field(found: Object, name: str) -> Any:
-    """The field of exactly this name, or else the nested one that its dots lead to."""
-    value, dot = found.get(name, ABSENT), -1
-    while value is ABSENT and (dot := name.find(".", dot + 1)) >= 0:
-        if isinstance(inner := found.get(name[:dot]), dict):
-            value = field(inner, name[dot + 1 :])
-    return value
+def values_at(objects: Sequence[Object], name: str) -> list[Any]:
+    """Of each, the field of exactly this name, or else the nested one that its dots lead to."""
+    values, dot = _members(objects, name), -1
+    while (dot := name.find(".", dot + 1)) >= 0 and (absent := values.count(ABSENT)):
+        inner = _members(objects, name[:dot])
+        if dict not in (kinds := set(map(type, inner))) and _Repeating not in kinds:
+            continue
+        if kinds != {dict}:
+            inner = [one if isinstance(one, dict) else {} for one in inner]
+        nested = values_at(inner, name[dot + 1 :])
+        pairs = zip(values, nested, strict=True)
+        values = nested if absent == len(values) else [b if a is ABSENT else a for a, b in pairs]
+    return values
+
+
+def _members(objects: Sequence[Object], name: str) -> list[Any]:
+    return list(map(dict.get, objects, repeat(name), repeat(ABSENT)))
 
 
 def parse(run: Run, request: Request, *, nulls: bool = False) -> tuple[list[Object], Flaws]:

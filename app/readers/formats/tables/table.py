@@ -13,7 +13,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from app.readers.arrays import BYTES, TEXT, among, marking, matches, only_blanks, sizes, without
+from app.readers.arrays import (
+    BYTES,
+    TEXT,
+    among,
+    marking,
+    mask,
+    matches,
+    only_blanks,
+    sizes,
+    without,
+)
 from app.readers.errors import ReadError, ReadWarning, too_long
 from app.readers.formats.lines import Cutter, line_ends, refuse_structure
 from app.readers.formats.tables.layout import Layout
@@ -86,6 +96,9 @@ class Table(Cutter):
             return None  # pyarrow would end a row at a carriage return.
         if not (filled := ends - starts > 1 + returns).all():
             starts, ends = starts[filled], ends[filled]
+        if not len(ends):
+            nothing = dict.fromkeys(self._chosen, pa.array([], BYTES))
+            return _Parsed(used, starts, ends, nothing, Flaws())
         columns = self._read_csv(text, used, quoted)
         if columns is None or len(columns[self._chosen[0]]) != len(ends):
             return None
@@ -97,7 +110,8 @@ class Table(Cutter):
                 cells = without(cells, sizes(cells) == 0)
             columns[index] = without(cells, only_blanks(cells))
         filler = splitter.delimiter + b' \t"\r\n'
-        for row in np.flatnonzero(sizes(columns[self._chosen[0]]) == 0):
+        chief = columns[self._chosen[0]]
+        for row in np.flatnonzero(mask(chief.is_null()) | (sizes(chief) == 0)):
             if not text[starts[row] : ends[row]].strip(filler):
                 return None  # Perhaps a row of empty cells, which is no row.
         return _Parsed(used, starts, ends, columns, Flaws())
@@ -106,7 +120,7 @@ class Table(Cutter):
         """The chosen columns, if all rows are as wide as the first, and that suits the header."""
         layout, width = (
             self._layout,
-            len(next(self._splitter.rows(text.lstrip(b"\r\n") or text)).cells),
+            len(next(self._splitter.rows(text.lstrip(b"\r\n"))).cells),
         )
         if not max(layout.fewest_cells - 1, *self._chosen) < width <= self.request.limits.columns:
             return None
@@ -181,6 +195,7 @@ class Table(Cutter):
         layout, limit = self._layout, self.request.limits.line_bytes
 
         def cells(row: int) -> list[str]:
+            self.request.check()
             split = next(self._splitter.rows(text[starts[row] : ends[row]]))
             return [legible(cell).strip() for cell in split.cells]
 
@@ -216,6 +231,7 @@ class Table(Cutter):
 
     def _doubt_quotes(self, row: bytes, line: int) -> None:
         """Warn of the first row of several lines that would each be a row by themselves."""
+        self.request.check()
         lines, gaps = row.splitlines(), len(self._layout.model.cells) - 1
         delimiter = self._splitter.delimiter
         if self._doubts_quotes and all(one.count(delimiter) == gaps for one in lines if one):
