@@ -1,28 +1,57 @@
 """Long fault runs. They measure no speed: each ends bit-equal to a local sketch, or fails."""
 
 import argparse
+import shutil
 import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from benchmarks.report import hardware, publish, table
-from tests.support.faults import Deployment, FaultRun
-from tests.support.writers import Outcome
+from tests.support.faults import backups, callers, clocks, failovers, network, processes
+from tests.support.faults.deployments import (
+    Bundled,
+    Cluster,
+    Deployment,
+    HostName,
+    OneRedis,
+    ThreeServices,
+    WithSentinel,
+)
+from tests.support.faults.ledger import Outcome
+from tests.support.faults.run import Fault, run
 
-# Each round inflicts five faults.
-ROUNDS: dict[Deployment, int] = {"embedded": 16, "server": 24, "cluster": 5}
-TITLES = {"embedded": "Embedded", "server": "One Redis", "cluster": "Cluster"}
-FAULTS = {
-    "kill_worker": "`kill -9` of a worker",
-    "kill_service": "`kill -9` of the service's parent",
-    "kill_everything": "`kill -9` of parent, workers and Redis",
-    "kill_redis": "`kill -9` of Redis",
-    "cut_client_reply": "Reply to a client lost after the write",
-    "cut_redis_reply": "Reply from Redis lost after the write",
-    "migrate_slot": "A shard's slot migrated",
-    "fail_over": "`kill -9` of a primary, and failover",
+DEPLOYMENTS = [Bundled, OneRedis, ThreeServices, HostName, WithSentinel, Cluster]
+# How often each fault strikes each deployment. Those that start a Python process cost the most.
+PLAN: dict[Fault, list[int]] = {
+    processes.kill_worker: [10, 8, 3, 3, 3, 3],
+    processes.hang_worker: [2, 2, 0, 1, 0, 1],
+    processes.kill_service: [3, 2, 0, 1, 1, 1],
+    processes.kill_everything: [5, 0, 0, 0, 0, 0],
+    processes.terminate_everything: [5, 0, 0, 0, 0, 0],
+    processes.kill_redis: [30, 45, 15, 0, 0, 0],
+    failovers.move_host_name: [0, 0, 0, 70, 0, 0],
+    failovers.order_failover: [0, 0, 0, 0, 20, 0],
+    failovers.kill_primary: [0, 0, 0, 0, 20, 25],
+    failovers.migrate_slot: [0, 0, 0, 0, 0, 40],
+    network.cut_client_reply: [25, 30, 20, 30, 30, 30],
+    network.cut_redis_reply: [0, 65, 25, 0, 0, 0],
+    network.strand_pool: [0, 30, 0, 0, 0, 0],
+    network.leave: [20, 20, 0, 20, 20, 20],
+    network.understate_length: [50, 0, 0, 0, 0, 0],
+    network.send_bad_chunk: [40, 0, 0, 0, 0, 0],
+    clocks.write_by_fast_clock: [0, 0, 30, 0, 0, 0],
+    clocks.step_redis_clock: [0, 0, 25, 0, 0, 0],
+    clocks.outwait_neighbour: [0, 0, 30, 0, 0, 0],
+    clocks.outwait_key: [0, 0, 30, 0, 0, 0],
+    callers.fork_client: [0, 0, 0, 4, 2, 0],
+    callers.retry_delete: [10, 10, 0, 20, 10, 10],
+    callers.interrupt_send: [0, 0, 5, 0, 0, 0],
+    backups.restore_backup: [0, 2, 0, 2, 3, 3],
+    backups.abandon_restore: [0, 0, 0, 5, 0, 5],
 }
 TOTALS = {
-    "kills_in_checkpoints": "Kills sent as a checkpoint began",
+    "kills_in_checkpoints": "Faults that struck as a checkpoint began",
     "requests": "Requests answered",
     "updates": "Updates acknowledged",
     "retries": "Retries",
@@ -30,19 +59,40 @@ TOTALS = {
 }
 
 
-def report(outcomes: dict[Deployment, Outcome], seed: int) -> str:
-    runs = outcomes.values()
-    rows = [[words, *(run.faults[name] or "" for run in runs)] for name, words in FAULTS.items()]
-    rows.append(["**Faults**", *(f"**{run.faults.total()}**" for run in runs)])
-    rows += [[words, *(f"{getattr(run, n):,}" for run in runs)] for n, words in TOTALS.items()]
+def report(runs: list[Outcome], seed: int) -> str:
+    def row(title: str | None, counts: list[int]) -> list[object]:
+        return [title, *(f"{count:,}" if count else "" for count in [*counts, sum(counts)])]
+
+    rows = [row(fault.__doc__, [run.faults[fault.__name__] for run in runs]) for fault in PLAN]
+    rows.append(row("**Faults**", [run.faults.total() for run in runs]))
+    rows += [row(title, [getattr(run, name) for run in runs]) for name, title in TOTALS.items()]
     method = (
-        f"`python -m benchmarks.faults --seed {seed}` on {hardware()}. Four writers that retry "
-        "send batches, merges and queries to two workers, for a plain and a windowed sketch of "
-        "three shards each. The cluster has three primaries with a replica each, and "
-        "`--wait-replicas 1`. Every run ended with both snapshots bit-equal to local sketches of "
-        "the acknowledged requests, before and after a final restart."
+        f"`python -m benchmarks.faults --seed {seed}` on {hardware()}. In each deployment, four "
+        "writers that retry send batches, merges and queries to two workers, for a plain sketch, "
+        "a window by event time and a window by arrival, of three shards each. The three services "
+        "share one Redis: one has a fast clock, and one short limits. The host name is played by a "
+        "TCP proxy. In the last three deployments each primary has a replica, with "
+        "`--wait-replicas 1`. Every run ended with its snapshots bit-equal to local sketches of "
+        "the acknowledged requests (for the window by arrival, the sum of its panes), before and "
+        "after a final restart."
     )
-    return table(["", *(TITLES[name] for name in outcomes)], rows) + "\n\n" + method
+    return table(["", *(kind.__doc__ for kind in DEPLOYMENTS), "All"], rows) + "\n\n" + method
+
+
+def suffer(kind: type[Deployment], seed: int, quick: bool) -> Outcome:
+    column = DEPLOYMENTS.index(kind)
+    faults = {fault: counts[column] for fault, counts in PLAN.items()}
+    if quick:  # Each fault once, where it is commonest.
+        faults = {fault: int(n.index(max(n)) == column) for fault, n in PLAN.items()}
+    folder, start = Path(tempfile.mkdtemp(prefix="faults-")), time.monotonic()
+    try:
+        outcome = run(kind, faults, folder, seed)
+    except BaseException as error:
+        print(f"{kind.__doc__} failed with {error!r}; its logs are in {folder}", flush=True)
+        raise
+    shutil.rmtree(folder)
+    print(f"{kind.__doc__}: bit-equal after {time.monotonic() - start:.0f} s", flush=True)
+    return outcome
 
 
 def main() -> None:
@@ -50,12 +100,11 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="a small run that is only printed")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    outcomes = {}
-    for deployment, rounds in ROUNDS.items():
-        with tempfile.TemporaryDirectory() as folder:
-            run = FaultRun(Path(folder), deployment, options.seed)
-            outcomes[deployment] = run.run(1 if options.quick else rounds)
-    publish("reference/durability.md", "faults", report(outcomes, options.seed), options.quick)
+    # Side by side, because a deployment spends most of its time waiting to recover.
+    with ProcessPoolExecutor(len(DEPLOYMENTS)) as pool:
+        runs = [pool.submit(suffer, kind, options.seed, options.quick) for kind in DEPLOYMENTS]
+    text = report([run.result() for run in runs], options.seed)
+    publish("reference/durability.md", "faults", text, options.quick)
 
 
 if __name__ == "__main__":

@@ -11,11 +11,13 @@ from typing import Self
 class Proxy:
     """Relays each new connection to the port `target`, as a host name or a load balancer would.
 
-    Where `cuts(request bytes)` is true, they arrive but the reply does not.
+    Where `cuts(request bytes)` is true, they arrive but the reply does not. `on_loss` is given
+    the start of that reply, and the proxy is silent until it returns.
     """
 
     def __init__(self, target: int, tls: ssl.SSLContext | None = None) -> None:
         self.cuts: Callable[[bytes], bool] = lambda _: False
+        self.on_loss: Callable[[bytes], None] = lambda _: None
         self.replies_lost = 0
         self.target = target
         self._era = 0
@@ -32,7 +34,11 @@ class Proxy:
         self._loop.call_soon_threadsafe(self._closing.set)
         self._thread.join()
 
-    def cut_next(self, containing: bytes) -> None:
+    @property
+    def url(self) -> str:
+        return f"http://127.0.0.1:{self.port}"
+
+    def cut_next(self, containing: bytes, then: Callable[[bytes], None] = lambda _: None) -> None:
         """Lose the reply to the next request that holds these bytes."""
 
         def once(data: bytes) -> bool:
@@ -40,7 +46,11 @@ class Proxy:
                 self.cuts = lambda _: False
             return containing in data
 
-        self.cuts = once
+        self.cuts, self.on_loss = once, then
+
+    def sever(self) -> None:
+        """Reset the present connections."""
+        self._loop.call_soon_threadsafe(self._abort)
 
     def strand(self) -> None:
         """Drop all that the present connections carry, and tell neither end, as a firewall does."""
@@ -55,9 +65,12 @@ class Proxy:
         await self._closing.wait()
         server.close()
         while others := asyncio.all_tasks() - {asyncio.current_task()}:
-            for writer in self._writers:
-                writer.transport.abort()
+            self._abort()
             await asyncio.wait(others, timeout=0.05)
+
+    def _abort(self) -> None:
+        for writer in self._writers:
+            writer.transport.abort()
 
     async def _relay(self, client: asyncio.StreamReader, to_client: asyncio.StreamWriter) -> None:
         writers, doomed, era = [to_client], False, self._era
@@ -72,6 +85,7 @@ class Proxy:
                         doomed = doomed or self.cuts(data)
                     elif doomed:
                         self.replies_lost += 1
+                        self.on_loss(data)
                         break
                     writer.write(data)
                     await writer.drain()
