@@ -107,10 +107,10 @@ def slowest_query(service: Service, load: Load) -> float:
 
 
 def seconds_after_leaving(service: Service) -> float:
-    """A stream of 2 MB that unpacks to 25 billion updates, left after a second."""
+    """A stream of 2 MB that unpacks to 10 billion updates, left after a second."""
     frame = pa.compress(b"7\n" * 2**23, "zstd", asbytes=True)
     with connect(service) as connection:
-        begin(connection, f"{QUIET}/stream", frame * (25 * 10**9 // 2**23))
+        begin(connection, f"{QUIET}/stream", frame * (10**10 // 2**23))
         time.sleep(1)
     left = time.perf_counter()
     return settle(service) - left
@@ -134,7 +134,7 @@ def measure(service: Service, count: int, rounds: int) -> str:
         rows.append([load.title, size, f"{1000 * max(slowest[1:]):,.0f} ms"])
     return (
         f"{table(['One request', 'Body', 'Slowest query of another sketch'], rows)}\n\n"
-        "After the client of a stream that unpacks to 25 billion updates had left, the worker was "
+        "After the client of a stream that unpacks to 10 billion updates had left, the worker was "
         f"idle again in {seconds_after_leaving(service):.1f} s.\n\n"
         f"`python -m benchmarks.neighbours`: the worst of {rounds} rounds, with one worker and the "
         f"bundled Valkey, on {hardware()}. The query is `estimate`, asked every 5 ms."

@@ -1,4 +1,4 @@
-"""Work ends with its client. Each body here is many minutes of work, unless it is stopped."""
+"""Work ends with its client. Each body here is minutes of work, unless it is stopped."""
 
 import os
 import signal
@@ -24,7 +24,7 @@ def service(tmp_path_factory):
 
 
 def endless(start: bytes, filler: bytes) -> bytes:
-    """Two megabytes of zstd, which hold some 50 GB."""
+    """Two megabytes of zstd, which hold over 20 GB."""
     frame = pa.compress(filler * (2**24 // len(filler)), "zstd", asbytes=True)
     return pa.compress(start, "zstd", asbytes=True) + frame * (2**21 // len(frame))
 
