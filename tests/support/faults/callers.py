@@ -3,9 +3,9 @@
 import itertools
 import json
 import re
-import signal
 import subprocess
 import sys
+from contextlib import suppress
 
 from sketch.client import Client
 from tests.support.faults.deployments import Deployment, ThreeServices
@@ -75,9 +75,11 @@ def interrupt_send(deployment: ThreeServices) -> None:
     def interrupt(reply: bytes) -> None:
         nonlocal landed
         landed = reply.startswith(b"HTTP/1.1 200")
-        send.send_signal(signal.SIGINT)
-        send.terminate()  # A second signal does not wait for the block.
-        send.wait()
+        # The second signal does not wait for the block. SIGINT is ignored in a background job.
+        while send.poll() is None:
+            send.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                send.wait(1)
 
     with Proxy(deployment.brief.port) as proxy:
         proxy.cuts = lambda data: data.startswith(b"POST ") and next(posts) == last
