@@ -3,6 +3,7 @@
 import signal
 from pathlib import Path
 
+import httpx
 import numpy as np
 import pytest
 
@@ -10,7 +11,7 @@ from sketch import Sketch, WindowedSketch
 from sketch.client import Client, Move
 from tests.cli.running import spawn
 from tests.sketch.client.fixtures import MAX_BODY_BYTES, READ_TOKEN, WRITE_TOKEN
-from tests.support.redis import RedisCluster
+from tests.support.redis import RedisCluster, RedisServer
 from tests.support.service import Service, eventually
 
 KEYS = np.random.default_rng(0).integers(0, 2**60, 50_000)
@@ -118,3 +119,26 @@ def test_restore_killed_midway_on_a_cluster_leaves_the_old_sketch(topsketch, tmp
         client.update("s", KEYS, KEYS >> 20, idempotency_key="once")
         assert contents(client, "s") == saved
         assert (len(keys("*:head")), service.exceptions()) == (3, [])
+
+
+@pytest.mark.long
+def test_damage_found_midway_fails_the_back_up_for_any_client(topsketch, tmp_path):
+    with (
+        RedisServer(tmp_path / "redis") as redis,
+        Service(tmp_path / "service", redis_url=redis.url) as service,
+    ):
+
+        def damage_b():
+            service.http.delete("/v1/sketches/b")
+            service.http.put("/v1/sketches/b")
+            redis.client.hset(*redis.client.keys("*:b:*:pieces"), "manifest", "?")
+
+        service.http.put("/v1/sketches/a")
+        damage_b()
+        result = topsketch("backup", "-o", "a.tsb", "--url", service.url)
+        assert result.status == 1 and 'sketch "b" is damaged' in result.err
+        assert not Path("a.tsb").exists()
+
+        damage_b()
+        with pytest.raises(httpx.HTTPError):
+            service.http.get("/v1/backup").raise_for_status()

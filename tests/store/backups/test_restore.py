@@ -87,6 +87,7 @@ async def test_everything_comes_back_and_carries_on(server, store, worker, spec)
 
     await store.create("s", spec)
     await write(store, 0, 20_000)
+    await held(store)  # Any kernel is compiled here, and not within the deadline of a fold.
     await fold(server)
     await write(store, 1, 3)
     data, before = await back_up(store), await contents(store)
