@@ -133,6 +133,16 @@ class Target:
         self._moved.pop(source, None)
         return place
 
+    def places(self, kind: type[P]) -> dict[str, P]:
+        """Where every source of one kind is."""
+        found = {}
+        for each in self._client.sources(self.name) if self._found else ():
+            with suppress(msgspec.MsgspecError):
+                found[each.source] = msgspec.json.decode(
+                    _STORED.decode(each.position).at, type=kind
+                )
+        return found
+
     def is_due(self, source: str) -> bool:
         """Whether it is time for a move even if there is nothing to count."""
         return time.monotonic() - self._moved.get(source, -math.inf) >= HEARTBEAT_SECONDS

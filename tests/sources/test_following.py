@@ -11,7 +11,6 @@ from types import SimpleNamespace
 import pytest
 
 from app.sources.files import lines
-from sketch.client import Move
 from tests.sources.test_files import append
 from tests.support.needs import needed
 
@@ -46,7 +45,7 @@ def follow(send, capsys, monkeypatch):
 
 
 def shift():
-    for path in sorted(Path().glob("app.log.*"), reverse=True):
+    for path in sorted(Path().glob("app.log.*"), key=lambda path: -int(path.name.split(".")[2])):
         _, _, number, *packed = path.name.split(".")
         path.rename(".".join(["app.log", str(int(number) + 1), *packed]))
 
@@ -232,22 +231,17 @@ def test_missing_file_is_waited_for(follow, totals):
     assert totals() == {"tea": 1}
 
 
-def test_follower_goes_on_from_a_position_that_was_put_back(follow, client, name, totals):
-    earlier = []
-
+def test_follower_goes_on_from_the_position_of_a_restored_sketch(follow, topsketch, name, totals):
     def restore():
-        position, sketch = earlier
-        client.delete(name)
-        client.create(name, key_type="text")
-        client.merge(name, sketch, move=Move("log", None, position))
+        assert topsketch("restore", "backup", "--replace").status == 0
+        assert totals() == {"tea": 1}
         append(LOG, "rye\n")
 
     append(LOG, "tea\n")
     follow(
-        lambda: earlier.extend([client.position(name, "log"), client.snapshot(name)]),
+        lambda: topsketch("backup", name, "-o", "backup"),
         lambda: (rename(), append(LOG, "jam\n")),
         restore,
-        flags=("--source", "log"),
     )
     assert totals() == {"tea": 1, "jam": 1, "rye": 1}
 

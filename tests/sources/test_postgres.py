@@ -7,7 +7,6 @@ import threading
 import pytest
 
 from sketch import Sketch
-from sketch.client import Move
 from tests.sketch.client.relay import PASS
 from tests.sources.readers import Reader
 from tests.support.postgres import PASSWORD, Postgres
@@ -307,6 +306,34 @@ def test_starting_again_as_the_messages_say(sql, catch_up, matches, client, name
     assert matches()
 
 
+def test_renamed_table_is_not_copied_a_second_time(sql, catch_up, totals):
+    sql(ORDERS)
+    catch_up()
+    sql("ALTER TABLE orders RENAME TO sales", "DELETE FROM sales WHERE item = 'jam'")
+
+    source = catch_up("--table", "sales", status=1).split('"')[1]
+    catch_up("--table", "sales", "--source", source)
+    assert totals() == {"tea": 5}
+
+
+def test_rights_that_the_guide_lists_are_enough_but_hidden_rows_are_refused(
+    sql, send, postgres, totals
+):
+    sql(
+        f"CREATE ROLE me LOGIN REPLICATION PASSWORD '{PASSWORD}'; {ORDERS}",
+        "GRANT CREATE ON DATABASE postgres TO me; GRANT USAGE ON SCHEMA public TO me",
+        "ALTER TABLE orders OWNER TO me, ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY",
+    )
+    words = postgres.url(user="me"), *FLAGS, "--no-follow"
+    assert "row-level security" in send(*words).err
+    sql("ALTER TABLE orders NO FORCE ROW LEVEL SECURITY")
+    assert send(*words).status == 0
+    sql("DELETE FROM orders WHERE item = 'jam'")
+    assert send(*words).status == 0
+    assert totals() == {"tea": 5}
+    assert send(*words, "--drop").status == 0
+
+
 def test_slot_that_the_sketch_does_not_know_is_left_alone(sql, catch_up, client, name):
     sql(ORDERS)
     catch_up()
@@ -315,15 +342,13 @@ def test_slot_that_the_sketch_does_not_know_is_left_alone(sql, catch_up, client,
     assert len(sql(SLOTS)) == 1
 
 
-def test_sketch_restored_to_before_its_slot_is_refused(sql, catch_up, client, name):
+def test_sketch_restored_to_before_its_slot_is_refused(sql, catch_up, topsketch, name):
     sql(ORDERS)
     catch_up()
-    (earlier,), sketch = client.sources(name), client.snapshot(name)
+    assert topsketch("backup", name, "-o", "backup").status == 0
     sql("DELETE FROM orders")
     catch_up()
-    client.delete(name)
-    client.create(name, key_type="text")
-    client.merge(name, sketch, move=Move(earlier.source, None, earlier.position))
+    assert topsketch("restore", "backup", "--replace").status == 0
 
     assert "as after a restore" in catch_up(status=1)
 

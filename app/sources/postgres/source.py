@@ -14,7 +14,7 @@ from app.sources.postgres.changes import Changes, Place
 from app.sources.postgres.rows import Rows
 from app.sources.postgres.server import Connection, Server, lsn_text
 from app.sources.postgres.slot import Slot, require_replication
-from app.sources.target import Copy, Target
+from app.sources.target import Copy, Target, digest
 from sketch.client import Receipt
 from sketch.core import Sketch, engine_of
 from sketch.updates.times import now
@@ -47,6 +47,8 @@ class FollowedTable:
                     "first. If it serves another service, give this one another --source."
                 )
             if place is None or place.shape is None:
+                if self._source is None:
+                    _refuse_second_name(target, connection, table, slot)
                 place = _copy(target, source, connection, table, slot)
             _require_unbroken(slot, place)
             changes = Changes(target, source, connection, table, slot, place)
@@ -78,6 +80,17 @@ class FollowedTable:
             source = self._source or f"postgres:{connection.info.dbname}:{name}"
             with self._server.connect(replication="database") as replication:
                 yield connection, name, source, Slot(replication, sketch, source)
+
+
+def _refuse_second_name(target: Target, connection: Connection, table: Table, slot: Slot) -> None:
+    """A table that was renamed would be a new source, and be copied on top of itself."""
+    this, here = (slot.history(), digest(table.oid)), f"postgres:{connection.info.dbname}:"
+    for source, place in target.places(Place).items():
+        is_elsewhere = source.startswith("postgres:") and not source.startswith(here)
+        if place.shape and (place.history, place.shape.table) == this and not is_elsewhere:
+            raise SourceError(
+                f'{table.name} is counted already, as the source "{source}"; give that --source.'
+            )
 
 
 def _copy(target: Target, source: str, connection: Connection, table: Table, slot: Slot) -> Place:
