@@ -9,10 +9,10 @@ from itertools import chain, islice
 import numpy as np
 
 from app.cli.arguments import flag, given
-from app.cli.progress import showing_progress
+from app.cli.files import InputFile
+from app.cli.output.progress import showing_progress
 from app.cli.reading import Tally, chunks, report_late
 from app.cli.settings import new_settings, new_window, require_agreement, with_spelling
-from app.cli.sources import Source
 from sketch.core import Sketch, engine_of
 from sketch.settings import Settings
 from sketch.updates.batch import Batch
@@ -26,7 +26,7 @@ RANGE = "last", "start", "end"
 class Seen:
     """What a pass read from a data file: enough to tell whether another reads the same."""
 
-    source: Source
+    source: InputFile
     updates: int = 0
     checksum: int = 0
 
@@ -43,13 +43,13 @@ class Wanted:
     until: int | None
 
 
-def total(sources: Sequence[Source], args: Namespace) -> AnySketch:
+def total(sources: Sequence[InputFile], args: Namespace) -> AnySketch:
     """The sum of all `sources`."""
     return total_and_seen(sources, args, spell_pipes=False)[0]
 
 
 def total_and_seen(
-    sources: Sequence[Source], args: Namespace, spell_pipes: bool, wanted: Wanted | None = None
+    sources: Sequence[InputFile], args: Namespace, spell_pipes: bool, wanted: Wanted | None = None
 ) -> tuple[AnySketch, list[Seen]]:
     """Snapshots come first, because they settle the settings.
 
@@ -75,7 +75,7 @@ def empty(settings: Settings, args: Namespace) -> AnySketch:
     return Sketch(**settings.as_dict())
 
 
-def restore(source: Source, args: Namespace) -> AnySketch:
+def restore(source: InputFile, args: Namespace) -> AnySketch:
     """The sketch in a snapshot, which no flag may contradict."""
     with source.blamed(), source.open() as file:
         sketch = load(file.read())
@@ -93,19 +93,19 @@ def window_of(sketch: AnySketch) -> dict[str, object] | None:
     return sketch.window.as_dict() if isinstance(sketch, WindowedSketch) else None
 
 
-def count(sources: Sequence[Source], sketch: AnySketch, args: Namespace) -> list[Seen]:
+def count(sources: Sequence[InputFile], sketch: AnySketch, args: Namespace) -> list[Seen]:
     """Add the updates in data files to `sketch`."""
     with closing(batches(sources, sketch.settings, window_of(sketch), args)) as reading:
         return _apply(reading, sketch)
 
 
 def batches(
-    sources: Sequence[Source],
+    sources: Sequence[InputFile],
     settings: Settings,
     window: Mapping[str, object] | None,
     args: Namespace,
     quiet: bool = False,
-) -> Generator[tuple[Source, Batch], None, None]:
+) -> Generator[tuple[InputFile, Batch], None, None]:
     """One pass over data files, with its progress shown until the generator is closed."""
     tally = Tally()
     with showing_progress(sources) as progress:
@@ -128,9 +128,9 @@ def refuse_window_flags(args: Namespace) -> None:
 
 
 def _apply(
-    reading: Iterable[tuple[Source, Batch]], sketch: AnySketch, wanted: Wanted | None = None
+    reading: Iterable[tuple[InputFile, Batch]], sketch: AnySketch, wanted: Wanted | None = None
 ) -> list[Seen]:
-    seen: dict[Source, Seen] = {}
+    seen: dict[InputFile, Seen] = {}
     late, until = 0, wanted.until if wanted else None
     if until is not None and isinstance(sketch, WindowedSketch):
         sketch.advance(until - 1)
@@ -155,7 +155,7 @@ def _has_deltas(batch: Batch, settings: Settings) -> bool:
     return batch.deltas.strides != (0,) or bool((batch.deltas[:1] != 10**settings.decimals).any())
 
 
-def _sum(snapshots: Iterable[Source], args: Namespace) -> AnySketch | None:
+def _sum(snapshots: Iterable[InputFile], args: Namespace) -> AnySketch | None:
     result: AnySketch | None = None
     for source in snapshots:
         sketch = restore(source, args)

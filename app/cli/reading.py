@@ -9,8 +9,8 @@ from dataclasses import dataclass, fields
 from typing import TypeVar
 
 from app.cli.arguments import flag, given
+from app.cli.files import InputFile
 from app.cli.settings import needs_time
-from app.cli.sources import Source
 from app.cli.terminal import counted, say
 from app.readers import Chunk, ReadError, ReadLimits, ReadOptions, ReadWarning, read
 from sketch.bytesize import parse_size
@@ -29,7 +29,7 @@ _LIMITS = {
 
 
 def chunks(
-    source: Source,
+    source: InputFile,
     settings: Settings,
     window: Mapping[str, object] | None,
     args: Namespace,
@@ -104,7 +104,7 @@ def report_late(count: int) -> None:
         say(f"left out {counted(count, 'late update')}, older than the window's oldest pane.")
 
 
-def _read(source: Source, settings: Settings, options: ReadOptions) -> Iterator[Chunk]:
+def _read(source: InputFile, settings: Settings, options: ReadOptions) -> Iterator[Chunk]:
     with source.open() as file:
         yield from read(file, settings, options, read_limits(), hint=source.path)
 

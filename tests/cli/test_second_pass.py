@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from app.cli import second_pass
+from app.cli.questions import second_pass
 from tests.cli.running import write
 
 COUNT = 10_000

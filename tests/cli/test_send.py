@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from app.cli import destination
+from app.cli.sending import destination
 from sketch import Sketch
 from tests.cli.running import spawn, updates, write
 from tests.sketch.client.fixtures import READ_TOKEN, WRITE_TOKEN

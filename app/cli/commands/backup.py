@@ -3,7 +3,7 @@
 from argparse import Namespace
 from collections.abc import Iterator
 
-from app.cli.saving import saver
+from app.cli.output.saving import saver
 from app.cli.service import transfer
 from app.cli.terminal import counted, say
 from app.store.backups.archive import Kind, Reader

@@ -2,10 +2,10 @@
 
 from argparse import Namespace
 
-from app.cli import second_pass
-from app.cli.answers import show
 from app.cli.arguments import given
 from app.cli.counting import RANGE, count, refuse_window_flags, restore
+from app.cli.output.answers import show
+from app.cli.questions import second_pass
 from app.cli.settings import new_settings, with_spelling
 from sketch.core import Sketch
 

@@ -4,7 +4,7 @@ import json
 from argparse import Namespace
 from dataclasses import asdict
 
-from app.cli.answers import output_format, write_csv
+from app.cli.output.answers import output_format, write_csv
 from app.cli.service import asking
 from app.cli.terminal import printable
 from sketch.client import Description

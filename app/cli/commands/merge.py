@@ -3,13 +3,13 @@
 from argparse import Namespace
 
 from app.cli.counting import total
-from app.cli.saving import saver
-from app.cli.sources import open_sources
+from app.cli.files import open_files
+from app.cli.output.saving import saver
 
 
 def run(args: Namespace) -> None:
     save = saver(args.output)
-    sources = open_sources(args.files)
+    sources = open_files(args.files)
     for source in sources:
         if not source.is_snapshot:
             raise ValueError(f"{source.name} is not a snapshot; `topsketch build` takes data too.")

@@ -5,7 +5,7 @@ import shutil
 import textwrap
 from argparse import Namespace
 
-from app.cli.answers import write_csv
+from app.cli.output.answers import write_csv
 from app.cli.settings import new_settings
 from sketch.bytesize import format_size
 from sketch.matrices.planning import plan

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from app.cli import live
 from app.cli.counting import restore, settings_of
-from app.cli.destination import Destination
+from app.cli.files import InputFile, open_files
 from app.cli.interrupts import on_interrupt, uninterrupted
-from app.cli.progress import showing_progress
+from app.cli.output.progress import showing_progress
 from app.cli.reading import Tally, chunks, report_late
-from app.cli.sources import Source, open_sources
+from app.cli.sending import live
+from app.cli.sending.destination import Destination
 from app.cli.terminal import counted, say
 from sketch.client import Client, ClientError, Description, Receipt
 from sketch.settings import Settings
@@ -22,7 +22,7 @@ def run(args: Namespace) -> None:
     if live.is_live(args):
         live.run(args)
         return
-    sources = open_sources(args.files)
+    sources = open_files(args.files)
     delivery = Delivery(args)
     with on_interrupt(lambda: delivery.report("interrupted; ")):
         try:
@@ -62,7 +62,7 @@ class Delivery:
         report_late(self.account.receipt.late)
         say(f"{opening}{self}")
 
-    def send(self, sources: Sequence[Source]) -> None:
+    def send(self, sources: Sequence[InputFile]) -> None:
         """Snapshots go first: a new sketch takes its settings from them."""
         target = None
         with self._to.connect() as client:
@@ -75,7 +75,7 @@ class Delivery:
             self._send_files(client, target or self._to.find(), files)
 
     def _send_files(
-        self, client: Client, target: Description | None, files: Sequence[Source]
+        self, client: Client, target: Description | None, files: Sequence[InputFile]
     ) -> None:
         """A missing sketch waits for a good row: the mend for a bad one may be a setting."""
         args = self._args
@@ -116,7 +116,7 @@ class Delivery:
 
 
 def _tables(
-    source: Source,
+    source: InputFile,
     settings: Settings,
     window: Mapping[str, object] | None,
     args: Namespace,

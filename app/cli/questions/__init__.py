@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from app.cli.answers import show
+from app.cli.output.answers import show
 
 
 def ask(args: Namespace) -> None:

@@ -2,9 +2,9 @@
 
 from argparse import Namespace
 
-from app.cli import second_pass
 from app.cli.arguments import given
 from app.cli.counting import RANGE, refuse_window_flags, total_and_seen
+from app.cli.questions import second_pass
 from app.cli.questions.ranges import fit_window
 from sketch.core import Sketch
 from sketch.items import Item, Top

@@ -3,8 +3,8 @@
 from argparse import Namespace
 from functools import partial
 
-from app.cli.answers import show
 from app.cli.arguments import given
+from app.cli.output.answers import show
 from app.cli.questions.watching import watch
 from app.cli.service import asking
 

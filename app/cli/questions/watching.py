@@ -8,7 +8,7 @@ from argparse import Namespace
 from collections.abc import Callable
 from typing import NoReturn
 
-from app.cli.answers import for_people, notes, output_format, show
+from app.cli.output.answers import for_people, notes, output_format, show
 from app.cli.terminal import printable, say
 from sketch.client import BusyError, NotFoundError, UnreachableError
 from sketch.items import Item, Top

@@ -1,46 +1,16 @@
-"""The grammar of the command line. A flag that was not given is `None`."""
+"""The flags, in groups. Each function adds one group to a command's parser."""
 
 import argparse
-import sys
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import fields
+from argparse import ArgumentParser
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NoReturn, get_args
+from typing import Any, get_args
 
-from app.cli.terminal import printable, say, without_passwords
-from app.readers.options import FORMATS, ReadOptions
+from app.cli.terminal import say
+from app.readers.options import FORMATS
 from sketch.bytesize import format_size
 from sketch.items import Sign
 from sketch.settings import KeyType, Scheme, Settings
-
-STANDARD_STREAM = "-"
-
-_EXAMPLES = """examples:
-  topsketch top orders.csv.gz --key StockCode --delta Quantity
-  topsketch diff monday.log tuesday.log
-  tail -f urls.log | topsketch send - --url http://127.0.0.1:8000 --name urls
-  topsketch top --url http://127.0.0.1:8000 --name urls --watch
-
-`topsketch COMMAND --help` lists a command's flags."""
-
-
-class _Parser(argparse.ArgumentParser):
-    def __init__(self, **options: Any) -> None:
-        # An abbreviation that works today would break when a flag is added.
-        super().__init__(allow_abbrev=False, **options)
-
-    def error(self, message: str) -> NoReturn:
-        self.exit(
-            2, f"{self.prog}: {printable(without_passwords(message))}\nTry `{self.prog} --help`.\n"
-        )
-
-
-class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: object) -> None:
-        from importlib.metadata import version  # Slower to import than the rest of the grammar.
-
-        print(f"topsketch {version('topsketch')}")
-        parser.exit()
 
 
 class _Column(argparse.Action):
@@ -53,111 +23,22 @@ class _Column(argparse.Action):
         setattr(args, self.dest, column)
 
 
-def parse(argv: Sequence[str]) -> argparse.Namespace:
-    """The arguments, with the command's name in `command`. Exits with status 2 on a mistake."""
-    parser = _grammar()
-    args, rest = parser.parse_known_args(argv or ["--help"])
-    # argparse closes a list of files at the first flag; people go on with it afterwards.
-    if "files" in args and not any(word.startswith("-") and word != "-" for word in rest):
-        args.files += rest
-    elif rest:
-        args.refuse(f"unrecognized arguments: {' '.join(rest)}")
-    if "watch" in args:
-        _require_one_target(args)
-    if "files" in args and not args.files and not ("watch" in args and args.name is not None):
-        if sys.stdin.isatty():
-            args.refuse("name a file, or - to read standard input")
-        args.files = [STANDARD_STREAM]
-    return args
-
-
-def given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
-    """The values of those of the named flags that were given."""
-    return {name: value for name in names if (value := getattr(args, name, None)) is not None}
-
-
-def flag(name: str) -> str:
-    """The flag for a setting or a reader's option."""
-    irregular = {"k": "-k", "format": "--input-format", "start": "--from", "end": "--to"}
-    return irregular.get(name, "--" + name.replace("_", "-"))
-
-
-def _require_one_target(args: argparse.Namespace) -> None:
-    """A question goes to files or to a service. A flag for the other is refused, not ignored."""
-    if args.name is None:
-        for name in given(args, ["url", "token", "watch"]):
-            args.refuse(f"{flag(name)} is for a sketch on a service; add --name NAME")
-        return
-    if args.files:
-        args.refuse("give files or --name, not both; `topsketch send` adds files to a service")
-    local = [field.name for kind in (ReadOptions, Settings) for field in fields(kind)]
-    for name in [*given(args, [*local, "pane"]), *filter(vars(args).get, ["exact", "names"])]:
-        mend = "use --limit" if name == "k" else "leave it out"
-        args.refuse(f"{flag(name)} is for files, and --name asks a service; {mend}")
-
-
-def _grammar() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="topsketch",
-        description="The heaviest keys of a stream whose counts go up and down, in fixed memory.",
-        epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
-    commands = parser.add_subparsers(
-        title="commands", dest="command", metavar="COMMAND", required=True
-    )
-
-    def command(name: str, usage: str, summary: str, *groups: Callable[[_Parser], object]) -> None:
-        sub = commands.add_parser(
-            name,
-            prog=f"topsketch {name}",
-            usage=f"%(prog)s {usage} [flags]".replace("  ", " "),
-            help=summary,
-            description=f"{summary[0].upper()}{summary[1:]}.",
-        )
-        sub.set_defaults(refuse=sub.error)
-        for add_group in groups:
-            add_group(sub)
-
-    counting = _reading, _settings
-    asking = _files, _answer, _asked, *counting
-    either = "(FILE... | --name NAME)"
-    command("top", either, "list the heaviest keys", *asking, _decay, _panes)
-    command(
-        "changes", f"{either} --last DURATION", "list risers and fallers", *asking, _range, _panes
-    )
-    command("diff", "OLD NEW", "list the largest changes", _sides, _answer, *counting, _range)
-    command(
-        "build", "FILE... -o SNAPSHOT", "save a sketch of files", _files, _out, *counting, _window
-    )
-    command("merge", "SNAPSHOT... -o SNAPSHOT", "add up snapshots", _snapshots, _out)
-    sending = _files, _to, _live, *counting, _window
-    command("send", "FILE... --name NAME", "send files, a topic or a table to a service", *sending)
-    command("list", "", "list the sketches of a service", _service, _format)
-    command("backup", "[NAME...] -o FILE", "save a service's sketches in a file", _backup)
-    command("restore", "FILE", "put the sketches of a back-up on a service", _restore)
-    command("plan", "", "show a sketch's size and guarantee", _plan, _settings)
-    command("serve", "", "run the HTTP service and its dashboard", _serve)
-    return parser
-
-
-def _files(parser: _Parser) -> None:
+def files(parser: ArgumentParser) -> None:
     parser.add_argument(
         "files", nargs="*", metavar="FILE", help="data files or snapshots; - is standard input"
     )
 
 
-def _snapshots(parser: _Parser) -> None:
+def snapshots(parser: ArgumentParser) -> None:
     parser.add_argument("files", nargs="*", metavar="SNAPSHOT", help="- is standard input")
 
 
-def _sides(parser: _Parser) -> None:
+def sides(parser: ArgumentParser) -> None:
     parser.add_argument("old", metavar="OLD", help="a data file or a snapshot; - is standard input")
     parser.add_argument("new", metavar="NEW", help="likewise; the answer is NEW minus OLD")
 
 
-def _out(parser: _Parser) -> None:
+def output(parser: ArgumentParser) -> None:
     parser.add_argument(
         "-o",
         "--output",
@@ -167,7 +48,7 @@ def _out(parser: _Parser) -> None:
     )
 
 
-def _answer(parser: _Parser) -> None:
+def answer(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the answer").add_argument
     add("--limit", type=_count, metavar="N", help="keys to list (default: 2k)")
     add("--sign", choices=get_args(Sign), default="any", help="list totals of this sign alone")
@@ -181,10 +62,10 @@ def _answer(parser: _Parser) -> None:
         help="a file with the keys whose names a snapshot has lost; repeatable",
     )
     add("--share", action="store_true", help="add each key's fraction of the total to the CSV")
-    _format(parser)
+    output_format(parser)
 
 
-def _format(parser: _Parser) -> None:
+def output_format(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--format",
         dest="output_format",
@@ -193,7 +74,7 @@ def _format(parser: _Parser) -> None:
     )
 
 
-def _reading(parser: _Parser) -> None:
+def reading(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("reading data files (detected unless given)").add_argument
     column = partial(add, action=_Column, metavar="COL")
     column("--key", help="the keys: a name, a number from 1, request.ip, or several as src,dst")
@@ -226,7 +107,7 @@ def _reading(parser: _Parser) -> None:
     add("--skip-bad", action="store_true", default=None, help="count bad rows instead of stopping")
 
 
-def _settings(parser: _Parser) -> None:
+def settings(parser: ArgumentParser) -> None:
     usual = Settings()
     add = parser.add_argument_group("the sketch").add_argument
     add("-k", type=_count, help=f"heavy keys to size the sketch for (default: {usual.k})")
@@ -262,7 +143,7 @@ def _settings(parser: _Parser) -> None:
     )
 
 
-def _window(parser: _Parser) -> None:
+def window(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("time window (any of these makes one)").add_argument
     add("--pane", metavar="DURATION", help="the length of a pane (default: 1m; 1d with --zone)")
     add("--keep", type=_count, metavar="N", help="panes to keep (default: 60)")
@@ -270,7 +151,7 @@ def _window(parser: _Parser) -> None:
     add("--zone", metavar="NAME", help="count local days, as in America/New_York (default: UTC)")
 
 
-def _range(parser: _Parser) -> Callable[..., object]:
+def time_range(parser: ArgumentParser) -> Callable[..., object]:
     add = parser.add_argument_group("a range of time (default: all that is kept)").add_argument
     add("--last", metavar="DURATION", help="the most recent stretch, such as 15m")
     add("--from", dest="start", metavar="TIME", help="ISO 8601 or Unix time")
@@ -278,37 +159,37 @@ def _range(parser: _Parser) -> Callable[..., object]:
     return add
 
 
-def _decay(parser: _Parser) -> None:
-    add = _range(parser)
+def range_and_decay(parser: ArgumentParser) -> None:
+    add = time_range(parser)
     add("--half-life", metavar="DURATION", help="a pane this much older counts half")
 
 
-def _panes(parser: _Parser) -> None:
+def panes(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("data files with --time").add_argument
     add("--pane", metavar="DURATION", help="ranges are whole panes (default: to suit the range)")
     add("--zone", metavar="NAME", help="count local days, as in America/New_York (default: UTC)")
 
 
-def _service(parser: _Parser) -> Callable[..., object]:
+def service(parser: ArgumentParser) -> Callable[..., object]:
     add = parser.add_argument_group("the service").add_argument
     add("--url", help="default: $TOPSKETCH_URL, or http://127.0.0.1:8000")
     add("--token", help="default: $TOPSKETCH_TOKEN, which other users cannot see")
     return add
 
 
-def _asked(parser: _Parser) -> None:
-    add = _service(parser)
+def question_to_service(parser: ArgumentParser) -> None:
+    add = service(parser)
     add("--name", help="ask this sketch of a service, in place of files")
     add("--watch", action="store_true", default=None, help="keep the answer up to date")
 
 
-def _to(parser: _Parser) -> None:
-    add = _service(parser)
+def destination(parser: ArgumentParser) -> None:
+    add = service(parser)
     add("--name", required=True, help="the sketch; it is created if it is missing")
     add("--shards", type=_count, metavar="N", help="shards of a new sketch (default: 1)")
 
 
-def _live(parser: _Parser) -> None:
+def live(parser: ArgumentParser) -> None:
     add = parser.add_argument_group(
         "live sources, counted exactly once",
         "In place of FILE: kafka://HOST:PORT/TOPIC or postgresql://USER@HOST:PORT/DATABASE",
@@ -325,7 +206,7 @@ def _live(parser: _Parser) -> None:
     add("--kafka-options", metavar="FILE", help="one on each line, which suits passwords")
 
 
-def _backup(parser: _Parser) -> None:
+def backup(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("names", nargs="*", metavar="NAME", help="the sketches (default: all)")
     add(
@@ -335,23 +216,23 @@ def _backup(parser: _Parser) -> None:
         metavar="FILE",
         help="written whole or not at all; - is standard output",
     )
-    _service(parser)
+    service(parser)
 
 
-def _restore(parser: _Parser) -> None:
+def restore(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("file", metavar="FILE", help="written by `topsketch backup`; - is standard input")
     add("--replace", action="store_true", help="overwrite the sketches that exist")
-    _service(parser)
+    service(parser)
 
 
-def _plan(parser: _Parser) -> None:
+def plan(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--format", dest="output_format", choices=("table", "csv", "json"), default="table"
     )
 
 
-def _serve(parser: _Parser) -> None:
+def serve(parser: ArgumentParser) -> None:
     parser.epilog = (
         "Each flag is also a variable, such as TOPSKETCH_REDIS_URL. Tokens (TOPSKETCH_READ_TOKEN, "
         "TOPSKETCH_WRITE_TOKEN) and limits are set by variables alone."

@@ -17,7 +17,7 @@ from sketch.counters.snapshot import MAGIC
 _PIPE_BYTES = 2**20
 
 
-class Source:
+class InputFile:
     """A data file or a snapshot. One with a `size` can be read again."""
 
     def __init__(self, path: str) -> None:
@@ -73,11 +73,11 @@ class Source:
         return io.FileIO(self.path)
 
 
-def open_sources(paths: Sequence[str]) -> list[Source]:
+def open_files(paths: Sequence[str]) -> list[InputFile]:
     """Look at every file before any work starts, so that a mistyped name costs no wait."""
     if paths.count(STANDARD_STREAM) > 1:
         raise ValueError("- is given twice, but standard input can be read only once.")
-    return [Source(path) for path in paths]
+    return [InputFile(path) for path in paths]
 
 
 class _Pipe(io.RawIOBase):

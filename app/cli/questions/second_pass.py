@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from app.cli.counting import Seen, batches, window_of
-from app.cli.sources import Source, open_sources
+from app.cli.files import InputFile, open_files
 from sketch.arrays import Keys
 from sketch.core import Sketch
 from sketch.items import Item, Top, relisted, unnamed, with_names
@@ -24,13 +24,13 @@ from sketch.windows import AnySketch
 class Inputs(NamedTuple):
     """The files that make the sketch, and those of `--names`."""
 
-    counted: list[Source]
-    names: list[Source]
+    counted: list[InputFile]
+    names: list[InputFile]
 
 
 def open_inputs(paths: Sequence[str], args: Namespace) -> Inputs:
     """Refuses what `--names` and `--exact` cannot do, before any work starts."""
-    opened = open_sources([*paths, *args.names])
+    opened = open_files([*paths, *args.names])
     inputs = Inputs(opened[: len(paths)], opened[len(paths) :])
     for source in inputs.names:
         if source.is_snapshot:

@@ -48,7 +48,7 @@ def notes(top: Top[Item]) -> list[str]:
 
 def for_people(top: Top[Item], limit: int, args: Namespace) -> list[str]:
     """The lines of a table, between its range of time and its summary."""
-    from app.cli.table import table_lines  # Rich takes a tenth of a second to import.
+    from app.cli.output.table import table_lines  # Rich takes a tenth of a second to import.
 
     ranges = [
         printable(wording.format_map(covered))

@@ -11,9 +11,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from app.cli.arguments import STANDARD_STREAM, flag, given
-from app.cli.destination import Destination
 from app.cli.interrupts import on_interrupt
 from app.cli.reading import read_limits
+from app.cli.sending.destination import Destination
 from app.cli.service import url_of
 from app.cli.terminal import counted, printable, say, show_status
 from app.readers import Chunk, ReadError, ReadOptions

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
+from app.cli.files import InputFile
 from app.cli.interrupts import on_interrupt
-from app.cli.sources import Source
 from app.cli.terminal import counted, show_status
 
 _QUIET_SECONDS = 1.0
@@ -19,7 +19,7 @@ _REDRAW_SECONDS = 0.2
 class Progress:
     """The worker adds to `updates`; another thread draws."""
 
-    sources: Sequence[Source]
+    sources: Sequence[InputFile]
     updates: int = 0
     started: float = field(default_factory=time.monotonic)
 
@@ -33,7 +33,7 @@ class Progress:
 
 
 @contextmanager
-def showing_progress(sources: Sequence[Source]) -> Iterator[Progress]:
+def showing_progress(sources: Sequence[InputFile]) -> Iterator[Progress]:
     """Drawn only on a terminal, only once the work has proved long, and erased afterwards."""
     progress = Progress(sources)
     if not (sources and sys.stderr.isatty()):

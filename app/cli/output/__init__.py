@@ -1,0 +1,1 @@
+"""What the command writes: answers, progress and files."""

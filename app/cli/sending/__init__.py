@@ -1,0 +1,1 @@
+"""What `topsketch send` needs: the sketch that it feeds, and inputs with a position."""
