@@ -1,9 +1,9 @@
-"""The true top 100 at 4 MiB: refined, plain Algorithm 1, and DataSketches in the same memory."""
+"""How much of the true top 100 is found: refined, by plain Algorithm 1, and by DataSketches."""
 
 import sys
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import datasketches
 import matplotlib.pyplot as plt
@@ -11,90 +11,138 @@ import numpy as np
 import polars as pl
 
 from benchmarks.report import DOCS, hardware, publish, race, table
-from benchmarks.streams import DATA, SETTINGS, zipf, zipf_ranks
-from sketch import Sketch
+from benchmarks.streams import DATA, KEYS, SETTINGS, UPDATES, random_keys, zipf, zipf_ranks
+from sketch import Item, Sketch
 from tests.support.textbook import algorithm_1
 
 TOP = 100
+SEEDS = 20
+BUDGETS_KIB = 352, 512, 4096
+PLOTTED_KIB = 352, 512, 1024, 2048, 4096
 # DataSketches spends 18 bytes a slot on 64-bit keys: 2^18 slots are 4.5 MiB, the nearest to 4.
-PEER_SLOTS_LOG2 = 18
+PEER_SLOT_BYTES, PEER_SLOTS_LOG2 = 18, 18
+FEWEST_SLOTS_LOG2 = 10
 
-Stream = tuple[str, list[Any], list[int]]
+
+class Run(NamedTuple):
+    """One seed's refined list, with the recall and the errors of both decoders."""
+
+    items: list[Item]
+    warned: bool
+    recall: float
+    errors: list[float]
+    plain_recall: float
+    plain_errors: list[float]
 
 
-def streams() -> Iterator[Stream]:
-    for name, keys in (
-        ("Zipf 1.1", zipf(1.1)),
-        ("Zipf 0.8", zipf(0.8)),
-        ("Zipf 1.1, key = rank", zipf_ranks(1.1)),
-    ):
-        yield name, keys.tolist(), [1] * len(keys)
+class Stream:
+    """Updates, and the exact totals to judge an answer by."""
+
+    def __init__(self, keys: list[Any], deltas: list[int] | None = None) -> None:
+        self.keys, self.deltas = keys, deltas or [1] * len(keys)
+        self.truth: Counter[Any] = Counter()
+        for key, delta in zip(keys, self.deltas, strict=True):
+            self.truth[key] += delta
+        self._best = sorted(self.truth, key=lambda key: -abs(self.truth[key]))[:TOP]
+        self._key_type = "text" if isinstance(keys[0], str) else "integer"
+        distinct = np.array(list(self.truth), object if self._key_type == "text" else np.uint64)
+        self._net = distinct, np.array(list(self.truth.values()))
+
+    def score(self, listed: dict[Any, float]) -> tuple[float, list[float]]:
+        """Recall, with ties as right, and each true top key's error; one not listed is 100% off."""
+        cut = abs(self.truth[self._best[-1]])
+        right = sum(abs(self.truth[key]) >= cut for key in list(listed)[:TOP])
+        return right / TOP, [abs(listed.get(key, 0) / self.truth[key] - 1) for key in self._best]
+
+    def run(self, kib: int, seed: int) -> Run:
+        sketch = Sketch(k=TOP, memory=kib * 1024, key_type=self._key_type, seed=seed)
+        sketch.update(*self._net)
+        top, plain = sketch.top(), sketch.top(refine=False)
+        scores = (self.score({item.key: item.estimate for item in items}) for items in (top, plain))
+        return Run(top, top.warning is not None, *next(scores), *next(scores))
+
+    def peer(self, slots_log2: int, sign: int = 1) -> Any:
+        """DataSketches takes no negative weight, so it is given the updates of one sign."""
+        sketch = datasketches.frequent_items_sketch(slots_log2)
+        for key, delta in zip(self.keys, self.deltas, strict=True):
+            if sign * delta > 0:
+                sketch.update(key, sign * delta)
+        return sketch
+
+
+def streams(updates: int) -> Iterator[tuple[str, Stream]]:
+    yield "Zipf 1.1", Stream(zipf(1.1, updates).tolist())
+    yield "Zipf 0.8", Stream(zipf(0.8, updates).tolist())
+    yield "Zipf 1.1, key = rank", Stream(zipf_ranks(1.1, updates).tolist())
+    rng = np.random.default_rng(0)
+    totals = np.concatenate([rng.poisson(2000, 3000), rng.integers(1, 20, 300_000)])
+    yield "3,000 near ties", Stream(random_keys(len(totals)).tolist(), totals.tolist())
     if DATA:
-        baskets = np.loadtxt(DATA / "retail_baskets.txt.gz", np.int64).tolist()
-        yield "Retail baskets", baskets, [1] * len(baskets)
+        baskets = np.loadtxt(DATA / "retail_baskets.txt.gz", np.int64)
+        yield "Retail baskets", Stream(baskets.astype(str).tolist())
+        yield "Retail baskets, as integers", Stream(baskets.tolist())
         sales = pl.read_csv(DATA / "online_retail.csv.gz", infer_schema=False)
         quantities = sales["Quantity"].cast(int).to_list()
-        yield "Online Retail", sales["StockCode"].to_list(), quantities
+        yield "Online Retail", Stream(sales["StockCode"].to_list(), quantities)
         urls = pl.read_csv(DATA / "nasa_requests.tsv.gz", separator="\t")["url"].to_list()
-        yield "NASA requests", urls, [1] * len(urls)
+        yield "NASA requests", Stream(urls)
 
 
-def errors(listed: dict[Any, float], truth: Counter[Any]) -> tuple[float, list[float]]:
-    """Recall, counting ties as right, and each true top key's error; one not listed is 100% off."""
-    best = sorted(truth, key=lambda key: -abs(truth[key]))[:TOP]
-    right = sum(abs(truth[key]) >= abs(truth[best[-1]]) for key in list(listed)[:TOP])
-    return right / TOP, [abs(listed.get(key, 0) / truth[key] - 1) for key in best]
-
-
-def peer(keys: list[Any], deltas: list[int]) -> dict[Any, float]:
-    """It takes no negative weight, so deletions are left out, as its users must leave them."""
-    sketch = datasketches.frequent_items_sketch(PEER_SLOTS_LOG2)
-    for key, delta in zip(keys, deltas, strict=True):
-        if delta > 0:
-            sketch.update(key, delta)
+def peer_top(added: Any, deleted: Any = None) -> dict[Any, float]:
+    """The keys of one DataSketches sketch by falling estimate, less those of a second."""
     rule = datasketches.frequent_items_error_type.NO_FALSE_NEGATIVES
-    return {key: estimate for key, estimate, *_ in sketch.get_frequent_items(rule)[: 2 * TOP]}
-
-
-def compare(keys: list[Any], deltas: list[int], seeds: int) -> tuple[dict[str, Any], list[str]]:
-    truth: Counter[Any] = Counter()
-    for key, delta in zip(keys, deltas, strict=True):
-        truth[key] += delta
-    scores, items = defaultdict(list), []
-    for seed in range(seeds):
-        key_type = "text" if isinstance(keys[0], str) else "integer"
-        sketch = Sketch(**SETTINGS, key_type=key_type, seed=seed)
-        sketch.update(list(truth), list(truth.values()))
-        items += sketch.top()
-        for name, refine in ("refined", True), ("Algorithm 1", False):
-            listed = {item.key: item.estimate for item in sketch.top(refine=refine)}
-            scores[name].append(errors(listed, truth))
-    scores["DataSketches"].append(errors(peer(keys, deltas), truth))
-
-    held = np.mean([item.lower <= truth[item.key] <= item.upper for item in items])
-    width = np.median([item.upper - item.lower for item in items])
-    error = np.median([abs(item.estimate - truth[item.key]) for item in items])
-    ratio = f"{width / error:.1f}×" if error else "exact"
-    means = {
-        name: (np.mean([recall for recall, _ in runs]), np.mean([off for _, off in runs], axis=0))
-        for name, runs in scores.items()
+    totals = {
+        key: estimate - (0 if deleted is None else deleted.get_estimate(key))
+        for key, estimate, *_ in added.get_frequent_items(rule)
     }
-    return means, [f"{len(items):,}", f"{held:.2%}", f"{width:g}", f"{error:g}", ratio]
+    return dict(Counter(totals).most_common(2 * TOP))
+
+
+def mean(runs: list[Run], field: str) -> Any:
+    return np.mean([getattr(run, field) for run in runs], axis=0)
+
+
+def recall_cell(runs: list[Run]) -> str:
+    return f"{mean(runs, 'recall'):.3f} ({mean(runs, 'plain_recall'):.3f})"
+
+
+def interval_cells(stream: Stream, runs: dict[int, list[Run]]) -> list[object]:
+    truth = stream.truth
+    items = [item for some in runs.values() for run in some for item in run.items]
+    held = np.mean([item.lower <= truth[item.key] <= item.upper for item in items])
+    unsent = sum(item.key not in truth for item in items)
+    largest = [item for run in runs[BUDGETS_KIB[-1]] for item in run.items]
+    width = np.median([item.upper - item.lower for item in largest])
+    error = np.median([abs(item.estimate - truth[item.key]) for item in largest])
+    ratio = f"{width / error:.1f}×" if error else "exact"
+    return [f"{len(items):,}", unsent, f"{held:.2%}", f"{width:g}", f"{error:g}", ratio]
+
+
+def warnings_table(runs: list[Run]) -> str:
+    bands = {"0": (0, 0), "1 or 2": (1, 2), "3 to 5": (3, 5), "6 or more": (6, TOP)}
+    rows = []
+    for name, (least, most) in bands.items():
+        warned = [run.warned for run in runs if least <= round(TOP * (1 - run.recall)) <= most]
+        rows.append([name, len(warned), sum(warned)])
+    return table(["Keys missing from the top 100", "Answers", "With a warning"], rows)
 
 
 def query_time() -> str:
-    sketch = Sketch(**SETTINGS)
-    sketch.update(zipf())
+    large, small = Sketch(**SETTINGS), Sketch(k=TOP, memory="512KiB")
+    keys = zipf()
+    large.update(keys)
+    small.update(keys)
 
-    def after_a_change(refine: bool) -> None:
+    def after_a_change(sketch: Sketch, refine: bool) -> None:
         sketch.update(0, 0)
         sketch.top(refine=refine)
 
     contenders = {
-        "Algorithm 1 in plain NumPy": lambda: algorithm_1(sketch),
-        "`top(refine=False)`": lambda: after_a_change(False),
-        "`top()`": lambda: after_a_change(True),
-        "`top()` again, unchanged": sketch.top,
+        "Algorithm 1 in plain NumPy": lambda: algorithm_1(large),
+        "`top(refine=False)`": lambda: after_a_change(large, False),
+        "`top()`": lambda: after_a_change(large, True),
+        "`top()` again, unchanged": large.top,
+        "`top()` in 512 KiB": lambda: after_a_change(small, True),
     }
     race(contenders, 1)
     timings = race(contenders, 21)
@@ -106,11 +154,57 @@ def query_time() -> str:
     return f"{table(['Query', 'Median ms', 'Against NumPy'], rows)}\n\n{hardware()}."
 
 
-def plot(results: dict[str, dict[str, Any]]) -> None:
+# For each panel of a figure, the lines by name, each as a map from x to y.
+Panels = dict[str, dict[str, dict[float, float]]]
+
+
+def recall_by_memory(updates: int, seeds: int) -> Panels:
+    """On Zipf 0.8, and on the same after every update of nine keys in ten is taken back."""
+    ranks = zipf_ranks(0.8, updates)
+    keys, is_deleted = random_keys(KEYS)[ranks], np.random.default_rng(0).random(KEYS) < 0.9
+    added, deleted = keys.tolist(), keys[is_deleted[ranks]].tolist()
+    growing = Stream(added)
+    shrinking = Stream(added + deleted, growing.deltas + [-1] * len(deleted))
+
+    def ours(stream: Stream) -> dict[str, dict[float, float]]:
+        runs = {kib: [stream.run(kib, seed) for seed in range(seeds)] for kib in PLOTTED_KIB}
+        return {
+            name: {kib: mean(runs[kib], field) for kib in PLOTTED_KIB}
+            for name, field in (("topsketch", "recall"), ("Algorithm 1 alone", "plain_recall"))
+        }
+
+    whole, ignoring, subtracting = {}, {}, {}
+    for log2 in range(FEWEST_SLOTS_LOG2, PEER_SLOTS_LOG2 + 1):
+        kib, first = PEER_SLOT_BYTES * 2**log2 / 1024, growing.peer(log2)
+        whole[kib] = growing.score(peer_top(first))[0]
+        ignoring[kib] = shrinking.score(peer_top(first))[0]
+        if log2 < PEER_SLOTS_LOG2:
+            subtracting[2 * kib] = shrinking.score(peer_top(first, shrinking.peer(log2, -1)))[0]
+    return {
+        "No deletions": ours(growing) | {"DataSketches": whole},
+        "Nine keys in ten deleted": ours(shrinking)
+        | {"DataSketches": ignoring, "DataSketches, less a second for deletions": subtracting},
+    }
+
+
+def plot_recall(panels: Panels) -> None:
+    figure, axes = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained", sharey=True)
+    for axis, (title, lines) in zip(axes, panels.items(), strict=True):
+        for name, line in lines.items():
+            axis.plot(list(line), list(line.values()), marker="o", markersize=4, label=name)
+        axis.set_xscale("log", base=2)
+        axis.xaxis.set_major_formatter("{x:,.0f}")
+        axis.set(title=title, xlabel="memory, KiB", ylim=(0, 1.03))
+    axes[0].set_ylabel("recall of the top 100")
+    figure.legend(handles=list(axes[1].lines), loc="outside lower center", ncols=4, frameon=False)
+    figure.savefig(DOCS / "img" / "recall.svg", metadata={"Date": None})
+
+
+def plot_errors(results: dict[str, dict[str, Any]]) -> None:
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained", sharey=True)
     for axis, (stream, means) in zip(axes, results.items(), strict=False):
         for name, (_, off) in means.items():
-            axis.plot(range(1, TOP + 1), 100 * off, label=name)
+            axis.plot(range(1, TOP + 1), 100 * np.array(off), label=name)
         axis.set_yscale("symlog", linthresh=0.001)
         axis.set(title=stream, xlabel="true rank")
     axes[0].set_ylabel("relative error, %")
@@ -119,24 +213,43 @@ def plot(results: dict[str, dict[str, Any]]) -> None:
 
 
 def main(quick: bool) -> None:
-    results, intervals = {}, []
-    for name, keys, deltas in streams():
-        results[name], interval = compare(keys, deltas, 2 if quick else 20)
-        intervals.append([name, *interval])
+    updates, seeds = (UPDATES // 50, 1) if quick else (UPDATES, SEEDS)
+    results, recalls, intervals, every_run = {}, [], [], []
+    for name, stream in streams(updates):
+        runs = {kib: [stream.run(kib, seed) for seed in range(seeds)] for kib in BUDGETS_KIB}
+        largest = runs[BUDGETS_KIB[-1]]
+        results[name] = {
+            "Refined": (mean(largest, "recall"), mean(largest, "errors")),
+            "Algorithm 1": (mean(largest, "plain_recall"), mean(largest, "plain_errors")),
+            "DataSketches": stream.score(peer_top(stream.peer(PEER_SLOTS_LOG2))),
+        }
+        recalls.append([name, *(recall_cell(runs[kib]) for kib in BUDGETS_KIB[:-1])])
+        intervals.append([name, *interval_cells(stream, runs)])
+        every_run += (run for some in runs.values() for run in some)
+
     rows = [
-        [name, *(f"{recall:.3f}, {off.mean():.3%}" for recall, off in means.values())]
+        [name, *(f"{recall:.3f}, {np.mean(off):.3%}" for recall, off in means.values())]
         for name, means in results.items()
     ]
-    header = ["Stream", "Items", "In interval", "Median width", "Median error", "Ratio"]
+    budgets = [f"{kib} KiB" for kib in BUDGETS_KIB[:-1]]
+    header = ["Stream", "Items", "Never sent", "In interval", "Width", "Error", "Ratio"]
     sections = {
         "accuracy": table(["Recall, mean error", "Refined", "Algorithm 1", "DataSketches"], rows),
+        "budgets": table(["Recall: refined (Algorithm 1)", *budgets], recalls),
         "intervals": table(header, intervals),
-        "query": query_time(),
+        "warnings": warnings_table(every_run),
     }
     for section, text in sections.items():
-        publish("reference/accuracy.md", section, text, quick)
+        publish("reference/accuracy.md", section, f"{text}\n\nOver {seeds} seeds.", quick)
+    panels = recall_by_memory(updates, max(seeds // 4, 1))
+    for title, lines in panels.items():
+        for name, line in lines.items():
+            points = (f"{recall:.2f} in {kib:g} KiB" for kib, recall in line.items())
+            print(f"{title}, {name}: {', '.join(points)}")
+    publish("reference/performance.md", "query", query_time(), quick)
     if not quick:
-        plot(results)
+        plot_errors(results)
+        plot_recall(panels)
 
 
 if __name__ == "__main__":
