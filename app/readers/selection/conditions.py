@@ -1,7 +1,9 @@
 """Conditions such as `status>=500`."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import date, timedelta
 from decimal import Decimal
 from functools import cached_property
 
@@ -9,9 +11,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from app.readers.arrays import TEXT, mask, matches
+from app.readers.arrays import TEXT, marking, mask, matches
 from app.readers.errors import ReadError, printable, quote
-from sketch.arrays import Mask
+from sketch.arrays import Ints, Mask
 from sketch.errors import UpdateError
 from sketch.kernels.numerals import EXACT, MALFORMED, TOO_LARGE
 from sketch.updates import numerals, times
@@ -26,6 +28,8 @@ _COMPARISONS = {
     ">=": "greater_equal",
 }
 _NUMBER = re.compile(r"[-+]?(?:\d{1,60}\.?\d{0,60}|\.\d{1,60})(?:[eE][-+]?\d\d?)?", re.ASCII)
+_DATE = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
+_LIKE_A_QUANTITY = re.compile(r"[-+(]?[$€£]?[.,]?\d")
 _MOST_READINGS = 8
 
 
@@ -50,7 +54,34 @@ class Condition:
     def is_numeric(self) -> bool:
         return self.compares and bool(_NUMBER.fullmatch(self.written))
 
+    @cached_property
+    def is_time(self) -> bool:
+        with suppress(UpdateError):
+            return self.compares and bool(_DATE.match(self.written) and self._span(None))
+        return False
+
+    @property
+    def orders(self) -> bool:
+        return self.compares and self.operator not in ("=", "!=")
+
+    @property
+    def asks_for_missing(self) -> bool:
+        return self.operator in ("=", "!=") and self.written in ("", "null")
+
     def verify(self) -> None:
+        """Refuse what is not valid, and what would be compared as text only by mistake."""
+        if self.compares and self.written.startswith(tuple("<>=~")):
+            raise ReadError(
+                f"{quote(self.operator + self.written[0])} is not an operator",
+                "give {where} one of = != < <= > >= ~ !~, or put its value in quotes",
+            )
+        is_text = not (self.is_numeric or self.is_time)
+        if self.orders and is_text and _LIKE_A_QUANTITY.match(self.written):
+            raise ReadError(
+                f"{quote(self.written)} is neither a number nor a time",
+                "give each {where} one value, such as 1234.5 or 2024-05-17, "
+                "or put it in quotes to compare as text",
+            )
         try:
             self.on_text(pa.array([""], TEXT))
         except (pa.ArrowException, UnicodeError) as error:
@@ -64,7 +95,7 @@ class Condition:
         if not self.compares:
             found = mask(pc.match_substring_regex(cells.fill_null(""), self.value))
             return found if self.operator == "~" else ~found
-        filled = cells.fill_null("") if self.operator in ("=", "!=") else cells
+        filled = cells if self.orders else cells.fill_null(self.value * self.asks_for_missing)
         return self._compare(filled, pa.scalar(self.value, TEXT))
 
     def on_numbers(self, cells: pa.Array) -> tuple[Mask, Mask]:
@@ -80,20 +111,37 @@ class Condition:
             order[row] = _order_of_huge(cells[row].as_py(), value)
         negative &= (magnitudes > 0) | (rests != EXACT)
         order = np.where(negative == (value < 0), order, 1) * np.where(negative, -1, 1)
-        words = rests == MALFORMED
-        passing = np.where(words, self.operator == "!=", self._compare(order, 0))
-        if self.operator in ("=", "!=") or not words.any():
-            return passing, np.zeros_like(words)
-        return passing, words & ~matches(cells.fill_null(""), r" *-? *")
+        return self._judged(order, rests == MALFORMED, cells)
 
-    def on_times(self, cells: pa.Array) -> Mask:
-        """Dates or timestamps."""
+    def on_times(self, cells: pa.Array, zone: str | None) -> tuple[Mask, Mask]:
+        """Likewise for times, as text or typed. Those with no offset are in `zone`."""
         try:
-            instant = pa.scalar(times.encode(self.value).item(), pa.timestamp("ms"))
+            start, end = self._span(zone)
         except UpdateError as error:
             raise ReadError(printable(error.reason).rstrip("."), "correct {where}") from None
-        passing = self._compare(cells.cast(instant.type, safe=False), instant)
-        return passing | mask(cells.is_null()) if self.operator == "!=" else passing
+        rows = np.flatnonzero(mask(cells.is_valid()))
+        try:
+            instants = times.encode(cells.take(rows), zone)
+        except UpdateError as error:
+            rows = np.delete(rows, error.positions)
+            instants = times.encode(cells.take(rows), zone)
+        order = np.zeros(len(cells), np.int64)
+        order[rows] = np.where(instants < start, -1, instants >= end)
+        return self._judged(order, ~marking(rows, len(cells)), cells)
+
+    def _span(self, zone: str | None) -> tuple[int, int]:
+        """The milliseconds that the value covers: a whole day if it is only a date."""
+        start = times.encode(self.value, zone).item()
+        if _DATE.fullmatch(self.value) and (day := date.fromisoformat(self.value)) < date.max:
+            return start, times.encode(str(day + timedelta(1)), zone).item()
+        return start, start + 1
+
+    def _judged(self, order: Ints, unordered: Mask, cells: pa.Array) -> tuple[Mask, Mask]:
+        """A blank or a dash is a missing value, and so no cause for doubt."""
+        passing = np.where(unordered, self.operator == "!=", self._compare(order, 0))
+        if not (self.orders and unordered.any()):
+            return passing, np.zeros_like(unordered)
+        return passing, unordered & ~matches(cells.cast(TEXT).fill_null(""), r" *-? *")
 
     def _compare(self, cells: object, value: object) -> Mask:
         return mask(getattr(pc, _COMPARISONS[self.operator])(cells, value))

@@ -137,6 +137,12 @@ class Selector:
             if records.heading.separator and condition.is_numeric:
                 take_off_currencies(tested)
                 self._as_numbers(rows, tested, whole=not self._settings.decimals)
+            elif condition.is_time and is_text(tested.values):
+                slot, dates = (
+                    (tested.role, str(len(rows.regional))),
+                    Dates(self._options.date_order),
+                )
+                rows.regional.append((self._conventions.setdefault(slot, dates), tested))
 
     def _take_times(self, rows: Rows) -> None:
         parts = [Cells.of(rows.records, index, "time") for index in rows.plan.times]
@@ -213,23 +219,31 @@ class Selector:
     def _passing(self, condition: Condition, cells: Cells, records: Records) -> Mask:
         """The rows that meet `condition`, and those that cannot be judged, to be found bad."""
         kind = cells.values.type
-        if condition.compares and (pa.types.is_timestamp(kind) or pa.types.is_date(kind)):
-            return condition.on_times(cells.values)
+        is_typed_time = pa.types.is_timestamp(kind) or pa.types.is_date(kind)
+        if is_typed_time and condition.compares and not condition.asks_for_missing:
+            return condition.on_times(cells.values, self._options.zone)[0]
         cells.spell()
         if records.heading.loose:
             self._note_absence(cells, records)
         nested = cells.are(Kind.LIST, Kind.OBJECT)
-        cells.flaws.flag(nested, lambda _: _not_testable(cells.name))
+        if not condition.asks_for_missing:
+            cells.flaws.flag(nested, lambda _: _not_testable(cells.name))
         if condition.is_numeric:
             passing, words = condition.on_numbers(cells.values)
-            if cells.role not in self._warnings and (row := first(words)) is not None:
-                warning = self._warnings[cells.role] = _not_a_number(cells, row)
-                records.locate(warning, row)
+            self._note_words(cells, words, "a number", records)
+        elif condition.is_time:
+            passing, words = condition.on_times(cells.values, self._options.zone)
+            self._note_words(cells, words, "a time", records)
         else:
-            passing = condition.on_text(cells.values)
+            passing = np.where(nested, condition.operator == "!=", condition.on_text(cells.values))
         for flaw in cells.flaws:
             passing = passing | flaw.rows
         return passing
+
+    def _note_words(self, cells: Cells, words: Mask, wanted: str, records: Records) -> None:
+        if cells.role not in self._warnings and (row := first(words)) is not None:
+            warning = self._warnings[cells.role] = _not_comparable(cells, row, wanted)
+            records.locate(warning, row)
 
     def _note_absence(self, cells: Cells, records: Records) -> None:
         """A misspelt field would leave out every row, or none, without a word."""
@@ -266,9 +280,9 @@ def _not_testable(name: str) -> ReadError:
     )
 
 
-def _not_a_number(cells: Cells, row: int) -> ReadWarning:
+def _not_comparable(cells: Cells, row: int, wanted: str) -> ReadWarning:
     return ReadWarning(
-        f"rows were left out whose {cells.role} is not a number, "
+        f"rows were left out whose {cells.role} is not {wanted}, "
         f"such as {quote(cells.values[row].as_py())}",
         "to compare as text, put the value of {where} in quotes",
     )

@@ -186,6 +186,73 @@ def test_conditions_on_missing_values_booleans_and_times():
     assert keys(as_parquet(days), key="id", where=["at>=2024-01-02"]) == ["2", "3"]
 
 
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ("2024-05-16 23:59:59", "2024-05-17 00:00:00", "2024-05-17 23:00", "2024-05-18"),
+        (
+            "2024-05-17T01:59+02:00",
+            "2024-05-16T20:00-04:00",
+            "2024-05-17T23:00Z",
+            "2024-05-18T00:00Z",
+        ),
+        ("16/05/2024", "17/05/2024", "17/05/2024 23:00", "01/06/2024"),
+        (1715903999, 1715904000, 1715986800000, 1715990400),
+        [datetime(2024, 5, day, hour) for day, hour in ((16, 23), (17, 0), (17, 23), (18, 0))],
+    ],
+)
+def test_times_compare_as_instants_however_they_are_written_and_a_date_is_its_whole_day(cells):
+    rows = [{"id": name, "at": at} for name, at in zip("abcde", [*cells, None], strict=True)]
+    forms = [as_parquet] if isinstance(cells[0], datetime) else [as_csv, as_ndjson]
+    expected = {
+        "at>=2024-05-17T00:00:00Z": "bcd",
+        "at<2024-05-17T12:00+02:00": "ab",
+        "at=2024-05-17": "bc",
+        "at!=2024-05-17": "ade",
+        "at<=2024-05-17": "abc",
+        "at>2024-05-17": "d",
+        "at=": "e",
+        "at!=null": "abcd",
+    }
+    for form in forms:
+        found = {where: "".join(keys(form(rows), key="id", where=[where])) for where in expected}
+        assert found == expected
+
+
+def test_date_in_a_condition_is_a_day_of_the_sketchs_zone():
+    text = (
+        "id,at\na,2024-03-10T04:59Z\nb,2024-03-10T05:00Z\nc,2024-03-10 23:59\nd,2024-03-11T04:00Z\n"
+    )
+    assert keys(text, key="id", where=["at=2024-03-10"], zone="America/New_York") == ["b", "c"]
+
+
+def test_cell_that_is_no_time_is_warned_of_and_one_in_doubt_is_refused():
+    options = ReadOptions(key="id", where=("at>2024-01-01",))
+    chunk = read_whole(b"id,at\na,2024-02-01\nb,May 17\nc,-\n", TEXT, options)
+    assert (len(chunk.batch), chunk.left_out) == (1, 2)
+    assert 'line 3: rows were left out whose column "at" is not a time' in str(*chunk.warnings)
+    assert "date_order" in refusal("id,at\na,01/02/2024\n", key="id", where=["at>2024-01-15"])
+
+
+@pytest.mark.parametrize(
+    "test", ["=>5", "<>5", "=~^5", ">2,4", ">$5", ">=4 and n<9", ">=01.02.2024", "<2024-13-01"]
+)
+def test_condition_that_would_compare_as_text_by_mistake_is_refused(test):
+    assert "in quotes" in refusal("id,n\na,5\n", key="id", where=[f"n{test}"])
+
+
+def test_object_can_be_tested_for_being_there():
+    text = as_ndjson([{"id": "a", "pr": {"n": 1}}, {"id": "b", "pr": None}, {"id": "c"}])
+    assert keys(text, key="id", where=["pr!=null"]) == ["a"]
+    assert keys(text, key="id", where=["pr="]) == ["b", "c"]
+
+
+def test_value_in_quotes_is_text_whatever_it_looks_like():
+    text = "id,n\na,>5\nb,2024-05-17 10:00\nc,null\nd,\n"
+    for where, expected in ('n=">5"', "a"), ("n<='2024-05-17'", ""), ('n="null"', "c"):
+        assert keys(text, key="id", where=[where]) == list(expected)
+
+
 def test_condition_that_cannot_mean_what_it_says_is_refused_or_warned_of():
     assert "is not a condition" in refusal("a,b\nx,1\n", key="a", where=["b"])
     assert 'no column "c"' in refusal("a,b\nx,1\n", key="a", where=["c=1"])
