@@ -53,14 +53,16 @@ def chunks(
 class Tally:
     """What became of the rows of some chunks."""
 
-    good: int = 0
+    updates: int = 0
+    left_out: int = 0
     skipped: int = 0
     unmatched: int = 0
     first_error: ReadError | None = None
     warnings: tuple[ReadWarning, ...] = ()
 
     def note(self, chunk: Chunk) -> None:
-        self.good += len(chunk.batch) + chunk.left_out
+        self.updates += len(chunk.batch)
+        self.left_out += chunk.left_out
         self.skipped += chunk.skipped
         self.unmatched += chunk.unmatched
         self.first_error = self.first_error or chunk.first_error
@@ -72,12 +74,14 @@ class Tally:
             yield f"skipped {counted(self.skipped, 'bad row')}; the first: {why}"
         if self.unmatched:
             yield f"left out {counted(self.unmatched, 'line')} that --pattern does not match."
+        if self.left_out and not self.updates:
+            yield f"--where left out all {counted(self.left_out, 'row')}."
         for warning in self.warnings:
             yield f"warning: {warning.describe(option=flag)}"
 
     def require_good_rows(self) -> None:
         """An empty answer would pass for the right one."""
-        if self.skipped and not self.good:
+        if self.skipped and not (self.updates or self.left_out):
             raise ValueError("every row was bad, so nothing was counted.")
 
 

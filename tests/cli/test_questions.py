@@ -134,6 +134,12 @@ def test_service_answers_as_a_snapshot_does(topsketch, remote, question, form):
     assert answer.status == 0 and "tea" in answer.out
 
 
+def test_parts_of_a_services_keys_get_the_columns_that_key_names(topsketch, remote, client, name):
+    client.update(name, "x\ty", 1, "2024-06-10")
+    table = topsketch("top", *remote, "--last", "1d", "--key", "src,dst", "--format", "table").out
+    assert [line.split()[:2] for line in table.splitlines()[1:3]] == [["src", "dst"], ["x", "y"]]
+
+
 def test_list_describes_each_sketch(topsketch, remote, client, name):
     [row] = [row for row in topsketch("list", *remote[:2]).rows if row["name"] == name]
     assert [*row.values()] == [name, "text", "10", "60 x 1d event", "3"]

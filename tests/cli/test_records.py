@@ -87,3 +87,16 @@ def test_default_limit_on_a_line_can_be_raised(topsketch, monkeypatch):
     assert topsketch("top", "wide.csv").status == 1
     monkeypatch.setenv("TOPSKETCH_MAX_LINE_BYTES", "4MiB")
     assert topsketch("top", "wide.csv").totals == [("a", 1)]
+
+
+def test_conditions_that_no_row_meets_are_reported(topsketch):
+    result = topsketch("top", write("flows.csv", FLOWS), "--key", "to", "--where", "from=X")
+    assert (result.totals, result.err) == (
+        [],
+        "topsketch: flows.csv: --where left out all 4 rows.\n",
+    )
+
+
+def test_negation_without_its_equals_sign_is_explained(topsketch):
+    result = topsketch("top", write("flows.csv", FLOWS), "--key", "to", "--delta", "-size")
+    assert result.status == 2 and "--delta=-COL" in result.err

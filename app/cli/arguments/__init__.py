@@ -51,6 +51,8 @@ def _require_one_target(args: argparse.Namespace) -> None:
     if args.files:
         args.refuse("give files or --name, not both; `topsketch send` adds files to a service")
     local = [field.name for kind in (ReadOptions, Settings) for field in fields(kind)]
+    if "," in (args.key or ""):
+        local.remove("key")  # It gives the table a column for each part.
     for name in [*given(args, [*local, "pane"]), *filter(vars(args).get, ["exact", "names"])]:
         mend = "use --limit" if name == "k" else "leave it out"
         args.refuse(f"{flag(name)} is for files, and --name asks a service; {mend}")

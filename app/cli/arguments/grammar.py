@@ -22,6 +22,8 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **options)
 
     def error(self, message: str) -> NoReturn:
+        if message == "argument --delta: expected one argument":
+            message += "; for a negation, write --delta=-COL"
         self.exit(
             2, f"{self.prog}: {printable(without_passwords(message))}\nTry `{self.prog} --help`.\n"
         )

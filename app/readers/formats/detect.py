@@ -54,6 +54,7 @@ _EXTENSION = re.compile(r"\.(\w+?)(?:\.(?:gz|gzip|zst|zstd))?$")
 # A log line such as `[INFO] started`, `["GET /"] 200` or `{} not found` is not JSON.
 _LOG = re.compile(rb'\s*(?:\[(?:"[^"\n]*"|[^{"\n])*\]|\{\}):? +[^\s,\[\]{]')
 _JSON = re.compile(rb'\s*(?:\{\s*["}]|\[\s*[{\]"]|\[[-\d\s,]*\]\s*$)')
+_ZEEK = rb"#separator \x09"  # Its logs are often saved as .tsv.
 _SNIFFED_BYTES = 4096
 
 
@@ -113,7 +114,7 @@ def text_format(text: Stream, options: ReadOptions, hint: Hint) -> str | None:
     bracketed = opening.lstrip().startswith((b"{", b"[")) and not _LOG.match(opening)
     if bracketed and _JSON.match(opening) and (hint.format is None or b'":' in opening):
         return "json"
-    if hint.format is not None:
+    if hint.format is not None and not opening.startswith(_ZEEK):
         return hint.format
     return "json" if hint.wary and bracketed else None
 

@@ -90,6 +90,9 @@ def line_format(head: Head, request: Request, hint: Hint, *, at_rest: bool) -> s
     laid_out = (options.delimiter, options.header, options.quote) != (None, None, None)
     if wanted.asked - {LINE} or options.key is not None or options.needs_time:
         return (not laid_out and log_format(head, at_rest=at_rest)) or "csv"
+    by_subnet = (options.prefix, options.prefix6) != (None, None)
+    if by_subnet and not laid_out and (log := log_format(head, at_rest=at_rest)):
+        return log
     if laid_out or is_table(head, dialect(request), wanted.clues, wary=hint.wary, patient=at_rest):
         return "csv"
     return "lines"

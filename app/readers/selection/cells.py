@@ -113,6 +113,9 @@ class Cells:
         counting = ", count it with {keep_empty}" * (role == "key")
         if kind == Kind.ABSENT:
             return _absent(role, self.name, records.whole(row))
+        if kind == Kind.OBJECT:
+            mend = f"give a number or a string, or name a field inside it with {{{role}}}"
+            return ReadError(f"the {role} is an object", mend)
         if kind in _KIND_NAMES:
             mend = "give a number or a string" + counting.replace(",", ", or") * (kind == Kind.NULL)
             return ReadError(f"the {role} is {_KIND_NAMES[kind]}", mend)
@@ -123,8 +126,16 @@ class Cells:
         )
 
 
+def fields_near(name: str, record: Mapping[str, object]) -> list[str]:
+    """The fields of the innermost object that the dots of `name` lead to."""
+    outer, dot, rest = name.partition(".")
+    if dot and isinstance(inner := record.get(outer), dict) and inner:
+        return [f"{outer}.{field}" for field in fields_near(rest, inner)]
+    return list(record)
+
+
 def _absent(role: str, name: str, record: Mapping[str, object]) -> ReadError:
-    error = missing(role, name, list(record), "field")
+    error = missing(role, name, fields_near(name, record), "field")
     if {"op", "after"} <= record.keys() or {"schema", "payload"} <= record.keys():
         error.mend += ", or for change events set {format} to debezium"
     elif any(isinstance(value, list) for value in record.values()):

@@ -111,6 +111,8 @@ class Question:
             if role in self._ways:
                 way, chosen[role] = _first_way(heading, role, self._ways[role])
                 negated |= way.negated
+                if role == "delta":
+                    _refuse_constant(heading, way)
             else:
                 chosen[role] = (place,) if in_order else _usual(heading, role, width)
         keys, factors = chosen["key"], chosen["delta"]
@@ -150,6 +152,16 @@ def _first_way(heading: Heading, role: str, ways: list[Way]) -> tuple[Way, tuple
         if None not in found:
             return way, tuple(index for index in found if index is not None)
     raise _lacking(heading, role, way.names[found.index(None)])
+
+
+def _refuse_constant(heading: Heading, way: Way) -> None:
+    """Whoever writes `qty*3` hardly means the third column."""
+    numbers = [name for name in way.names if number(name) is not None and name not in heading.names]
+    if 0 < len(numbers) < len(way.names):
+        raise ReadError(
+            f"{quote(numbers[0])} would be a column's number, not a constant",
+            "name both columns of the product in {delta}",
+        )
 
 
 def _usual(heading: Heading, role: str, width: int) -> tuple[int, ...]:

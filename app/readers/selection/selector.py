@@ -11,7 +11,7 @@ from app.readers.errors import ReadError, ReadWarning, TooLargeError, listing, q
 from app.readers.options import ReadLimits, ReadOptions
 from app.readers.records import Flaws, Kind, Records
 from app.readers.selection.amounts import Rounding, product, units_of
-from app.readers.selection.cells import Cells, joined
+from app.readers.selection.cells import Cells, fields_near, joined
 from app.readers.selection.chunks import Chunk, Updates, earliest
 from app.readers.selection.conditions import Condition
 from app.readers.selection.conventions import Convention, Rows, settled
@@ -21,7 +21,7 @@ from app.readers.selection.doubts import Doubts, having
 from app.readers.selection.keys import keys_of, prepare_part
 from app.readers.selection.numbers import Numbers
 from app.readers.selection.question import question_of
-from app.readers.selection.totals import Totals, bare_totals, total_row
+from app.readers.selection.totals import Totals, bare_totals, labels, total_row
 from app.readers.wanted import Request
 from sketch.arrays import Ints, Mask
 from sketch.settings import Settings
@@ -110,6 +110,8 @@ class Selector:
                 if records.heading.closed:
                     both = having(records, {"key"}) & having(records, {"index"})
                     part.flaws.flag(both, lambda _: _key_and_index())
+            if options.keep_empty and records.heading.loose:
+                self._note_absence(part, records, "key")
             prepare_part(part, records, options, key_type)
             rows.keys.append(part)
             if key_type == "integer" and records.heading.separator:
@@ -224,7 +226,7 @@ class Selector:
             return condition.on_times(cells.values, self._options.zone)[0]
         cells.spell()
         if records.heading.loose:
-            self._note_absence(cells, records)
+            self._note_absence(cells, records, "where")
         nested = cells.are(Kind.LIST, Kind.OBJECT)
         if not condition.asks_for_missing:
             cells.flaws.flag(nested, lambda _: _not_testable(cells.name))
@@ -245,18 +247,19 @@ class Selector:
             warning = self._warnings[cells.role] = _not_comparable(cells, row, wanted)
             records.locate(warning, row)
 
-    def _note_absence(self, cells: Cells, records: Records) -> None:
-        """A misspelt field would leave out every row, or none, without a word."""
+    def _note_absence(self, cells: Cells, records: Records, option: str) -> None:
+        """A misspelt field would count as empty in every row, without a word."""
         if not cells.are(Kind.ABSENT).all():
             self._seen_fields.add(cells.name)
             self._warnings.pop(("absent", cells.name), None)
         elif cells.name not in self._seen_fields:
-            names = listing(list(records.whole(0)))
+            names = listing(fields_near(cells.name, records.whole(0)))
             cause = f"no record has the field {quote(cells.name)}; the fields are {names}"
-            self._warnings.setdefault(("absent", cells.name), ReadWarning(cause, "correct {where}"))
+            warning = ReadWarning(cause, f"correct {{{option}}}")
+            self._warnings.setdefault(("absent", cells.name), warning)
 
     def _total_rows(self, rows: Rows, of_all: Batch | None) -> Mask:
-        keys = rows.keys[0].values
+        keys = labels([part.values for part in rows.keys])
         if not rows.factors:
             return bare_totals(keys, rows.records)
         if of_all is not None and len(rows.factors) == 1:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from app.readers.arrays import among, first, marking, mask
 from app.readers.errors import ReadError
@@ -18,6 +19,15 @@ def total_row() -> ReadError:
     return ReadError(
         "the row is a total of the rows above it", "remove it, or pass over it with {skip_bad}"
     )
+
+
+def labels(parts: list[pa.Array]) -> pa.Array:
+    """The first part of each key, or a later one that reads like a total's label."""
+    found = parts[0]
+    for part in parts[1:]:
+        if (labelled := among(part, _LABELS)).any():
+            found = pc.if_else(labelled, part, found)
+    return found
 
 
 def bare_totals(keys: pa.Array, records: Records) -> Mask:

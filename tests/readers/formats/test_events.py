@@ -117,6 +117,27 @@ def test_old_row_of_only_a_primary_key_is_refused_even_if_it_is_filtered_out(res
     assert "REPLICA IDENTITY FULL" in refusal(text, where=["qty>0"], **STOCK)
 
 
+@pytest.mark.parametrize(
+    "rest",
+    [
+        {"item": "", "qty": {"scale": 2, "value": "AA=="}, "made": "1970-01-01T00:00:00.000000Z"},
+        {"item": "", "qty": "0.00", "day": "1970-01-01"},
+    ],
+)
+@pytest.mark.parametrize("key", ["id", "item"])
+def test_old_row_of_a_key_and_debeziums_stand_ins_is_refused(rest, key):
+    text = lines(event("d", {"id": 1, **rest}))
+    assert "REPLICA IDENTITY FULL" in refusal(text, CENTS, **STOCK | {"key": key})
+
+
+def test_old_row_with_nothing_left_in_stock_is_whole():
+    text = lines(event("d", TEA | {"qty": 0, "note": ""}), event("d", {"item": "jam", "qty": 0}))
+    assert updates(text, **STOCK) == [("tea", 0), ("jam", 0)]
+    blank = {"item": "jam", "qty": 0, "note": ""}
+    text = lines(event("u", blank, blank | {"qty": 2}))
+    assert updates(text, **STOCK) == [("jam", 0), ("jam", 2)]
+
+
 def test_update_with_a_bad_new_row_is_not_half_applied():
     found, _, error = outcome(lines(event("u", TEA, TEA | {"qty": "x"})), **STOCK)
     assert (found, error.line) == ([], 1)

@@ -159,3 +159,12 @@ def test_runs_of_blanks_are_split_as_awk_splits_them():
     listing = "USER   RSS COMMAND\nroot    10 init -s\nann    200 vi\n"
     found = updates(listing, delimiter="whitespace", key="user", delta="rss")
     assert found == [("root", 10), ("ann", 200)]
+
+
+def test_fields_header_is_found_in_a_file_named_as_tsv():
+    assert keys(ZEEK, hint="conn.tsv", key="id.orig_h") == keys(ZEEK, key="id.orig_h")
+
+
+def test_subnets_of_a_log_ask_for_the_column():
+    line = '192.0.2.1 - - [02/Jan/2024:03:04:05 +0000] "GET / HTTP/1.1" 200 5\n'
+    assert 'the columns are "client"' in refusal(line, prefix=24)

@@ -105,3 +105,32 @@ def test_two_currencies_are_refused_unless_one_is_chosen(size):
     said = refusal(pieces(text, size), CENTS, skip_bad=True, **SALES)
     assert said.startswith('line 3: the delta is in "£", after others in "$"')
     assert updates(pieces(text, size), CENTS, where=["land=uk"], **SALES) == [("b", 4)]
+
+
+def test_total_row_is_known_by_any_part_of_a_key():
+    text = "region,item,qty\nn,tea,2\ns,rye,3\n,Total,5\n"
+    assert "line 4: the row is a total" in refusal(
+        text, key="region,item", delta="qty", keep_empty=True
+    )
+
+
+def test_misspelt_key_is_warned_of_though_empty_keys_count():
+    options = ReadOptions(key="user.nmae", keep_empty=True)
+    [warning] = read_whole(b'{"user": {"name": "a"}}\n' * 2, TEXT, options).warnings
+    assert warning.describe("--{}".format) == (
+        'no record has the field "user.nmae"; the fields are "user.name"; correct --key.'
+    )
+
+
+def test_refusal_of_a_nested_field_shows_what_is_inside():
+    text = '{"id": 1, "user": {"name": "a", "org": {"id": 2}}}\n'
+    assert 'the fields are "user.org.id"' in refusal(text, key="user.org.di")
+    assert 'the fields are "id", "user"' in refusal(text, key="usr.name")
+    assert "a field inside it" in refusal(text, key="user")
+
+
+def test_number_in_a_product_is_not_taken_for_a_column_beside_a_name():
+    text = "item,qty,price\ntea,2,7\n"
+    assert "not a constant" in refusal(text, key="item", delta="qty*3")
+    assert updates(text, key="item", delta="2*3") == [("tea", 14)]
+    assert updates("item,qty,3\ntea,2,7\n", key="item", delta="qty*3") == [("tea", 14)]

@@ -1,10 +1,12 @@
 """Debezium's change events: the row before is taken back, and the row after is added."""
 
 import base64
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import date, timedelta
 from decimal import Decimal
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,7 @@ _SIDES = {"c": ("after",), "r": ("after",), "u": ("before", "after"), "d": ("bef
 _FULL = "have the database log old rows whole; in PostgreSQL, ALTER TABLE … REPLICA IDENTITY FULL"
 _UNCHANGED = "__debezium_unavailable_value"  # For a large value that an update did not touch.
 _BASE64 = r"(?:[A-Za-z0-9+/]{4})*[A-Za-z0-9+/]{2}[A-Za-z0-9+/=]{2}"
+_ZERO = re.compile(r"0(?:\.0+|E-\d+)?|1970-01-01(?:T00:00:00(?:\.0+)?Z?)?")
 _NUMBER = r"\+?\d+(?:[eE]\+?\d+)?"
 
 
@@ -52,7 +55,12 @@ def change_records(run: Run, request: Request) -> Records:
     for fatal in True, False:
         found = [row for row, error in errors.items() if isinstance(error, _LostError) == fatal]
         records.flaws.flag(marking(found, len(rows)), errors.__getitem__, fatal)
-    bare = [at for at, row in enumerate(rows) if signs[at] < 0 and _is_bare(row, records)]
+    bare = [
+        at
+        for at, row in enumerate(rows)
+        if signs[at] < 0
+        and _is_bare(row, records, deleted=origins[at + 1 : at + 2] != [origins[at]])
+    ]
     records.flaws.flag(marking(bare, len(rows)), lambda _: _only_identity())
     for name, cells in zip(records.heading.names, records.columns.values(), strict=True):
         if name in request.wanted.clues.amounts and (is_text(cells) or is_bytes(cells)):
@@ -93,15 +101,25 @@ def _sides(event: Object) -> list[tuple[int, Object]]:
     return [(-1 if side == "before" else 1, row) for side, row in found.items()]
 
 
-def _is_bare(row: Object, records: Records) -> bool:
+def _is_bare(row: Object, records: Records, *, deleted: bool) -> bool:
     """Whether an old row seems to be its primary key alone, and lacks a column that is read.
 
-    In a column that cannot be null, Debezium then writes an empty text or 0.
+    In a column that cannot be null, Debezium then writes an empty text, 0 or the start of 1970.
     """
-    if sum(map(bool, row.values())) > 1:
+    filled = (value for value in row.values() if not _is_blank(value))
+    if len(list(islice(filled, 2))) > 1:
         return False
     values = [values_at([row], name)[0] for name in records.heading.names]
-    return None in values or ABSENT in values or ("" in values and len(row) > 2)
+    if None in values or ABSENT in values:
+        return True
+    # Rows often start blank and are then updated, so an update is given the benefit of the doubt.
+    return (
+        len(row) > 2 and "" in (row.values() if deleted else values) and any(map(_is_blank, values))
+    )
+
+
+def _is_blank(value: object) -> bool:
+    return not value or (isinstance(value, str) and bool(_ZERO.fullmatch(value)))
 
 
 def _no_scale() -> ReadError:
@@ -112,7 +130,10 @@ def _no_scale() -> ReadError:
 
 
 def _only_identity() -> ReadError:
-    return ReadError("the old row holds only its primary key", _FULL)
+    return ReadError(
+        "the old row seems to hold only its primary key",
+        f"{_FULL}; or, if its other columns are truly blank, pass over it with {{skip_bad}}",
+    )
 
 
 def _decoded(row: Object, schema: Any, side: str) -> Object:
