@@ -3,6 +3,7 @@
 So a waiting update takes only its few bytes, and keeps none of the caller's objects alive.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import date
 from decimal import Decimal
@@ -60,6 +61,8 @@ class Batch:
 
     `timed` means that the caller gave the times. Otherwise they are those of the calls, which only
     an event clock reads. `fault` is why the service refused one of the updates, once it has.
+    If an attempt before that went unanswered, `doubted` has its headers. With the same key and
+    ticket, the good updates count only if that attempt did not.
     """
 
     timed: bool
@@ -69,6 +72,7 @@ class Batch:
     keys: bytearray = field(default_factory=bytearray)
     deltas: bytearray = field(default_factory=bytearray)
     times: bytearray = field(default_factory=bytearray)
+    doubted: Mapping[str, str] | None = field(default=None, kw_only=True)
 
     def body(self) -> bytes:
         return b'{"keys":%b,"deltas":%b,"times":%b}' % self._arrays()

@@ -123,7 +123,7 @@ class Outbox:
         """Note whether the service may have the batch. False if `close` has given up on it."""
         with self._lock:
             if waiting := self._is_head(batch):
-                self._in_doubt = in_doubt
+                self._in_doubt = in_doubt or batch.doubted is not None
             return waiting
 
     def halve(self, batch: Batch) -> None:

@@ -9,12 +9,14 @@ import httpx
 from sketch.client.errors import ClientError, RefusedError
 from sketch.client.exchange import Outcome, Steps, advance, document
 from sketch.client.replies import Json
-from sketch.client.session import Session
+from sketch.client.session import Session, route
 from sketch.client.writer.batches import Batch
 from sketch.client.writer.outbox import Outbox
 from sketch.client.writer.tally import log
 
 Send = Callable[[httpx.Request], Outcome]
+
+_JSON = "application/json"
 
 
 class Sender(threading.Thread):
@@ -30,6 +32,7 @@ class Sender(threading.Thread):
         self._sketch = name
         self._outbox = outbox
         self._batch = Batch(timed=False)
+        self._headers = httpx.Headers()  # Of the latest request.
         self._outage = False
         self._pid = os.getpid()
 
@@ -56,8 +59,9 @@ class Sender(threading.Thread):
             if "position" in error.problem and batch.fault is None:
                 # Skipping bad updates from the start would not tell what is wrong with them.
                 batch.fault = str(error).removeprefix(f"position {error.problem['position']}: ")
-                self._outbox.set_doubt(batch, False)  # An earlier attempt had the same fault.
-            elif error.in_doubt or batch.count == 1:
+                # An unanswered attempt may have met other limits, or another clock, and passed.
+                batch.doubted = self._headers if error.in_doubt else None
+            elif error.in_doubt or batch.doubted or batch.count == 1:
                 raise
             else:
                 # It is too large, or a delta overflows; unless an empty one is refused as well.
@@ -69,9 +73,11 @@ class Sender(threading.Thread):
     def _post(self, batch: Batch) -> Steps[Json]:
         # Named, the times are refused by a sketch with no event clock instead of passed over.
         query = {"time": "time" if batch.timed else None, "skip_bad": bool(batch.fault) or None}
-        steps = self._session.write(
-            "POST", self._sketch, "updates", query, body=batch.body(), media_type="application/json"
-        )
+        session, name, body = self._session, self._sketch, batch.body()
+        if batch.doubted:
+            steps = session.send("POST", route(name, "updates"), query, batch.doubted, body)
+        else:
+            steps = session.write("POST", name, "updates", query, body=body, media_type=_JSON)
         try:
             response = yield from steps
         except ClientError as error:
@@ -87,6 +93,7 @@ class Sender(threading.Thread):
                 self._outbox.report()
                 self._outbox.pause(step)
             elif self._outbox.set_doubt(self._batch, step.method == "POST"):
+                self._headers = step.headers
                 outcome = self._send(step)
             else:
                 return

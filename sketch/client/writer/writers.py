@@ -69,9 +69,12 @@ class _Writing:
         with self._starting:
             if not self._started and not self._closed:
                 self._started = True
-                Sender(self._session, self._send, self._name, self._outbox).start()
                 # Unlike `atexit`, this runs in the children of `multiprocessing` too.
-                self._at_exit = Finalize(None, self._close, exitpriority=0)
+                self._at_exit = self._at_exit or Finalize(None, self._close, exitpriority=0)
+                try:
+                    Sender(self._session, self._send, self._name, self._outbox).start()
+                except RuntimeError:  # No thread is to be had. The next update asks again.
+                    self._started = False
 
     def _close(self) -> None:
         with self._starting:

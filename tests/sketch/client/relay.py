@@ -1,11 +1,13 @@
 """An HTTP relay on the loopback address that fails on cue."""
 
+import json
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from email.message import Message
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import Any
 
 import httpx
 
@@ -16,12 +18,12 @@ DROP = "hang up without passing the request on"
 
 @dataclass
 class Relay:
-    """Each write takes the next cue: one of the above, a status to answer with, or a function
-    to call before passing the request on.
+    """Each write takes the next cue: one of the above, a status or a problem to answer with, or a
+    function to call before passing the request on.
     """
 
     url: str = ""
-    cues: list[str | int | Callable[[], None]] = field(default_factory=list)
+    cues: list[str | int | dict[str, Any] | Callable[[], None]] = field(default_factory=list)
     retry_after: str | None = None
     writes: list[Message] = field(default_factory=list)
 
@@ -46,6 +48,8 @@ def relay_to(upstream: httpx.Client) -> Iterator[Relay]:
                 cue = PASS
             if isinstance(cue, int):
                 self.reply(cue, b"<html>not now</html>")
+            elif isinstance(cue, dict):
+                self.reply(cue["status"], json.dumps(cue).encode())
             elif cue != DROP:
                 headers = {k: v for k, v in self.headers.items() if k.lower() != "host"}
                 answer = upstream.request(self.command, self.path, content=body, headers=headers)

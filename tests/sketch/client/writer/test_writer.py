@@ -177,6 +177,32 @@ def test_lost_requests_and_replies_count_once(client, relay, name, bad):
     assert client.snapshot(name) == local([1, 2])
 
 
+@pytest.mark.usefixtures("one_batch")
+def test_a_batch_that_landed_is_not_counted_again_if_its_retry_is_found_bad(client, relay, name):
+    """As when the retry meets a service with lower limits, or Redis's clock has stepped back."""
+    client.create(name)
+    relay.cues = [CUT, {"title": "Bad", "status": 422, "position": 1, "detail": "too long"}]
+
+    with through(relay) as flaky:
+        assert write(flaky, name, [1, 2]) == WriterCounts(uncertain=2)
+
+    assert client.snapshot(name) == local([1, 2])
+
+
+def test_an_update_is_kept_while_no_thread_can_be_started(client, name, monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    client.create(name)
+    with client.writer(name, timeout=PATIENCE) as writer:
+        with monkeypatch.context() as exhausted:
+            exhausted.setattr(threading.Thread, "start", refuse)
+            writer.update(1)
+        writer.update(2)
+
+    assert writer.counts == WriterCounts(accepted=2)
+
+
 def test_calls_go_on_while_the_service_hangs_and_the_newest_are_dropped(
     client, relay, name, caplog
 ):
