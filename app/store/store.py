@@ -194,8 +194,11 @@ class Store:
         """A file of these sketches, or of all, with every write acknowledged so far."""
         wanted = sorted(set(names)) or await self.names()
         for name in wanted:  # One that is missing or damaged is reported before any work.
-            with contextlib.suppress(*(() if names else [UnknownSketchError])):
+            try:
                 await self._registry.using(name, Handle.heads)
+            except UnknownSketchError:
+                if names:
+                    raise
         pieces = back_up(self._registry, self._tasks, wanted, skip_deleted=not names)
         async with contextlib.aclosing(pieces):
             async for piece in pieces:

@@ -189,6 +189,7 @@ class Shard:
                 pairs = zip(keys, found, strict=True)
                 if kept := {k: each.decode() for k, each in pairs if each and deadlines[k] > now}:
                     yield max(map(deadlines.__getitem__, kept)) - now, kept
+        await self.look()  # So that a shard that is gone does not pass for one without records.
 
     async def adopt(self, request: dict[str, Any], *, durable: bool = False) -> Head:
         return (await self._step(scripts.ADOPT, request, durable=durable)).head

@@ -276,6 +276,25 @@ async def test_back_up_that_cannot_finish_says_so_in_the_file(store, saved):
         frames_of(await deleting_t_midway("s", "t"))
 
 
+async def test_sketch_replaced_during_a_back_up_is_not_saved_without_its_keys(
+    store, worker, monkeypatch
+):
+    async def replaced_once_counters_are_saved(*arguments):
+        monkeypatch.undo()
+        cut = await saving._save_counters(*arguments)
+        await restore(await worker(), first, replace=True)
+        return cut
+
+    await store.create("s", SPEC)
+    await send(store, 1, key="k")
+    first = await back_up(store)
+    monkeypatch.setattr(saving, "_save_counters", replaced_once_counters_are_saved)
+
+    await restore(store, await back_up(store), replace=True)
+
+    assert await send(store, 1, key="k") == Receipt(1, replayed=True)
+
+
 async def test_full_temporary_folder_is_named(store, saved, monkeypatch):
     def refuse(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
