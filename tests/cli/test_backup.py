@@ -49,6 +49,17 @@ def test_sketch_over_the_body_limit_comes_back(topsketch, client, name):
     assert contents(client, name) == before
 
 
+def test_back_up_given_to_send_is_not_read_as_rows(topsketch, client, name):
+    client.create(name, key_type="text")
+    client.update(name, [str(key) for key in range(1000)])
+    topsketch("backup", name, "-o", "a.tsb")
+
+    refused = topsketch("send", "a.tsb", "--name", name, "--skip-bad")
+
+    assert refused.status == 1 and "topsketch restore" in refused.err
+    assert client.describe(name).updates == 1000
+
+
 def test_cut_or_damaged_file_is_refused(topsketch, client, name):
     client.create(name)
     topsketch("backup", name, "-o", "a.tsb")

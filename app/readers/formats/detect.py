@@ -17,6 +17,7 @@ _BINARY = {ARROW_MESSAGE: "arrow", ARROW_FILE: "arrow", PARQUET: "parquet"}
 _RECOMPRESS = "unpack it, or compress it with gzip or zstd"
 _FOREIGN = {
     MAGIC: ("a snapshot", "give it uncompressed, to the command or to the merge route"),
+    b"\x89TSB\r\n\x1a\n": ("a back-up", "give it, uncompressed, to `topsketch restore`"),
     b"PK\x03\x04": ("an Excel workbook or another zip archive", "save or unpack it as CSV"),
     b"\xd0\xcf\x11\xe0": ("an Excel 97 workbook", "save it as CSV"),
     b"BZh91AY&SY": ("compressed with bzip2", _RECOMPRESS),
