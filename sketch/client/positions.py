@@ -42,6 +42,7 @@ class Source:
 
     @classmethod
     def from_json(cls, reply: Json) -> Self:
-        progress = reply["note"], reply["lag"], reply["lag_unit"]
+        lag = None if reply["lag"] is None else float(reply["lag"])
+        progress = reply["note"], lag, reply["lag_unit"]
         moved_at = datetime.fromisoformat(reply["moved_at"])
         return cls(reply["source"], reply["position"], moved_at, *progress)

@@ -120,8 +120,6 @@ class Session:
         media_type: str | None = None,
     ) -> Steps[httpx.Response]:
         """Every attempt carries the same key and ticket, so the service applies at most one."""
-        if key is not None and not re.fullmatch(r"[!-~]{1,200}", key):
-            raise SketchError("idempotency_key must be 1 to 200 ASCII characters with no spaces.")
         headers = {"idempotency-key": key or uuid.uuid4().hex}
         headers |= {"content-type": media_type} if media_type else {}
         ticket, attempts = self._tickets.get(name), 0
@@ -159,6 +157,12 @@ def route(name: str, verb: str = "") -> str:
     if name in ("", ".", "..") or "/" in name:
         raise SketchError(f"{name!r:.60} cannot name a sketch; use letters, digits, - and _.")
     return f"/v1/sketches/{quote(name, safe='', errors='replace')}/{verb}".rstrip("/")
+
+
+def check_key(key: str | None) -> None:
+    """The service takes 255 characters, which leaves room to number the parts of a large update."""
+    if key is not None and not re.fullmatch(r"[!-~]{1,200}", key):
+        raise SketchError("idempotency_key must be 1 to 200 ASCII characters with no spaces.")
 
 
 def _checked_url(text: str) -> httpx.URL:

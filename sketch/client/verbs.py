@@ -17,7 +17,7 @@ from sketch.client.errors import NotFoundError, StaleError
 from sketch.client.exchange import Steps, document
 from sketch.client.positions import Move, Source
 from sketch.client.replies import Description, Json, Receipt
-from sketch.client.session import Session, route, spell
+from sketch.client.session import Session, check_key, route, spell
 from sketch.items import Estimates, Item, Sign, Top
 from sketch.settings import KeyType, Scheme, Settings
 
@@ -114,6 +114,7 @@ def update(
     """
     from sketch.client.upload import Upload
 
+    check_key(idempotency_key)
     upload = Upload(session, name, idempotency_key, move, progress)
     return (yield from upload.send(keys, deltas, times))
 
@@ -260,6 +261,7 @@ def _merge(
     move: Move | None,
     subtract: bool,
 ) -> Steps[Description]:
+    check_key(key)
     body = bytes(other) if isinstance(other, bytes | bytearray | memoryview) else other.to_bytes()
     query = (move.as_query() if move else {}) | {"subtract": subtract}
     steps = session.write("POST", name, "merge", query, key=key, body=body, media_type=_SNAPSHOT)

@@ -166,6 +166,14 @@ def test_failure_between_parts_says_how_far_it_got_and_can_be_repeated(client, r
     assert client.snapshot(name) == sketch_of(keys)
 
 
+@pytest.mark.parametrize("length", [195, 200])
+def test_longest_keys_leave_room_for_the_parts(client, relay, name, length):
+    client.create(name)
+
+    with through(relay, max_request_bytes=200) as small:
+        assert small.update(name, range(100), idempotency_key="k" * length) == Receipt(100)
+
+
 def test_batch_that_may_have_landed_is_never_split(client, relay, name):
     client.create(name)
     relay.cues = [CUT, 413]

@@ -46,6 +46,13 @@ def test_only_the_move_from_the_stored_position_counts(client, relay, name):
     assert client.snapshot(name) == sketch_of([1, 2, 3])
 
 
+def test_lag_comes_back_as_a_float(client, name):
+    client.create(name)
+    client.move(name, Move("log", None, "1", lag=0.1))
+
+    assert client.sources(name)[0].lag == 0.1
+
+
 def test_any_text_comes_back_as_it_was_given(service, client, name):
     source, position, note = "../a b/{ü}?&=%2F+", '\0"\\\n€😀/'.ljust(507, "9"), "<b>\t"
 
