@@ -69,13 +69,24 @@ def compress():
     Path("app.log.1").unlink()
 
 
+def compress_the_one_before():
+    """As Kubernetes does. Unlike gzip, it gives the compressed file a new time."""
+    time.sleep(0.02)
+    rename()
+    if (before := Path("app.log.2")).exists():
+        Path("app.log.2.gz").write_bytes(gzip.compress(before.read_bytes()))
+        before.unlink()
+
+
 def date():
     LOG.rename(f"app-2025-01-{10 + len(list(Path().glob('app-*')))}.log")
 
 
 @pytest.mark.parametrize("rotations", [1, 3])
 @pytest.mark.parametrize("is_down", [False, True], ids=["running", "down"])
-@pytest.mark.parametrize("rotate", [rename, copy_and_truncate, compress, date])
+@pytest.mark.parametrize(
+    "rotate", [rename, copy_and_truncate, compress, compress_the_one_before, date]
+)
 def test_every_line_counts_once_through_rotations(follow, totals, rotate, is_down, rotations):
     append("app.log.1", "key,delta\nbefore its time,1\n")
     time.sleep(0.02)
@@ -117,6 +128,16 @@ def test_every_line_counts_once_through_logrotate(follow, totals, rules):
         action()
     follow()
     assert totals() == {f"line {number}": 1 for number in range(8)}
+
+
+def test_file_that_ended_before_the_last_one_was_compressed_is_still_read(follow, totals):
+    append(LOG, "tea\n")
+    follow()
+    for line in "jam\n", "rye\n":
+        append(LOG, line)
+        compress_the_one_before()
+    follow()
+    assert totals() == {"tea": 1, "jam": 1, "rye": 1}
 
 
 def test_half_a_line_waits_for_its_end(follow, totals):

@@ -6,6 +6,8 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+import msgspec
+
 from app.readers import Chunk, Feed, ReadError
 from app.readers.errors import too_long
 from app.sources.errors import SourceError
@@ -111,7 +113,7 @@ class LineFile:
         try:
             return os.path.samestat(log.status, self._path.stat())
         except FileNotFoundError:
-            return True
+            return False
 
     def _step(self, log: Log) -> bool | None:
         """Send the next whole records. False if there are none, `None` if `log` was truncated."""
@@ -178,6 +180,8 @@ class LineFile:
             chunk = Chunk.concat([replace(half, batch=half.batch.scaled(-1), skipped=0), chunk])
         rotations = self._mark.rotations + (log is not self._log) if self._mark else 0
         mark = log.mark_after(data, rotations, opening, loose)
+        if log.is_packed and self._mark:  # Its own time may be that of its compression.
+            mark = msgspec.structs.replace(mark, modified_ns=self._mark.modified_ns)
         self._move(log, mark, chunk, log.unread - len(data) - len(loose))
         log.advance(data)
         if log is not self._log:

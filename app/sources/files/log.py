@@ -64,6 +64,10 @@ class Log:
         return os.fstat(self._original.fileno())
 
     @property
+    def is_packed(self) -> bool:
+        return self._file is not self._original
+
+    @property
     def unread(self) -> int:
         return max(os.fstat(self._file.fileno()).st_size - self._start - self.offset, 0)
 

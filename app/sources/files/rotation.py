@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from app.sources.files.log import Log, Mark
 
-_PACKED = r"(?:\.gz|\.zst)?"
+_ENDINGS = ".gz", ".zst"
+_PACKED = f"(?:{'|'.join(map(re.escape, _ENDINGS))})?"
 _LARGEST_INDEX = 9999  # A larger number in a name is a date.
 
 
@@ -20,6 +21,10 @@ class Rotated(NamedTuple):
     rank: int
     path: Path
     inode: int
+
+    @property
+    def is_plain(self) -> bool:
+        return self.path.suffix not in _ENDINGS
 
 
 def find(path: Path, mark: Mark) -> Log | None:
@@ -49,9 +54,11 @@ def successors(path: Path, finished: Log | None, mark: Mark) -> Iterator[Log]:
     """
     inode = finished.status.st_ino if finished else None
     pattern = _family(path.resolve(), _beside(path, "", inode))
-    family = _beside(path, pattern, inode)
+    # Compressing may give a file a new time, but it is done to the oldest ones first.
+    family = sorted(_beside(path, pattern, inode), key=lambda one: one.is_plain)
     if own := [index for index, one in enumerate(family) if one.inode == inode]:
-        later = family[own[-1] + 1 :]
+        since = 0 if family[own[-1]].is_plain else mark.modified_ns
+        later = [one for one in family[own[-1] + 1 :] if one.modified_ns >= since]
     else:
         later = [one for one in family if one.modified_ns > mark.modified_ns]
     with suppress(FileNotFoundError):
@@ -90,7 +97,7 @@ def _beside(path: Path, pattern: str, inode: int | None) -> list[Rotated]:
                         status.st_mtime_ns, rank, Path(entry), status.st_ino
                     )
     # While a file is being compressed, it is there twice.
-    twins = {name + ending for name in found for ending in (".gz", ".zst")}
+    twins = {name + ending for name in found for ending in _ENDINGS}
     return sorted(one for name, one in found.items() if name not in twins)
 
 
