@@ -153,6 +153,12 @@ def test_compressed_file_may_grow_but_cannot_be_followed(send, totals):
     assert "cannot be followed" in send("a.gz", "--follow").err
 
 
+def test_half_a_line_that_cannot_be_taken_back_is_not_left_in_silence(send):
+    assert send(append("a.csv", "item,qty\ntea,1".encode("utf-16")), *ORDERS).status == 0
+    result = send(append("a.csv", "50\n".encode("utf-16")[2:]), *ORDERS)
+    assert "update 1 is not what was counted" in result.err
+
+
 def test_steps_shrink_to_fit_the_body_limit_of_the_service(send, totals):
     assert send(append("a.txt", "tea\n" * 200_000), "--source", "a").status == 0
     assert totals() == {"tea": 200_000}

@@ -5,12 +5,13 @@ from pathlib import Path
 from typing import IO
 
 import msgspec
+from msgspec.structs import replace
 
 from app.readers import Chunk, ReadError, read
 from app.readers.transport.stream import BLOCK_BYTES
 from app.sources.errors import SourceError
 from app.sources.files.lines import replaced
-from app.sources.target import Target
+from app.sources.target import Target, digest
 
 _UPDATE_BYTES = 16
 
@@ -22,6 +23,8 @@ class Count(msgspec.Struct, frozen=True, tag="whole/1"):
     checksum: int
     updates: int
     complete: bool
+    #: A digest of the last of them, which may have been made of half a line.
+    last: str | None = None
 
 
 class WholeFile:
@@ -41,7 +44,8 @@ class WholeFile:
             checksum = _checksum(file, self._path.stat().st_size - counted.size, checksum)
             if not (counted.complete and file.tell() == counted.size):
                 try:
-                    self._send(target, file, Count(file.tell(), checksum, counted.updates, False))
+                    at = Count(file.tell(), checksum, counted.updates, False, counted.last)
+                    self._send(target, file, at)
                 except ReadError as error:
                     raise SourceError(f"{self._path}: {target.progress.describe(error)}") from None
 
@@ -54,15 +58,32 @@ class WholeFile:
             first, seen = seen, seen + len(chunk.batch)
             if first >= at.updates:
                 target.progress.note_rows(chunk)
+            elif at.updates <= seen and at.last not in (None, _digest(chunk, at.updates - first)):
+                raise self._changed(at)
             while at.updates < seen:
                 start = at.updates - first
                 part = Chunk(chunk.settings, chunk.batch.take(slice(start, start + step)))
-                at = msgspec.structs.replace(at, updates=at.updates + len(part.batch))
+                count = len(part.batch)
+                at = replace(at, updates=at.updates + count, last=_digest(part, count))
                 self._move(target, at, part, max(at.size - file.tell(), 0))
-        self._move(target, msgspec.structs.replace(at, complete=True), None, 0)
+        if seen < at.updates:
+            raise self._changed(at)
+        self._move(target, replace(at, complete=True), None, 0)
+
+    def _changed(self, at: Count) -> SourceError:
+        return SourceError(
+            f"{self._path}: update {at.updates:,} is not what was counted. Give the same flags as "
+            "before; or, if its line was only half written then, count into a new sketch."
+        )
 
     def _move(self, target: Target, at: Count, chunk: Chunk | None, behind: int) -> None:
         target.move(self._source, at, chunk, f"update {at.updates:,} of {self._path.name}", behind)
+
+
+def _digest(chunk: Chunk, number: int) -> str:
+    """Of one update, counting from 1."""
+    one = chunk.batch.take([number - 1])
+    return digest([part.tolist() for part in (one.keys, one.deltas, one.times) if part is not None])
 
 
 def _checksum(file: IO[bytes], size: int, checksum: int) -> int:
