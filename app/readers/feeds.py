@@ -12,6 +12,7 @@ from app.readers.formats import opening
 from app.readers.formats.detect import Hint, binary_format, text_format
 from app.readers.formats.json.documents import JsonLines, is_by_line
 from app.readers.formats.lines import Cutter
+from app.readers.formats.tables.table import Table
 from app.readers.options import ReadLimits, ReadOptions
 from app.readers.records import Heading, Records
 from app.readers.selection.chunks import Chunk
@@ -41,6 +42,8 @@ class Feed:
         self._hint, self._encoding = Hint.of(hint), options.encoding or "utf-8"
         self._cutter: Cutter | None = None
         self._first_line = 1
+        #: Once it is open, the options that would make another `Feed` read the same format.
+        self.spelling: dict[str, str] = {}
 
     def open(self, head: bytes) -> bool:
         """Learn the format and the header from a file's first whole lines, and count none of them.
@@ -70,6 +73,9 @@ class Feed:
         if self._cutter is not None:
             self._first_line = self._cutter.line
             self._cutter.recall(head)
+            self.spelling = {"format": found}
+            if isinstance(self._cutter, Table):
+                self.spelling["delimiter"] = self._cutter.delimiter
         return self._cutter is not None
 
     def recall(self, lines: bytes) -> None:

@@ -48,6 +48,8 @@ class Offset(msgspec.Struct, frozen=True, tag="kafka/1"):
     #: A topic that is deleted and created again gets another id.
     topic_id: str
     next: int
+    #: The format of the first values. Detected anew, it would depend on where a reader resumes.
+    spelling: dict[str, str] = {}
 
 
 @dataclass
@@ -56,7 +58,6 @@ class _Partition:
 
     number: int
     source: str
-    feed: Feed
     next: int
     values: list[bytes | None] = field(default_factory=list)
     offsets: list[int] = field(default_factory=list)
@@ -72,6 +73,8 @@ class Topic:
     _admin: AdminClient
     _consumer: Consumer
     _topic_id: str
+    _feed: Feed
+    _spelling: dict[str, str]
 
     def __init__(
         self, url: str, options: Mapping[str, str], source: str | None, follows: bool, service: str
@@ -109,9 +112,8 @@ class Topic:
     def _connected(self) -> Iterator[None]:
         name = self._target.name
         group = f"topsketch-{name}-{digest(self._service, self._source)}"
-        silent = logging.Logger(
-            "librdkafka", logging.CRITICAL + 1
-        )  # `error_cb` hears what matters.
+        # `error_cb` hears what matters.
+        silent = logging.Logger("librdkafka", logging.CRITICAL + 1)
         common: dict[str, Any] = {
             "bootstrap.servers": self._brokers,
             "error_cb": self._note_trouble,
@@ -150,12 +152,19 @@ class Topic:
             if stored and stored.topic_id != self._topic_id:
                 raise self._another_topic()
             one.offset = stored.next if stored else OFFSET_BEGINNING
-            feed = self._target.feed()
-            self._partitions[one.partition] = _Partition(one.partition, source, feed, one.offset)
+            self._partitions[one.partition] = _Partition(one.partition, source, one.offset)
+        self._spelling = self._stored_spelling()
+        self._feed = self._target.feed(**self._spelling)
         consumer.assign(assigned)
         if self.follows:
             numbers = ", ".join(map(str, sorted(self._partitions))) or "none"
             self._target.progress.say(f'following "{self._topic}"; partitions: {numbers}.')
+
+    def _stored_spelling(self) -> dict[str, str]:
+        for source, offset in self._target.places(Offset).items():
+            if offset.spelling and source.rpartition(":")[0] == self._source:
+                return offset.spelling
+        return {}
 
     def _leave(self, *_: object) -> None:
         """What was received and not sent is dropped: the next reader starts from the position."""
@@ -204,8 +213,8 @@ class Topic:
             _, end = self._consumer.get_watermark_offsets(place, cached=True)
             lag = max(end - partition.next, 0) if end >= 0 else None
             chunk = self._read(partition) if partition.values else None
-            at, note = Offset(self._topic_id, partition.next), f"offset {partition.next:,}"
-            self._target.move(partition.source, at, chunk, note, lag, "records")
+            at = Offset(self._topic_id, partition.next, self._feed.spelling or self._spelling)
+            self._target.move(partition.source, at, chunk, f"offset {at.next:,}", lag, "records")
             partition.values, partition.offsets, partition.counted_end = [], [], partition.end
             if self.follows:
                 with suppress(KafkaException):  # Only for those who watch the group's lag.
@@ -219,7 +228,7 @@ class Topic:
             return ReadError(f"partition {partition.number}{at}: {error.cause}", error.mend)
 
         try:
-            chunk = partition.feed.values(partition.values)
+            chunk = self._feed.values(partition.values)
         except ReadError as error:
             raise place(error) from None
         return replace(chunk, first_error=chunk.first_error and place(chunk.first_error))

@@ -105,6 +105,24 @@ def test_bad_record_is_named_by_its_offset(noida, catch_up, totals, name):
     assert totals() == {"tea": 5, "rye": 1}
 
 
+@pytest.mark.parametrize(
+    ("flags", "first", "second", "expected"),
+    [
+        (["--skip-bad"], '{"key": "tea"}', "not JSON", {"tea": 1}),
+        ([], "tea", '{"key": "jam"}', {"tea": 1, '{"key": "jam"}': 2}),
+        (["--key", "1", "--no-header"], "tea;x", "a,b,c;x", {"tea": 1, "a,b,c": 2}),
+    ],
+)
+def test_format_of_the_first_records_holds_after_resuming(
+    noida, catch_up, totals, name, flags, first, second, expected
+):
+    noida.create(name, 2)
+    for value, partition in (first, 0), (second, 0), (second, 1):
+        noida.produce(name, [value], partition)
+        catch_up(noida, *flags)
+    assert totals() == expected
+
+
 def test_offsets_that_retention_overtook_are_an_error(noida, catch_up, totals, client, name):
     noida.create(name)
     noida.produce(name, ["tea"])

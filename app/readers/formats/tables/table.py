@@ -51,6 +51,7 @@ class Table(Cutter):
         super().__init__(request, layout.start + 1)
         model, options = layout.model, request.options
         self._layout, self._warnings = layout, list(layout.warnings)
+        self.delimiter = model.delimiter
         self._chosen = request.wanted.columns(layout.heading)
         padded = model.is_padded and model.delimiter != " "
         self._splitter = Splitter(model.delimiter, padded=padded, quoting=options.quote != "none")
