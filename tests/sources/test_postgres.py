@@ -292,6 +292,60 @@ def test_change_that_cannot_be_followed_stops_it_and_is_noted(sql, catch_up, cli
     assert client.sources(name)[0].note.startswith("stopped: ")
 
 
+@pytest.mark.parametrize(
+    ("harm", "cover"),
+    [
+        (["ALTER TABLE high SET UNLOGGED", "DELETE FROM high"], ["ALTER TABLE high SET LOGGED"]),
+        ([LOOSE, RYE, ATTACH], ["DELETE FROM new", "VACUUM FULL new"]),
+    ],
+    ids=["unlogged", "attached"],
+)
+def test_it_stays_stopped_when_the_trace_of_the_harm_is_gone(sql, catch_up, harm, cover):
+    sql(PARTITIONED)
+    catch_up()
+    sql(*harm)
+    said = catch_up(status=1)
+    sql(*cover)
+    assert catch_up(status=1) == said
+
+
+def test_server_put_back_to_a_snapshot_of_its_disk_is_refused(send):
+    def write(rows):
+        with server.connect() as connection:
+            connection.execute(f"INSERT INTO orders SELECT generate_series(9, {rows}), 'rye', 1")
+
+    with Postgres() as server:
+        with server.connect() as connection:
+            connection.execute(ORDERS)
+        words = server.url(), *FLAGS, "--no-follow"
+        assert send(*words).status == 0
+        with server.undone():
+            write(1000)
+            assert send(*words).status == 0
+
+        assert "restored from a back-up" in send(*words).err
+        write(5000)  # Its WAL passes the position.
+        assert "restored from a back-up" in send(*words).err
+
+
+def test_table_rewritten_before_the_copy_reaches_it_is_not_taken_for_empty(
+    sql, catch_up, matches, monkeypatch
+):
+    from app.sources.postgres import source
+
+    def late(*arguments):
+        monkeypatch.setattr(source, "_chunks", chunks)
+        sql("ALTER TABLE orders ALTER id TYPE bigint")
+        return chunks(*arguments)
+
+    chunks = source._chunks
+    monkeypatch.setattr(source, "_chunks", late)
+    sql(ORDERS)
+    assert "was rewritten" in catch_up(status=1)
+    catch_up()
+    assert matches()
+
+
 def test_starting_again_as_the_messages_say(sql, catch_up, matches, client, name):
     sql(ORDERS)
     catch_up()

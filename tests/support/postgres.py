@@ -5,7 +5,7 @@ import shutil
 import signal
 import subprocess
 import tempfile
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -76,6 +76,19 @@ class Postgres:
         """A fast shutdown, which waits for those who follow a slot to catch up."""
         self._process.send_signal(signal.SIGINT)
         self._process.wait(60)
+
+    @contextmanager
+    def undone(self):
+        """Afterwards its files are put back as they were, as from a snapshot of the disk."""
+        data, saved = self._folder / "data", self._folder / "saved"
+        self.stop()
+        subprocess.run(["cp", "-Rp", data, saved], check=True)
+        self.start()
+        yield
+        self.stop()
+        shutil.rmtree(data)
+        saved.rename(data)
+        self.start()
 
     def kill(self):
         """SIGKILL for every process of the cluster."""

@@ -5,7 +5,7 @@ converting a column. A digest of the table's shape goes with each position, to n
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import msgspec
 
@@ -40,6 +40,11 @@ _PUBLICATION = """
 SELECT p.xmin::text, r.oid FROM pg_publication p JOIN pg_publication_rel r ON prpubid = p.oid
 WHERE pubname = %s AND prrelid = %s AND pubinsert AND pubupdate AND pubdelete AND pubtruncate
     AND NOT pubviaroot AND to_jsonb(r)->>'prqual' IS NULL AND to_jsonb(r)->>'prattrs' IS NULL
+"""
+_VERDICT = """
+SELECT cause FROM pg_publication,
+    substring(obj_description(oid, 'pg_publication'), '^stopped: (.*)') AS cause
+WHERE pubname = %s AND cause IS NOT NULL
 """
 
 
@@ -134,15 +139,28 @@ class Table:
     def shape(self, publication: str, earlier: Shape | None = None) -> Shape:
         """The shape now, if the stream tells all that has happened to the rows since `earlier`."""
         facts = self._facts(publication)
+        if verdict := one(self._connection, _VERDICT, publication):
+            raise DivergedError(verdict[0])
         if earlier:
             if cause := _difference(earlier, facts.shape(self.oid, earlier.newest)):
                 raise DivergedError(cause.format(self.name))
             for part in facts.parts:
+                if not part.logged:
+                    self.condemn(publication, f"{part.name} was unlogged")
                 if part.oid > earlier.newest and not self._came_empty(part):
-                    raise DivergedError(f"{part.name} was attached, perhaps with rows in it")
+                    self.condemn(publication, f"{part.name} was attached, perhaps with rows in it")
         self._require_followable(facts)
         self.parts = {part.oid for part in facts.parts}
         return facts.shape(self.oid, max(each.oid for each in [*facts.parts, *facts.labels]))
+
+    def was_rewritten(self, since: Shape) -> bool:
+        return self._facts("").shape(self.oid, since.newest).files != since.files
+
+    def condemn(self, publication: str, cause: str) -> NoReturn:
+        """Stop for a `cause` whose trace may vanish, and keep it with the publication."""
+        comment = f"COMMENT ON PUBLICATION {publication} IS %s"
+        self._connection.execute(comment, [f"stopped: {cause}"])
+        raise DivergedError(cause)
 
     def _facts(self, publication: str) -> _Facts:
         execute = self._connection.execute

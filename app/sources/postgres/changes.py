@@ -7,7 +7,7 @@ import msgspec
 from app.sources.postgres.catalog import DivergedError, Shape, Table
 from app.sources.postgres.pgoutput import Begin, Change, Commit, Relation, Truncate
 from app.sources.postgres.rows import Rows
-from app.sources.postgres.server import Connection, lsn_of, lsn_text, one
+from app.sources.postgres.server import Connection, end_of_wal, lsn_text
 from app.sources.postgres.slot import Keepalive, Slot
 from app.sources.target import GATHER_SECONDS, Target
 
@@ -46,7 +46,7 @@ class Changes:
 
     def send(self, follows: bool) -> None:
         """For ever, or else up to what has been committed by now."""
-        goal = None if follows else self._end_of_wal()
+        goal = None if follows else end_of_wal(self._sql)
         self._slot.start(self._stored.lsn)
         sent = time.monotonic()
         while goal is None or self._received[0] < goal or self._within:
@@ -115,10 +115,7 @@ class Changes:
         self._shape = self._table.shape(self._slot.name, self._shape)
         place = Place(self._stored.history, *self._received, self._shape)
         chunk = self._rows.take() if self._rows.size else None
-        lag = max(self._end_of_wal() - place.lsn, 0)
+        lag = max(end_of_wal(self._sql) - place.lsn, 0)
         self._target.move(self._source, place, chunk, f"LSN {lsn_text(place.lsn)}", lag)
         self._stored = place
         self._slot.confirm(place.lsn, ask=True)
-
-    def _end_of_wal(self) -> int:
-        return lsn_of(one(self._sql, "SELECT pg_current_wal_flush_lsn()::text")[0])

@@ -87,6 +87,10 @@ def one(connection: Connection, query: Any, *values: object) -> Any:
     return connection.execute(query, values or None).fetchone()
 
 
+def end_of_wal(connection: Connection) -> int:
+    return lsn_of(one(connection, "SELECT pg_current_wal_flush_lsn()::text")[0])
+
+
 def lsn_of(text: str) -> int:
     high, low = text.split("/")
     return int(high, 16) << 32 | int(low, 16)

@@ -8,11 +8,11 @@ from contextlib import closing, contextmanager
 from psycopg import sql
 
 from app.readers import Chunk
-from app.sources.errors import SourceError
+from app.sources.errors import OutageError, SourceError
 from app.sources.postgres.catalog import DivergedError, Table, qualified
 from app.sources.postgres.changes import Changes, Place
 from app.sources.postgres.rows import Rows
-from app.sources.postgres.server import Connection, Server, lsn_text
+from app.sources.postgres.server import Connection, Server, end_of_wal, lsn_text
 from app.sources.postgres.slot import Slot, require_replication
 from app.sources.target import Copy, Target, digest
 from sketch.client import Receipt
@@ -50,7 +50,7 @@ class FollowedTable:
                 if self._source is None:
                     _refuse_second_name(target, connection, table, slot)
                 place = _copy(target, source, connection, table, slot)
-            _require_unbroken(slot, place)
+            _require_unbroken(connection, table, slot, place)
             changes = Changes(target, source, connection, table, slot, place)
             if self.follows:
                 target.progress.say(f"following {table.name}.")
@@ -104,6 +104,8 @@ def _copy(target: Target, source: str, connection: Connection, table: Table, slo
         say(f"copying {table.name}.")
         copy = _sketch_of(target, _chunks(connection, snapshot, table, rows, target.step_bytes))
         place = Place(history, lsn, 0, table.shape(slot.name, shape))
+        if table.was_rewritten(shape):  # To a snapshot from before that, it looks empty.
+            raise OutageError(f"{table.name} was rewritten while it was being copied.")
         target.move(source, Place(history, 0, claim=secrets.token_hex(6)), None, "copying")
         slot.keep_draft()
     say(f"created the slot {slot.name}.")
@@ -148,11 +150,14 @@ def _sketch_of(target: Target, chunks: Generator[Chunk, None, None]) -> Copy:
     return Copy(sketch, Receipt(count - late, late))
 
 
-def _require_unbroken(slot: Slot, place: Place) -> None:
+def _require_unbroken(connection: Connection, table: Table, slot: Slot, place: Place) -> None:
     """The server would start a stream at its own position without a word about the gap."""
     confirmed = slot.confirmed()
     if place.history != slot.history():
-        raise DivergedError("this is another server, or it was restored or has failed over")
+        raise DivergedError(
+            "this server was restored or has failed over (or is a second one, which needs a "
+            "--source of its own)"
+        )
     if confirmed is None:
         raise DivergedError(f"the slot {slot.name} was dropped, or has lost its WAL")
     if confirmed > place.lsn:
@@ -160,6 +165,8 @@ def _require_unbroken(slot: Slot, place: Place) -> None:
             f"the slot {slot.name} is at {lsn_text(confirmed)} and the sketch only at "
             f"{lsn_text(place.lsn)}, as after a restore from a back-up"
         )
+    if place.lsn > end_of_wal(connection):
+        table.condemn(slot.name, "the server has lost WAL, as when it is restored from a back-up")
 
 
 def _remind(target: Target, slot: Slot) -> None:
