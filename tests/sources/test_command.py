@@ -1,4 +1,4 @@
-"""The flags of the live sources, and the positions that a release has stored."""
+"""The flags of the live sources."""
 
 import sys
 from pathlib import Path
@@ -21,7 +21,8 @@ DATABASE = "postgresql://me:secret@127.0.0.1:1/shop"
         ([DATABASE, "--table", "t", "--pattern", "x"], "--pattern is for text"),
         (["--tabel", "t", DATABASE], "unrecognized arguments"),
         ([DATABASE.replace("ql", "QL")], "No such file"),
-        (["postgresq://h/shop?password=secret", "--source", "x"], "No such file"),
+        (["postgresq://h/shop?password=secret", "--source", "x"], "an address must look like"),
+        ([DATABASE.replace("ql", "ql+psycopg"), "--follow"], "an address must look like"),
         ([".", "--follow"], "not a regular file"),
     ],
 )

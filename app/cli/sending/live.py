@@ -83,6 +83,8 @@ def _leaf(args: Namespace) -> Leaf | None:
             if args.drop:
                 say(table.drop(args.name))
             return None if args.drop else table
+    if re.match(r"[\w+.-]+://", address):  # Taken for a file's name, it would be waited for.
+        raise ValueError(f"an address must look like {' or '.join(_EXAMPLES.values())}.")
     options = ReadOptions(**given(args, _OF_TEXT))
     return file_source(Path(address), args.source, bool(args.follow), options)
 
