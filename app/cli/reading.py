@@ -100,7 +100,10 @@ def read_limits() -> ReadLimits:
 def read_options(args: Namespace, window: Mapping[str, object] | None) -> ReadOptions:
     flags = given(args, (field.name for field in fields(ReadOptions)))
     flags["zone"] = (window or {}).get("zone")
-    return ReadOptions(**flags, needs_time=needs_time(args, window))
+    try:
+        return ReadOptions(**flags, needs_time=needs_time(args, window))
+    except ReadError as error:
+        raise ValueError(error.describe(option=flag)) from error
 
 
 def report_late(count: int) -> None:

@@ -100,3 +100,15 @@ def test_conditions_that_no_row_meets_are_reported(topsketch):
 def test_negation_without_its_equals_sign_is_explained(topsketch):
     result = topsketch("top", write("flows.csv", FLOWS), "--key", "to", "--delta", "-size")
     assert result.status == 2 and "--delta=-COL" in result.err
+
+
+@pytest.mark.parametrize(
+    ("flags", "said"),
+    [
+        ("--prefix 33", "correct --prefix"),
+        ("--time size --from 2024-01-01 --to 2024-01-02 --zone Europe/Pariss", '"Europe/Paris"'),
+    ],
+)
+def test_bad_value_of_a_flag_is_explained(topsketch, flags, said):
+    result = topsketch("top", write("flows.csv", FLOWS), "--key", "to", *flags.split())
+    assert result.status == 1 and said in result.err

@@ -18,6 +18,7 @@ def fit_window(args: Namespace) -> Wanted:
     """Set `args.pane` and `args.keep` so that the range, and any before it, is just kept."""
     if args.exact:
         raise ValueError("--exact does not work with --time; choose rows with --where instead.")
+    Window("1d", zone=args.zone)  # Refuses an unknown zone before a time is read in it.
     start, end = instant(args.start, "--from", args.zone), instant(args.end, "--to", args.zone)
     if args.last is not None and start is None:
         length = duration(args.last, "--last")

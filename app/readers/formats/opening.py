@@ -39,6 +39,7 @@ def file_records(source: Source, request: Request, hint: Hint) -> Iterator[Recor
     from_start = at_rest and source.tell() == 0
     raw = Stream(arrivals(source))
     if from_start and (magic := raw.first_of((PARQUET, ARROW_FILE))):
+        _refuse_options_for_text(request)
         return (parquet_records if magic == PARQUET else arrow_file_records)(source, request)
     stream = decompressed(raw, request.limits.decompressed_bytes, request.check)
     return _stream_records(stream, request, hint, at_rest=at_rest, is_body=False)
@@ -56,7 +57,9 @@ def _stream_records(
 ) -> Iterator[Records]:
     """Input `at_rest` is all there, so looking ahead in it keeps nobody waiting."""
     options, limit = request.options, request.limits.line_bytes
-    match binary_format(stream, options, hint):
+    if binary := binary_format(stream, options, hint):
+        _refuse_options_for_text(request)
+    match binary:
         case "arrow" if stream.starts_with(ARROW_FILE):
             return _through_copy(stream, request, arrow_file_records)
         case "arrow":
@@ -70,6 +73,12 @@ def _stream_records(
     head = Head(whole_lines(text, limit), limit)
     cutter = cutter_for(found or line_format(head, request, hint, at_rest=at_rest), head, request)
     return iter(()) if cutter is None else cutter.cut_all(head.blocks(cutter.line - 1))
+
+
+def _refuse_options_for_text(request: Request) -> None:
+    for name in "pattern", "records":
+        if getattr(request.options, name) is not None:
+            raise ReadError("the input is Arrow or Parquet, not text", f"drop {{{name}}}")
 
 
 def _through_copy(

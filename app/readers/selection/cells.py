@@ -48,10 +48,14 @@ class Cells:
             cells.decode()
         elif getattr(values.type, "storage_type", values.type).num_fields:
             raise ReadError(
-                f"the {role} column has the nested type {printable(str(values.type)[:60])}",
+                f"the {cells.label} has the nested type {printable(str(values.type)[:60])}",
                 "choose a column of plain values, or a field inside this one, as in request.ip",
             )
         return cells
+
+    @property
+    def label(self) -> str:
+        return self.role if self.role.startswith("column") else f"{self.role} column"
 
     def decode(self) -> None:
         raw = self.values
@@ -105,7 +109,7 @@ class Cells:
             self.values = self.values.cast(TEXT)
         except pa.ArrowException:
             raise ReadError(
-                f"the {self.role} column has the type {quote(str(kind))}", "give numbers or text"
+                f"the {self.label} has the type {quote(str(kind))}", "give numbers or text"
             ) from None
 
     def _unusable(self, records: Records, row: int) -> ReadError:
@@ -140,6 +144,8 @@ def _absent(role: str, name: str, record: Mapping[str, object]) -> ReadError:
         error.mend += ", or for change events set {format} to debezium"
     elif any(isinstance(value, list) for value in record.values()):
         error.mend += ", or a list of records with {records}"
+    counting = "count them with {keep_empty} or " * (role == "key")
+    error.mend += f"; if only some records lack it, {counting}pass over them with {{skip_bad}}"
     return error
 
 

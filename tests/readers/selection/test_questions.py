@@ -316,3 +316,15 @@ def test_blank_line_is_an_empty_key_when_asked_to():
 )
 def test_typed_value_is_a_text_key(value, key):
     assert keys(as_parquet([{"it": value}]), key="it") == [key]
+
+
+@pytest.mark.parametrize("option", [{"pattern": "(?P<id>a)"}, {"records": "id"}])
+def test_options_for_text_are_not_ignored_in_typed_input(option):
+    rows = [{"id": "a"}, {"id": "b"}]
+    for data in as_parquet(rows), ipc(pa.Table.from_pylist(rows)):
+        assert f"drop --{next(iter(option))}" in refusal(data, key="id", **option)
+
+
+def test_record_that_lacks_a_field_names_the_ways_past_it():
+    text = as_ndjson([{"id": "a", "n": 1}, {"other": "b"}])
+    assert all(way in refusal(text, key="id") for way in ("--keep_empty", "--skip_bad"))
