@@ -31,4 +31,8 @@ def log_odds(planes: Planes, noise: Noise, keys: Keys, subtracted: Ints) -> Floa
     witnessed = soft.estimation_evidence(
         noise.values, *columns, taken, left, noise.centre, noise.scale, share
     )
-    return named + witnessed
+    # A run of keys lifts all of DeVore's estimation rows alike, so a key that is absent from the
+    # run looks negative in every one of them. Only the bit tests can tell it from a real one.
+    totals = taken + left
+    could_be_gap = (totals * noise.centre < 0) & (np.abs(totals) <= abs(noise.centre) + 0.5)
+    return np.where(could_be_gap & (named < TO_FIT), -np.inf, named + witnessed)

@@ -84,6 +84,16 @@ def test_nothing_is_listed_from_noise_alone(seed):
     assert "Only 0 of the top 100" in sketch.top().warning
 
 
+@pytest.mark.parametrize(
+    ("scheme", "seeds"), [("hybrid", range(50, 70)), ("devore", range(10, 20))]
+)
+def test_a_key_just_beyond_a_run_of_equal_keys_is_not_listed_as_negative(scheme, seeds):
+    for seed in seeds:
+        sketch = Sketch(k=3, universe=2**20, scheme=scheme, seed=seed)
+        sketch.update(range(700))
+        assert {item.key for item in sketch.top(1000)} <= set(range(700))
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_crowd_of_near_ties_at_the_cut_gives_a_warning(seed):
     rng = np.random.default_rng(seed)
