@@ -178,7 +178,9 @@ class Engine:
         names = self.names_of(keys)
         if not (names and None in names and self._spelling and exact):
             return names
-        spelled = self._spelling.read(*exact, keys[[name is None for name in names], 0])
+        assert self._names is not None
+        wanted = keys[[name is None for name in names], 0]
+        spelled = self._spelling.read(*exact, self._names, wanted)
         return list(map(spelled.get, keys[:, 0].tolist(), names))
 
     def _refined(self, remember: bool = True) -> Refinement:

@@ -71,6 +71,11 @@ class NameTable:
         found = self._entries.find(keys).tolist()
         return [None if entry < 0 else self._entries.name(entry) for entry in found]
 
+    def among(self, keys: Fingerprints, deltas: Ints) -> Named:
+        """Those of the updates whose names are kept."""
+        found = self._entries.find(keys)
+        return self._entries.held().take(found[found >= 0])._replace(deltas=deltas[found >= 0])
+
     def record(
         self,
         keys: Fingerprints,

@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from sketch.arrays import Ints, Keys
+from sketch.counters.names import NameTable
 from sketch.kernels import residues, spell
 from sketch.kernels.compiler import frozen
 from sketch.kernels.entries import Fingerprints, Named
@@ -46,18 +47,25 @@ class Spelling:
 
     def record(self, updates: Named) -> None:
         keys, deltas, starts, ends, text = updates
-        columns = frozen(keys), frozen(deltas), frozen(starts), frozen(ends), text
+        columns = frozen(keys), frozen(deltas), frozen(starts), frozen(ends), frozen(text)
         spell.add_names(self.sums, self._settings.spell_bytes, *columns)
 
     def add(self, other: "Spelling", weight: int) -> None:
         residues.add_multiple(self.sums.ravel(), other.sums.ravel(), np.uint64(weight % PRIME))
 
-    def read(self, keys: Keys, totals: Ints, wanted: Fingerprints) -> dict[int, str]:
+    def read(
+        self, keys: Keys, totals: Ints, table: NameTable, wanted: Fingerprints
+    ) -> dict[int, str]:
         """The names of the `wanted` keys, given every key whose total is not zero.
 
-        A name is given only if it hashes to its key, so none is ever wrong.
+        Recovery can find more keys than the rows can tell apart, so those that `table` names are
+        taken out first. A name is given only if it hashes to its key, so none is ever wrong.
         """
-        terms = spell.separate(self.sums, frozen(keys[:, 0]))
+        rest, known = self.copy(), table.among(keys[:, 0], -totals)
+        rest.record(known)
+        unknown = ~np.isin(keys[:, 0], known.keys)
+        keys, totals = keys[unknown], totals[unknown]
+        terms = spell.separate(rest.sums, frozen(keys[:, 0]))
         chosen = np.flatnonzero(np.isin(keys[:, 0], wanted))
         guesses = list(map(_divide, terms[chosen].tolist(), totals[chosen].tolist()))
         hashes = fingerprints(pa.array(guesses, pa.large_string()), self._settings.seed)

@@ -87,6 +87,17 @@ def test_crowded_rows_with_long_names_and_totals_that_cancel_are_taken_apart():
     assert "longer than 64 bytes" in top.advice
 
 
+def test_names_that_the_table_has_leave_room_to_spell_the_rest():
+    shape = {"k": 100, "memory": "512KiB"}
+    totals = {f"account {n}": int(1.02**n) for n in range(1400)}  # More keys than the sums' rows.
+    bare = sketch_of(totals, **shape).top(2000)
+    assert bare.complete
+    assert {item.key for item in bare} - set(totals) == {None}
+    assert "too many to spell" in bare.advice
+
+    assert listed(sketch_of(totals, **shape, name_memory=20_000)) == totals
+
+
 @pytest.mark.parametrize("total", [2**61 - 1, 2**62, 2**32 - 1, 2**63 - 1, 1 - 2**63])
 def test_no_total_is_too_awkward_to_divide_by(total):
     assert listed(Sketch.from_bytes(sketch_of({"tea": total}).to_bytes())) == {"tea": total}
