@@ -30,10 +30,11 @@ class Amounts:
 
     def _keep_exactly(self) -> None:
         """Turn the amounts that were given as `Decimal`s into floats, and remember them."""
-        held = vars(self)
-        decimals = {name: held[name] for name in self._AMOUNTS if isinstance(held[name], Decimal)}
+        decimals = {name: n for name in self._AMOUNTS if type(n := getattr(self, name)) is Decimal}
+        for name, amount in decimals.items():
+            object.__setattr__(self, name, float(amount))
         if decimals:
-            held.update({name: float(n) for name, n in decimals.items()}, _decimals=decimals)
+            vars(self)["_decimals"] = decimals
 
     def _amounts_as_json(self, write: Writer) -> dict[str, Any]:
         return {

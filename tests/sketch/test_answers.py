@@ -3,12 +3,12 @@
 import copy
 import json
 import pickle
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from decimal import Decimal
 
 import pytest
 
-from sketch import Sketch, UpdateError, WindowedSketch
+from sketch import Item, Sketch, UpdateError, WindowedSketch
 
 LARGE, SMALL = "90071992547409.93", "191.50"
 ACCOUNTS = [f"account {number}" for number in range(10_000)]
@@ -73,6 +73,17 @@ def test_floats_stay_and_exact_amounts_survive_a_pickle():
         assert {type(each.total), type(each.noise), type(each[0].lower)} == {float}
     assert json.loads(json.dumps(top.as_json()))["items"][1]["upper"] == 191.5
     assert json.loads(json.dumps(asdict(top[1])))["upper"] == 191.5
+
+
+def test_a_program_may_extend_item_with_slots():
+    @dataclass(frozen=True, slots=True)
+    class Labelled(Item):
+        label: str = ""
+
+    item = Labelled(7, Decimal(SMALL), 190, 193, label="tea")
+    assert (item.as_json()["estimate"], str(item.exact.estimate)) == (191.5, SMALL)
+    assert type(item.estimate) is float
+    assert copy.copy(item) == item
 
 
 @pytest.mark.parametrize("filler", [0, 20_000], ids=["quiet", "busy"])
