@@ -53,7 +53,7 @@ class Adder:
         # first any with bit tests, and then those for estimation.
         prime, powers = locator.prime, _powers(*self._counters.matrices)
         tested = len(powers) - len(self._totals) // prime
-        step = MAX_LOCATED // (len(keys) + 1)
+        step = max(MAX_LOCATED // (len(keys) + 1), 1)
         for first in range(0, len(powers), step):
             rows = locator.rows(keys, powers[first : first + step])
             split = max(tested - first, 0)

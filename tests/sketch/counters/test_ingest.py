@@ -112,9 +112,9 @@ def test_long_batch_that_turns_from_repeats_to_new_keys_and_back(shape):
     assert_fast_equals_plain(settings, keys, DELTAS["hundreds"](rng, len(keys)))
 
 
-@pytest.mark.parametrize("blocks_at_a_time", [1, 2, 5, 7])
-def test_blocks_may_be_swept_in_any_groups(monkeypatch, blocks_at_a_time):
-    monkeypatch.setattr(adder, "MAX_LOCATED", blocks_at_a_time * 501)
+@pytest.mark.parametrize("located", [100, 501, 2 * 501, 5 * 501, 7 * 501])
+def test_blocks_may_be_swept_in_any_groups(monkeypatch, located):
+    monkeypatch.setattr(adder, "MAX_LOCATED", located)
     rng = np.random.default_rng(3)
     assert_fast_equals_plain(SMALL, draw_keys(rng, SMALL, 500, 500), rng.integers(-9, 9, 500))
 
