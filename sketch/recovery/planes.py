@@ -94,7 +94,7 @@ class Planes:
         variances[loud] = 1
         self._norm = max(float(variances.sum()), 1)
         # Directions count for less if they are faint, or if a few stand above the rest.
-        squares = max(float(variances @ variances) - self._norm**2 / rows, 1)
+        squares = max(float(variances @ variances) - self._norm**2 / rows, 1.0)
         self.freedom = min(squares, self._norm**2 / squares)
         # A bit that is the same in every key follows the total, and is never in doubt. The total
         # always is: a key alone in a row leaves it below the background, as if it were negative.

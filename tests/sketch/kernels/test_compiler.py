@@ -10,7 +10,6 @@ from pathlib import Path
 import pytest
 
 import sketch
-from sketch import warm
 
 # Prints, for each kernel that was used, its signatures and how many had to be compiled.
 REPORT = """
@@ -71,10 +70,10 @@ def test_stale_or_damaged_cache_is_replaced(install):
 
 
 def test_after_warming_nothing_is_left_to_compile():
-    warm.warm()
+    warmed = run("from sketch import warm; warm.warm()")
     script = """
 import numpy as np, pyarrow as pa
-from sketch import Sketch, warm
+from sketch import Sketch, core, warm
 warm.warm()
 numbers = np.arange(400_000)
 for keys in numbers, numbers[::-2], pa.array(numbers), numbers[:9].tolist(), 7:
@@ -83,8 +82,16 @@ for keys in numbers, numbers[::-2], pa.array(numbers), numbers[:9].tolist(), 7:
         sketch.update(keys, -3)
         sketch.update(keys, keys)
         sketch.top()
+nearly_exact = Sketch(k=100, memory="512KiB")
+core.engine_of(nearly_exact)._counters.identification[1, :2] = 5, 2
+nearly_exact.top()
+spelled = Sketch(key_type="text", name_memory=100, spell_bytes=8)
+spelled.update(numbers[:20])
+spelled.top()
 """
     report = run(script)
+    # A cache that earlier work has filled would hide a signature that warming does not reach.
+    assert {name for name in report if report[name][0] > warmed[name][0]} == set()
     assert {name for name, (_, compiled) in report.items() if compiled} == set()
     assert {
         name for name, (signatures, _) in report.items() if not (signatures or "._" in name)
