@@ -140,6 +140,19 @@ def test_file_that_ended_before_the_last_one_was_compressed_is_still_read(follow
     assert totals() == {"tea": 1, "jam": 1, "rye": 1}
 
 
+def test_link_to_the_file_of_the_day_misses_no_day(follow, totals):
+    def begin(day):
+        LOG.unlink(missing_ok=True)
+        LOG.symlink_to(append(f"web-2025-01-{day}.log", f"day {day}\n"))
+
+    begin(10)
+    follow(lambda: begin(11))
+    begin(12)
+    begin(13)
+    follow()
+    assert totals() == {f"day {day}": 1 for day in range(10, 14)}
+
+
 def test_half_a_line_waits_for_its_end(follow, totals):
     seen = []
     append(LOG, "key,delta\ntea,1\njam,1")

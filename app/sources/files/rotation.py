@@ -11,6 +11,7 @@ from app.sources.files.log import Log, Mark
 
 _ENDINGS = ".gz", ".zst"
 _PACKED = f"(?:{'|'.join(map(re.escape, _ENDINGS))})?"
+_DATE = r"[._-]\d{4}-?\d\d-?\d\d[\d._T-]*"
 _LARGEST_INDEX = 9999  # A larger number in a name is a date.
 
 
@@ -29,7 +30,7 @@ class Rotated(NamedTuple):
 
 def find(path: Path, mark: Mark) -> Log | None:
     """The file that `mark` is in, advanced to it: at `path`, or renamed, copied or compressed."""
-    pattern = re.escape(path.resolve().stem) + ".*"
+    pattern = re.escape(_stem(path)) + ".*"
     while True:
         beside = _beside(path, pattern, mark.inode)
         with suppress(FileNotFoundError):
@@ -53,7 +54,7 @@ def successors(path: Path, finished: Log | None, mark: Mark) -> Iterator[Log]:
     They stop early if a rotation gets in the way, and are then to be asked for again.
     """
     inode = finished.status.st_ino if finished else None
-    pattern = _family(path.resolve(), _beside(path, "", inode))
+    pattern = _family(path, _beside(path, "", inode))
     # Compressing may give a file a new time, but it is done to the oldest ones first.
     family = sorted(_beside(path, pattern, inode), key=lambda one: one.is_plain)
     if own := [index for index, one in enumerate(family) if one.inode == inode]:
@@ -73,26 +74,29 @@ def successors(path: Path, finished: Log | None, mark: Mark) -> Iterator[Log]:
 
 def _family(path: Path, members: list[Rotated]) -> str:
     """The names that rotation gives: `app.log.1`, `app-2025-01-31.log`, and those of `members`."""
-    stem, suffix = re.escape(path.stem), re.escape(path.suffix)
-    shapes = [
-        rf"{stem}{suffix}[._-]\d[\d._T-]*",
-        rf"{stem}[._-]\d{{4}}-?\d\d-?\d\d[\d._T-]*{suffix}",
-    ]
+    stem, suffix = re.escape(_stem(path)), re.escape(path.resolve().suffix)
+    shapes = [rf"{stem}{suffix}[._-]\d[\d._T-]*", f"{stem}{_DATE}{suffix}"]
     for member in members:
         if found := re.fullmatch(rf"{stem}(.*?){_PACKED}", member.path.name):
             shapes.append(stem + re.sub(r"\d+", r"\\d+", re.escape(found[1])))
     return f"(?:{'|'.join(shapes)}){_PACKED}"
 
 
+def _stem(path: Path) -> str:
+    """How the names of a family begin. A link may lead to the file of the day."""
+    stem = path.resolve().stem
+    return re.sub(f"{_DATE}$", "", stem) if path.is_symlink() else stem
+
+
 def _beside(path: Path, pattern: str, inode: int | None) -> list[Rotated]:
     """The other files in the folder of `path` that have such a name or this inode."""
-    path, found = path.resolve(), {}
+    stem, path, found = _stem(path), path.resolve(), {}
     with suppress(FileNotFoundError), os.scandir(path.parent) as entries:
         for entry in entries:
             wanted = entry.inode() == inode or re.fullmatch(pattern, entry.name)
             if wanted and entry.name != path.name and entry.is_file(follow_symlinks=False):
                 with suppress(FileNotFoundError):
-                    status, rank = entry.stat(), _rank(entry.name.removeprefix(path.stem))
+                    status, rank = entry.stat(), _rank(entry.name.removeprefix(stem))
                     found[entry.name] = Rotated(
                         status.st_mtime_ns, rank, Path(entry), status.st_ino
                     )
