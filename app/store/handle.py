@@ -60,7 +60,7 @@ class Handle:
             for shard, part in zip(shards, self.replicas, strict=True)
         ]
         self._writers = [
-            Writer(spec, shard, folder, config, tasks)
+            Writer(spec, shard, folder, config, tasks, cache.recent)
             for shard, folder in zip(shards, self._folders, strict=True)
         ]
 

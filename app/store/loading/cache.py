@@ -8,7 +8,9 @@ from collections.abc import Awaitable, Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 from app.store.loading.catch_up import Loader
+from app.store.loading.recent import Recent
 from app.store.loading.state import State
+from app.store.loading.verification import RUN_BYTES
 from app.store.redis.shard import Head, Shard
 from app.store.tasks import Tasks, each
 from app.store.values import Spec
@@ -18,6 +20,7 @@ T = TypeVar("T")
 Look = Callable[[Shard], Awaitable[Head]]
 
 _MEMOS = 32
+_RECENT_BYTES = 2 * RUN_BYTES
 
 
 class Cache:
@@ -27,6 +30,7 @@ class Cache:
         self._capacity = capacity
         self._sizes: OrderedDict[Replica, int] = OrderedDict()
         self.nbytes = 0
+        self.recent = Recent(min(_RECENT_BYTES, capacity // 8))
 
     def touch(self, replica: "Replica") -> None:
         if replica in self._sizes:
@@ -138,6 +142,7 @@ class Replica:
         # Taken out meanwhile, so that a failure halfway leaves nothing behind to be trusted.
         state, self._state = self._state, None
         floor = self._floor()
-        state = await Loader(self._spec, self._shards, heads, floor, self._tasks).update(state)
+        loader = Loader(self._spec, self._shards, heads, floor, self._tasks, self._cache.recent)
+        state = await loader.update(state)
         self._heads, self._looked_at, self._reached = heads, looked_at, floor
         return state

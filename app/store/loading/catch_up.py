@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Mapping, Sequence
 
+from app.store.loading.recent import Recent
 from app.store.loading.state import Cursor, State
 from app.store.loading.verification import read_log, steadily
 from app.store.redis.formats import Blob, UnreadableError
@@ -26,11 +27,13 @@ class Loader:
         heads: Sequence[Head],
         floor: int | None,
         tasks: Tasks,
+        recent: Recent,
     ) -> None:
         self._spec = spec
         self._shards = shards
         self._heads = heads
         self._tasks = tasks
+        self._recent = recent
         self._newest = latest(floor, *(head.newest for head in heads))
 
     async def update(self, state: State | None) -> State:
@@ -91,8 +94,11 @@ class Loader:
         return await steadily(shard, self._heads[index], read)
 
     async def _follow(self, state: State, shard: Shard, cursor: Cursor, head: Head) -> None:
-        async for entries in read_log(shard, cursor.mark, head.mark):
+        unknown_to, known = await self._recent.take(cursor.mark, head.mark)
+        async for entries in read_log(shard, cursor.mark, unknown_to):
             await self._tasks.in_thread(state.apply, cursor, entries)
+        if known:
+            await self._tasks.in_thread(state.apply, cursor, known)
 
     async def _advance(self, state: State) -> None:
         """Expire panes first: the writes to come were only checked against those that remain."""

@@ -79,6 +79,7 @@ class Reply(NamedTuple):
     status: str
     head: Head
     details: Any = None
+    after: bytes = b""  # The link before an entry that was just appended.
 
 
 class Seen(msgspec.Struct, frozen=True):
@@ -175,8 +176,9 @@ class Shard:
         return _bookmarks(flat)
 
     async def cut(self) -> Cut:
-        _, head, (positions, last) = await self._step(scripts.CUT, {})
-        return Cut(head, _bookmarks(positions), last)
+        reply = await self._step(scripts.CUT, {})
+        positions, last = reply.details
+        return Cut(reply.head, _bookmarks(positions), last)
 
     async def records(self, cut: Cut) -> AsyncIterator[tuple[int, dict[str, str]]]:
         """The idempotency records of the writes up to `cut`, by the milliseconds left to them."""

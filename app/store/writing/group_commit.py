@@ -16,10 +16,11 @@ from app.store.errors import (
     UnavailableError,
     UnknownSourceError,
 )
+from app.store.loading.recent import Recent
 from app.store.loading.state import State
 from app.store.loading.verification import Entry
 from app.store.redis import scripts
-from app.store.redis.formats import PIECE_BYTES, Blob, Kind, seal, token
+from app.store.redis.formats import PIECE_BYTES, Blob, Kind, Mark, seal, token
 from app.store.redis.shard import KIB, Head, Reply, Shard
 from app.store.tasks import Tasks, fail
 from app.store.values import Receipt, Spec
@@ -49,12 +50,14 @@ class Writer:
         folder: Folder,
         config: StoreConfig,
         tasks: Tasks,
+        recent: Recent,
     ) -> None:
         self._spec = spec
         self._shard = shard
         self._folder = folder
         self._config = config
         self._tasks = tasks
+        self._recent = recent
         self._queue: deque[Pending] = deque()
         self._draining = False
         # No step spans shards, so each keeps to its share of the range and their sum always fits.
@@ -160,11 +163,11 @@ class Writer:
     async def _append(self, writes: list[Write]) -> Reply:
         large = writes[0].nbytes > PIECE_BYTES
         entry = await self._tasks.in_thread(payload, writes) if large else payload(writes)
-        link = token()
+        link, weight = token(), len(entry.data) // KIB + 1
         request = {
             "link": link,
             "writes": [write.terms for write in writes],
-            "weight": len(entry.data) // KIB + 1,
+            "weight": weight,
             "gross": entry.gross,
             "pieces": [],
             "keep": self._spec.window.keep if self._spec.window else None,
@@ -175,7 +178,12 @@ class Writer:
             "keep_ms": math.ceil(self._config.idempotency_seconds * 1000),
         }
         if entry.kind == Kind.BATCH and len(entry.data) <= PIECE_BYTES:
-            return await self._insist(request, seal(entry.kind, entry.data, link), entry)
+            with self._recent.sending(link):
+                reply = await self._insist(request, seal(entry.kind, entry.data, link), entry)
+            if reply.status == "ok":
+                before = Mark(reply.head.seq - 1, reply.head.offset - weight, reply.after.decode())
+                self._recent.keep(link, before, entry.data)
+            return reply
         blob = await self._tasks.in_thread(Blob.of, entry.data)
         await self._shard.stage(blob, entry.data, scripts.STAGE_WRITE)
         body = seal(Kind.LARGE_BATCH if entry.kind == Kind.BATCH else entry.kind, blob, link)

@@ -41,28 +41,51 @@ async def test_unchanged_sketch_is_answered_from_memory_in_one_round_trip(server
     assert (await store.query("s", lambda sketch: sketch.top(), "top"))[0].estimate == 2
 
 
-async def test_query_on_many_shards_reads_only_what_is_new(server, store):
+async def test_query_on_many_shards_reads_only_what_is_new(server, store, worker):
     await store.create("s", Spec(SETTINGS, shards=8))
     sent = batches(9, 100)
     for batch in sent[:8]:
         await send(store, *batch)
     await fold(server)
     await held(store)
-    await send(store, *sent[8])
+    await send(await worker(), *sent[8])
     server.client.config_resetstat()
     assert await held(store) == local(*sent)
     assert (calls(server, "hget"), calls(server, "xrange")) == (0, 1)
 
 
-async def test_long_log_is_read_in_bounded_pages(server, store):
+async def test_long_log_is_read_in_bounded_pages(server, store, worker):
     await store.create("s", SPEC)
     server.client.hset(key_of(server, "head"), mapping={"lease_holder": "x", "lease_until": 2**50})
     sent = batches(40, 50_000)
     for batch in sent:
         await send(store, *batch)
     server.client.config_resetstat()
-    assert await held(store) == local(*sent)
+    assert await held(await worker()) == local(*sent)
     assert calls(server, "xrange") >= 10
+
+
+@pytest.mark.parametrize(("writers", "reads"), [("aaaa", 0), ("abaa", 1), ("aaab", 1)])
+async def test_worker_reads_back_only_up_to_the_last_write_of_another(
+    server, worker, writers, reads
+):
+    stores, sent = {"a": await worker(), "b": await worker()}, batches(4, 100)
+    await stores["a"].create("s", SPEC)
+    for writer, batch in zip(writers, sent, strict=True):
+        await send(stores[writer], *batch)
+    server.client.config_resetstat()
+    assert await held(stores["a"]) == local(*sent)
+    assert calls(server, "xrange") == reads
+
+
+async def test_own_writes_beyond_the_room_for_them_are_read_back(server, worker):
+    store, sent = await worker(cache_bytes=2**17), batches(9, 1000)
+    await store.create("s", SPEC)
+    for batch in sent:
+        await send(store, *batch)
+    server.client.config_resetstat()
+    assert await held(store) == local(*sent)
+    assert calls(server, "xrange") == 1
 
 
 async def test_cache_keeps_to_its_size(worker):

@@ -99,4 +99,4 @@ if #keys > 0 then
   head.deadlines = head.deadlines + redis.call('ZADD', DEADLINES, deadline, group)
 end
 save(head)
-return {'ok', summary(head), lates}
+return {'ok', summary(head), lates, after}
