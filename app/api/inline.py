@@ -1,5 +1,7 @@
 """Which bodies are read on the event loop: tiny ones, once they cannot meet an unloaded kernel."""
 
+import re
+import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
@@ -13,12 +15,14 @@ from sketch.errors import UpdateError
 from sketch.settings import Settings
 from sketch.updates import deltas, keys
 
-# JSON and Arrow up to these sizes are read in the time that a thread takes to wake.
+# Up to these sizes, a body is read in the time that a thread takes to wake.
 _TINY_JSON_BYTES = 4 * 1024
-_TINY_ARROW_BYTES = 256 * 1024
+_TINY_COLUMNS_BYTES = 256 * 1024  # Of Arrow, or of JSON's lists of integers.
+_INTEGER_KEYS = re.compile(rb'\{\s*"keys"\s*:\s*\[\s*\d')
 # A small body can still be much work: compressed, very wide, or in very many pieces.
 _MOST_COLUMNS = 16
 _MOST_STEPS = 12
+_MOST_SECONDS = 0.005  # Of CPU, before the last step.
 _NO_OPTIONS = ReadOptions()
 
 
@@ -26,7 +30,7 @@ class Inline:
     """Compiling a kernel takes seconds, so each key type's are first loaded in the background."""
 
     def __init__(self, limits: ReadLimits) -> None:
-        inflated = min(limits.decompressed_bytes or limits.block_bytes, 2 * _TINY_ARROW_BYTES)
+        inflated = min(limits.decompressed_bytes or limits.block_bytes, 2 * _TINY_COLUMNS_BYTES)
         self._limits = replace(
             limits, decompressed_bytes=inflated, columns=min(limits.columns, _MOST_COLUMNS)
         )
@@ -39,10 +43,10 @@ class Inline:
         """The updates of `body`, or `None` if a thread must read it, or say what is wrong."""
         if options != _NO_OPTIONS or not self._allows(body, settings):
             return None
-        steps = iter(range(_MOST_STEPS))
+        steps, deadline = iter(range(_MOST_STEPS)), time.thread_time() + _MOST_SECONDS
 
         def check() -> None:
-            if next(steps, None) is None:
+            if next(steps, None) is None or time.thread_time() > deadline:
                 raise _TooSlowError
 
         try:
@@ -51,12 +55,19 @@ class Inline:
             return None
 
     def _allows(self, body: bytes, settings: Settings) -> bool:
-        is_json = body.startswith((b"{", b"[")) and len(body) <= _TINY_JSON_BYTES
-        if not (is_json or (body.startswith(ARROW_MESSAGE) and len(body) <= _TINY_ARROW_BYTES)):
+        if not _is_tiny(body):
             return False
         if settings.key_type not in self._loading:
             self._loading[settings.key_type] = self._thread.submit(load_kernels, settings)
         return self._loading[settings.key_type].done()
+
+
+def _is_tiny(body: bytes) -> bool:
+    if len(body) <= _TINY_JSON_BYTES and body.startswith((b"{", b"[")):
+        return True
+    if len(body) > _TINY_COLUMNS_BYTES:
+        return False
+    return body.startswith(ARROW_MESSAGE) or bool(_INTEGER_KEYS.match(body) and b"." not in body)
 
 
 class _TooSlowError(Exception):

@@ -1,5 +1,6 @@
 """What is read on the event loop never waits for a kernel."""
 
+import json
 import subprocess
 import sys
 
@@ -65,3 +66,15 @@ def test_small_body_that_is_much_work_is_left_to_a_thread():
     eventually(lambda: read(100))
     assert read(100, rows=1) is None
     assert read(10**5, compression="zstd") is None
+
+
+def test_json_columns_are_read_inline_only_if_they_are_integers():
+    inline, settings = Inline(ReadLimits()), Settings(decimals=1)
+
+    def read(**columns):
+        return inline.read(json.dumps(columns).encode(), settings, ReadOptions(), None)
+
+    keys = list(range(5000))
+    assert eventually(lambda: read(keys=keys, deltas=keys)).batch.keys[:, 0].tolist() == keys
+    assert read(keys=list(map(str, keys))) is None
+    assert read(keys=keys, deltas=[0.5] * len(keys)) is None

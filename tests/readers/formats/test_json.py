@@ -227,3 +227,12 @@ def test_boolean_is_a_key_only_in_a_field_that_was_chosen():
     assert updates('{"ok": true}', key="ok") == [("true", 1)]
     for text in '[{"key": true}]', '{"keys": [true]}':
         assert "the key is a boolean" in str(outcome(text)[2])
+
+
+def test_integers_of_every_length_are_read_whole_or_refused():
+    keys = [int("18446744073709551615"[:digits]) for digits in range(1, 21)]
+    keys += [10**digits - less for digits in range(20) for less in (0, 1)]
+    assert body(json.dumps({"keys": keys})) == [(key, 1) for key in keys]
+    strays = [f"{'1' * at}{mark}{'1' * 12}" for at in range(1, 18) for mark in "/:p"]
+    for bad in [2**64, 2**64 + 10**8, 10**23, 2**64 * 10**4 + 7, "012345678", *strays]:
+        body_error(f'{{"keys": [{bad}, 1]}}')
