@@ -5,8 +5,10 @@ from contextlib import suppress
 
 import msgspec
 
-from app.readers.formats.detect import Hint
+from app.readers.formats.detect import ARROW_MESSAGE, Hint
 from app.readers.formats.opening import body_records, file_records
+from app.readers.formats.typed.arrow import bare_columns
+from app.readers.formats.typed.batches import DAMAGE
 from app.readers.options import ReadLimits, ReadOptions
 from app.readers.selection.chunks import Chunk
 from app.readers.selection.selector import Selector, go_on
@@ -17,6 +19,7 @@ from sketch.updates.batch import Batch
 _DEFAULT_LIMITS = ReadLimits()
 _DEFAULT_OPTIONS = ReadOptions()
 _TINY_BYTES = 1024
+_SMALL_BYTES = 2**20
 _FOR_JSON = Hint(wary=True), Hint("json", wary=True)
 
 
@@ -61,6 +64,9 @@ def read_whole(
     if is_tiny and hinted in _FOR_JSON and options == _DEFAULT_OPTIONS:
         with suppress(msgspec.MsgspecError, ValueError):
             return Chunk(settings, _one_update(body, settings))
+    if body.startswith(ARROW_MESSAGE) and options == _DEFAULT_OPTIONS:
+        with suppress(*DAMAGE):
+            return Chunk(settings, _one_batch(body, settings, limits))
     selector = Selector(settings, options, limits, check)
     return selector.whole(body_records(body, selector.request, hinted))
 
@@ -75,3 +81,15 @@ def _one_update(body: bytes, settings: Settings) -> Batch:
     if body.count(b'"') != 2 * (1 + has_delta + isinstance(update.key, str)):
         raise ValueError("a field may be given twice")
     return Batch.encode(settings, update.key, update.delta if has_delta else 1)
+
+
+def _one_batch(body: bytes, settings: Settings, limits: ReadLimits) -> Batch:
+    """Likewise a small Arrow batch of integers, in which there is nothing to select or to doubt."""
+    room = min(_SMALL_BYTES, limits.block_bytes, limits.decompressed_bytes or _SMALL_BYTES)
+    if settings.key_type != "integer" or len(body) > room:
+        raise ValueError("the keys need spelling, or the body needs reading in steps")
+    columns = bare_columns(body)
+    count = len(columns[0])
+    if len(columns) > limits.columns or not 0 < count <= (limits.updates or count):
+        raise ValueError("the batch is empty, or over a limit")
+    return Batch.encode(settings, *columns)

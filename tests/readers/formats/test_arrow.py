@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from app.readers import ReadLimits, TooLargeError
+from app.readers import ReadError, ReadLimits, TooLargeError
 from sketch.settings import Settings
 from tests.readers.support import (
     CENTS,
@@ -151,3 +151,44 @@ def test_what_inflates_past_the_limit_is_refused(name, write):
     assert len(data) < 2**20
     error = body_error(data, TEXT, limits=ReadLimits(decompressed_bytes=2**21), skip_bad=True)
     assert isinstance(error, TooLargeError)
+
+
+def as_body(data, settings, limits):
+    try:
+        return body(data, settings, limits=limits)
+    except ReadError as error:
+        return str(error)
+
+
+@pytest.mark.parametrize("settings", [INTEGER, Settings(universe=8, decimals=2), TEXT])
+@pytest.mark.parametrize(
+    "limits",
+    [ReadLimits(), ReadLimits(updates=2), ReadLimits(columns=1), ReadLimits(block_bytes=8)],
+)
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"key": pa.array([1, 2**64 - 1, 1], pa.uint64()), "delta": [5, -2, 0]},
+        {"key": pa.array([1, 2, 7], pa.int8())},
+        {"key": pa.array([], pa.int64())},
+        {"key": [1, None, 3]},
+        {"key": [1, -2, 3]},
+        {"key": [1, 2, 3], "delta": [1, None, 3]},
+        {"key": [1, 2, 3], "delta": [1, -(2**63), 3]},
+        {"key": [1, 2, 3], "amount": [1, 2, 3]},
+        {"delta": [4, 5, 6], "key": [1, 2, 3]},
+    ],
+)
+def test_lone_batch_of_integers_is_read_like_any_other_stream(columns, limits, settings):
+    lone = ipc(pa.table(columns))
+    assert as_body(lone, settings, limits) == as_body(lone[:-8], settings, limits)
+    assert as_body(lone * 2, settings, limits) == as_body(lone + lone[:-8], settings, limits)
+
+
+def test_damaged_batch_of_integers_is_read_as_from_a_file():
+    sound = ipc(pa.table({"key": [1, 2, 3], "delta": [4, 5, 6]}))
+    for at in range(4, len(sound)):
+        for flip in 0x01, 0x80:
+            data = sound[:at] + bytes([sound[at] ^ flip]) + sound[at + 1 :]
+            found, _, error = outcome(data, INTEGER)
+            assert as_body(data, INTEGER, ReadLimits()) == (str(error) if error else found), at

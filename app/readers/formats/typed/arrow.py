@@ -7,6 +7,7 @@ sizes are checked before pyarrow sees it.
 import io
 import struct
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 
 import pyarrow as pa
 
@@ -21,7 +22,9 @@ from sketch.bytesize import format_size
 
 _METADATA_BYTES = 2**24
 _FILE_END = b"ARROW1"
+_STREAM_END = ARROW_MESSAGE + bytes(4)
 _MOST_PADDING = 128
+_SHORT_SCHEMA_BYTES = 1024
 _READ_OPTIONS = pa.ipc.IpcReadOptions(use_threads=False)
 
 # Field numbers and union tags of Arrow's Message.fbs and File.fbs.
@@ -51,6 +54,33 @@ def arrow_file_records(file: Source, request: Request) -> Iterator[Records]:
         reader = pa.ipc.open_file(file, options=_READ_OPTIONS)
         batches = map(reader.get_batch, range(reader.num_record_batches))
         yield from _cut(reader.schema, batches, request, BatchCutter(request))
+
+
+def bare_columns(body: bytes) -> list[pa.Array]:
+    """The keys and any deltas of a stream that is one uncompressed batch of integers, and no more.
+
+    Anything else raises one of `DAMAGE`.
+    """
+    start = 8 + int.from_bytes(body[4:8], "little")
+    schema = _bare_schema(body[: min(start, _SHORT_SCHEMA_BYTES)])
+    size = int.from_bytes(body[start + 4 : start + 8], "little")
+    message = Table.root(memoryview(body)[start + 8 : start + 8 + size])
+    end = start + 8 + size + message.number(_BODY_LENGTH, "<Q")
+    if body[end:] != _STREAM_END or message.table(_HEADER).has(_COMPRESSION):
+        raise ValueError("the stream is not one plain batch")
+    batch = pa.ipc.read_record_batch(pa.py_buffer(body).slice(start), schema)
+    batch.validate()
+    return list(batch.columns)
+
+
+@lru_cache(maxsize=16)
+def _bare_schema(message: bytes) -> pa.Schema:
+    schema = pa.ipc.read_schema(pa.py_buffer(message))
+    integers = all(map(pa.types.is_integer, schema.types))
+    native = schema == pa.schema(list(schema))  # They would differ in byte order.
+    if not (schema.names in (["key"], ["key", "delta"]) and integers and native):
+        raise ValueError("the columns are not just keys and deltas")
+    return schema
 
 
 def _cut(

@@ -15,6 +15,8 @@ from app.readers.transport.stream import Allowance
 from app.readers.wanted import Request
 
 ROWS_AT_ONCE = 2**17
+#: What pyarrow and the checks before it make of bad bytes.
+DAMAGE = pa.ArrowException, OSError, ValueError, OverflowError, LookupError, struct.error
 
 _TEXT_AT_ONCE = 2**25
 _LONGEST_NAME = 1024
@@ -26,19 +28,12 @@ Path = tuple[int, ...]
 
 @contextmanager
 def refusing_damage(kind: str) -> Iterator[None]:
-    """Turn whatever pyarrow makes of bad bytes into a `ReadError`."""
+    """Turn any `DAMAGE` into a `ReadError`."""
     try:
         yield
     except ReadError:
         raise
-    except (
-        pa.ArrowException,
-        OSError,
-        ValueError,
-        OverflowError,
-        LookupError,
-        struct.error,
-    ) as error:
+    except DAMAGE as error:
         detail = printable(str(error).partition("\n")[0][:160].rstrip("."))
         raise ReadError(f"the input is not valid {kind} ({detail})", "write it again") from None
 
