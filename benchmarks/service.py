@@ -28,6 +28,7 @@ from sketch import Sketch
 from tests.support.service import Service, eventually, free_port
 
 BATCH = 10_000
+LIBRARY_TOPS = 11
 PATH = "/v1/sketches/bench"
 TOP = request("GET", f"{PATH}/top")
 ARROW = "application/vnd.apache.arrow.stream"
@@ -164,6 +165,16 @@ def empty_fastapi() -> Iterator[int]:
             process.terminate()
 
 
+def library_top(service: Service) -> float:
+    """The median seconds of a first `top` on the service's sketch, in this process."""
+    snapshot, seconds = service.http.get(f"{PATH}/snapshot").content, []
+    for _ in range(LIBRARY_TOPS):
+        sketch, start = Sketch.from_bytes(snapshot), time.perf_counter()
+        sketch.top()
+        seconds.append(time.perf_counter() - start)
+    return Timing(seconds).median
+
+
 def top_under_ingest(service: Service, batches: list[bytes], seconds: float) -> str:
     def for_a_while(messages: list[bytes]) -> Iterator[bytes]:
         end = time.perf_counter() + seconds
@@ -178,10 +189,12 @@ def top_under_ingest(service: Service, batches: list[bytes], seconds: float) -> 
     sent, waits = uvloop.run(run())
     rate = len(sent) * BATCH / seconds
     median, p99 = np.percentile(waits, [50, 99]) * 1000
+    alone = library_top(service) * 1000
     return (
         f"Under full ingest (four connections of Arrow batches, {rate / 1e6:.1f}M updates/s), "
         f"{len(waits)} `top` queries, one after another, took {median:.0f} ms at the "
-        f"median and {p99:.0f} ms at the 99th percentile."
+        f"median and {p99:.0f} ms at the 99th percentile. That is {p99 / alone:.1f}× the "
+        f"{alone:.0f} ms of the library's `top` on the same sketch, with nothing else running."
     )
 
 
