@@ -25,7 +25,7 @@ from sketch.recovery import algorithm1, listing
 from sketch.recovery.intervals import Refinement, rank_plainly
 from sketch.settings import Settings
 from sketch.updates.batch import Batch
-from sketch.updates.singles import ROOMY, Singles
+from sketch.updates.singles import ROOMY, Singles, uninterrupted
 
 
 class Engine:
@@ -196,8 +196,9 @@ class Engine:
             if self._bound + growth > ROOMY:
                 self.singles.open = False
             if self.singles:
-                waiting = self.singles.take()
-                self._apply(waiting, ceil(waiting.gross), 1)
+                with uninterrupted():
+                    waiting = self.singles.take()
+                    self._apply(waiting, ceil(waiting.gross), 1)
             yield
 
     @contextmanager

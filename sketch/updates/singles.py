@@ -5,7 +5,10 @@ to it at once, so it alone refuses, and in the call that brought the fault.
 """
 
 import re
-from collections.abc import Callable
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from ipaddress import IPv4Address, IPv6Address
@@ -75,6 +78,26 @@ class Singles:
         batch = Batch.encode(self._settings, taken[::2])
         del self._waiting[: len(taken)]
         return replace(batch, deltas=np.array(taken[1::2], np.int64))
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Put off Ctrl-C, which would lose updates that earlier calls have accepted.
+
+    A program's own handler is left alone, as `asyncio` leaves it.
+    """
+    main = threading.current_thread() is threading.main_thread()
+    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    pressed: list[int] = []
+    signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if pressed:
+            raise KeyboardInterrupt
 
 
 def usual_time(time: Any) -> int | None:

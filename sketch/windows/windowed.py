@@ -15,7 +15,7 @@ from sketch.items import Estimates, Item, Sign, Top
 from sketch.matrices.planning import Plan
 from sketch.settings import Settings
 from sketch.updates.batch import Batch
-from sketch.updates.singles import ROOMY, Singles, usual_time
+from sketch.updates.singles import ROOMY, Singles, uninterrupted, usual_time
 from sketch.updates.times import now
 from sketch.windows import queries, stored
 from sketch.windows.answers import Change, PaneEstimate
@@ -298,7 +298,8 @@ class WindowedSketch:
         """The lock, with no update left waiting."""
         with self._lock:
             if self._singles and (newest := self._ring.newest) is not None:
-                self._ring.apply(self._singles.take().at(self.window.grid.start(newest)))
+                with uninterrupted():
+                    self._ring.apply(self._singles.take().at(self.window.grid.start(newest)))
             yield
 
     @contextmanager

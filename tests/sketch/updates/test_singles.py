@@ -1,6 +1,7 @@
 """Updates that come one a call wait in a buffer, and nothing but their speed shows it."""
 
 import pickle
+import signal
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 from decimal import Decimal
@@ -113,6 +114,29 @@ def test_threads_lose_no_single_update():
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(feed, range(3)))
     assert shared == expected
+
+
+@pytest.mark.parametrize("times", [(), (NOON,)], ids=["plain", "windowed"])
+def test_ctrl_c_loses_no_update_that_was_accepted(monkeypatch, times):
+    sketch = WindowedSketch(clock="event", k=1) if times else Sketch(k=1)
+    for _ in range(5):
+        sketch.update(7, 1, *times)
+    take = singles.Singles.take
+
+    def take_and_interrupt(self):
+        batch = take(self)
+        signal.raise_signal(signal.SIGINT)
+        return batch
+
+    monkeypatch.setattr(singles.Singles, "take", take_and_interrupt)
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            sketch.top()
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, inherited)
+    assert sketch.estimate(7)[0].estimate == 5
 
 
 SECONDS = st.sampled_from([0, 1, 59, 59.9989, 59.9999, 60, 61.5, -0.0001, 130, 200]).map(
