@@ -139,12 +139,8 @@ class Selector:
             if records.heading.separator and condition.is_numeric:
                 take_off_currencies(tested)
                 self._as_numbers(rows, tested, whole=not self._settings.decimals)
-            elif condition.is_time and is_text(tested.values):
-                slot, dates = (
-                    (tested.role, str(len(rows.regional))),
-                    Dates(self._options.date_order),
-                )
-                rows.regional.append((self._conventions.setdefault(slot, dates), tested))
+            elif condition.is_time:
+                self._as_times(rows, tested, use=str(len(rows.tested)))
 
     def _take_times(self, rows: Rows) -> None:
         parts = [Cells.of(rows.records, index, "time") for index in rows.plan.times]
@@ -156,11 +152,15 @@ class Selector:
             clock.spell()
             time.values = joined([time.values, clock.values], " ")
             time.flaws += clock.flaws
-        if is_text(time.values):
-            if rows.records.heading.separator and not self._opened:
-                refuse_serial(time)
-            dates = self._conventions.setdefault(("time", ""), Dates(self._options.date_order))
-            rows.regional.append((dates, time))
+        self._as_times(rows, time, use="clock")
+
+    def _as_times(self, rows: Rows, cells: Cells, *, use: str) -> None:
+        if not is_text(cells.values):
+            return
+        if rows.records.heading.separator and not self._opened:
+            refuse_serial(cells)
+        dates = self._conventions.setdefault(("time", use), Dates(self._options.date_order))
+        rows.regional.append((dates, cells))
 
     def _as_numbers(self, rows: Rows, cells: Cells, *, whole: bool) -> None:
         separator = rows.records.heading.separator or ""
@@ -263,8 +263,10 @@ class Selector:
         if not rows.factors:
             return bare_totals(keys, rows.records)
         if of_all is not None and len(rows.factors) == 1:
-            return self._totals.find(keys, of_all.deltas)
-        return self._totals.find(keys, units_of(rows.factors[0].values, self._settings.decimals))
+            units = of_all.deltas
+        else:
+            units = units_of(rows.factors[0].values, self._settings.decimals)
+        return self._totals.find(keys, units, rows.records)
 
     def _note_rounding(self, deltas: pa.Array, units: Ints, kept: Ints | None) -> None:
         if not pa.types.is_integer(deltas.type) and len(zeros := np.flatnonzero(units == 0)):

@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from app.readers.arrays import among, first, marking, mask
+from app.readers.arrays import among, first, marking, mask, sizes
 from app.readers.errors import ReadError
 from app.readers.records import Records
 from sketch.arrays import Ints, Mask
@@ -53,12 +53,13 @@ class Totals:
         self._rows = self._sum = self._keyless = 0
         self._are_totals: bool | None = None
 
-    def find(self, keys: pa.Array, deltas: Ints) -> Mask:
+    def find(self, keys: pa.Array, deltas: Ints, records: Records) -> Mask:
         """The total rows among the next."""
         if self._are_totals is False:
             return np.zeros(len(keys), np.bool_)
         labelled = among(keys, _LABELS)
         if self._are_totals is None:
+            labelled |= self._labelled_elsewhere(keys, deltas, records)
             row = first(labelled)
             above = deltas[:row]
             self._rows += len(above)
@@ -70,3 +71,15 @@ class Totals:
                 least = min(abs(gap), abs(gap + self._keyless))
                 self._are_totals = self._rows > 1 and least <= self._rounded * (self._rows + 1)
         return labelled & bool(self._are_totals)
+
+    def _labelled_elsewhere(self, keys: pa.Array, deltas: Ints, records: Records) -> Mask:
+        """The rows with an empty key, the sum so far as their delta, and a label elsewhere."""
+        found: Mask = mask(keys.is_valid()) & (sizes(keys) == 0)
+        if not found.any():
+            return found
+        above = float(self._sum) + np.cumsum(deltas, dtype=np.float64) - deltas
+        gaps = np.abs(deltas - above)
+        found &= (deltas != 0) & (gaps <= self._rounded * (self._rows + len(deltas)))
+        for row in np.flatnonzero(found).tolist():
+            found[row] = not _LABELS.isdisjoint(records.whole(row).values())
+        return found

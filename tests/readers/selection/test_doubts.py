@@ -114,6 +114,14 @@ def test_total_row_is_known_by_any_part_of_a_key():
     )
 
 
+@pytest.mark.parametrize("size", [1, 1000])
+def test_total_row_does_not_count_as_the_empty_key(size):
+    text = b"day,item,qty\nMon,tea,2\nMon,,2\nTue,,4\nTotal,,8\n"
+    found, _, error = outcome(pieces(text, size), keep_empty=True, **SALES)
+    assert (found, error.line) == ([("tea", 2), ("", 2), ("", 4)], 5)
+    assert "is a total" in str(error)
+
+
 def test_misspelt_key_is_warned_of_though_empty_keys_count():
     options = ReadOptions(key="user.nmae", keep_empty=True)
     [warning] = read_whole(b'{"user": {"name": "a"}}\n' * 2, TEXT, options).warnings

@@ -232,6 +232,7 @@ def test_cell_that_is_no_time_is_warned_of_and_one_in_doubt_is_refused():
     assert (len(chunk.batch), chunk.left_out) == (1, 2)
     assert 'line 3: rows were left out whose column "at" is not a time' in str(*chunk.warnings)
     assert "date_order" in refusal("id,at\na,01/02/2024\n", key="id", where=["at>2024-01-15"])
+    assert "count of days" in refusal("id,at\na,45429\n", key="id", where=["at<2024-01-15"])
 
 
 @pytest.mark.parametrize(
