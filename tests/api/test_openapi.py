@@ -89,6 +89,7 @@ def test_wrong_routes_and_methods_are_problems(http):
     assert set(response.headers["allow"].split(", ")) == {"GET", "HEAD", "PUT", "DELETE"}
 
 
+@pytest.mark.long
 def test_schemathesis_finds_no_departure(service, http, create, tmp_path):
     paths = [create(), create(key_type="text", window={"pane": "1h", "keep": 4})]
     for path in paths:

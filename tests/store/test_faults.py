@@ -14,6 +14,7 @@ OWN = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.timeout(400)
 @pytest.mark.parametrize("deployment", OWN)
 def test_faults_leave_exactly_the_acknowledged_updates(tmp_path, deployment):
