@@ -6,6 +6,8 @@ import subprocess
 import sys
 from urllib.parse import urljoin
 
+import pytest
+
 from tests.api.wire import name_of, ok, refusal
 
 CONFIG = """

@@ -110,7 +110,7 @@ async def test_new_worker_is_told_the_true_cause(server, worker, outage, cause):
 
 async def test_one_time_out_replaces_every_dead_connection(server, worker):
     with Proxy(server.port) as proxy:
-        store = await worker(f"redis://127.0.0.1:{proxy.port}")
+        store = await worker(f"redis://127.0.0.1:{proxy.port}", timeout_seconds=3)
         await store.ping()
         await asyncio.gather(*(store.ping() for _ in range(16)))
         assert len(server.client.client_list()) > 16
