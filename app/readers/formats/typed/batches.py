@@ -14,10 +14,10 @@ from app.readers.records import Heading, Records
 from app.readers.transport.stream import Allowance
 from app.readers.wanted import Request
 
-ROWS_AT_ONCE = 2**17
 #: What pyarrow and the checks before it make of bad bytes.
 DAMAGE = pa.ArrowException, OSError, ValueError, OverflowError, LookupError, struct.error
 
+_ROWS_AT_ONCE = 2**17
 _TEXT_AT_ONCE = 2**25
 _LONGEST_NAME = 1024
 _VIEWS = {pa.StringViewArray: pa.large_string(), pa.BinaryViewArray: pa.large_binary()}
@@ -77,8 +77,7 @@ class BatchCutter:
         self._position = 0
 
     def cut(self, heading: Heading, columns: dict[int, pa.Array], count: int) -> Iterator[Records]:
-        longest = max(map(_longest_shared, columns.values()))
-        step = max(1, min(ROWS_AT_ONCE, _TEXT_AT_ONCE // max(longest, 1)))
+        step = rows_at_once(max(map(longest_shared, columns.values())))
         for start in range(0, count, step):
             part = {
                 index: _plain(column if count <= step else column.slice(start, step))
@@ -90,11 +89,16 @@ class BatchCutter:
             self._position += size
 
 
+def rows_at_once(longest: int) -> int:
+    """How many rows stay small though each may repeat a value of this size."""
+    return max(1, min(_ROWS_AT_ONCE, _TEXT_AT_ONCE // max(longest, 1)))
+
+
 def _size(column: pa.Array, whole: bool) -> int:
     return int(column.get_total_buffer_size() if whole else column.nbytes)
 
 
-def _longest_shared(column: pa.Array) -> int:
+def longest_shared(column: pa.Array) -> int:
     """The size of the longest value that any number of rows can repeat at no cost in the input."""
     values = column.dictionary if isinstance(column, pa.DictionaryArray) else column
     if type(values) in _VIEWS:

@@ -13,22 +13,29 @@ from sketch.bytesize import format_size
 # Field numbers and types of parquet.thrift.
 _ROW_GROUPS, _COLUMNS, _META_DATA = (4, LIST), (1, LIST), (3, STRUCT)
 _CHUNK_BYTES, _DATA_PAGE, _DICTIONARY_PAGE = (7, I64), (9, I64), (11, I64)
-_INFLATED_BYTES, _STORED_BYTES = (2, I32), (3, I32)
+_CODEC, _PAGE_TYPE, _INFLATED_BYTES, _STORED_BYTES = (4, I32), (1, I32), (2, I32), (3, I32)
+_DICTIONARY = 2
 
 _HEADER_BYTES = 2**8, 2**14, 2**24
 
 
-def check_pages(file: Source, leaves: Sequence[int], request: Request) -> None:
-    """Hold each page of the stored columns `leaves`, and all of them together, to the limits."""
+def check_pages(file: Source, leaves: Sequence[int], request: Request) -> list[dict[int, int]]:
+    """Hold each page of the stored columns `leaves`, and all of them together, to the limits.
+
+    Returns for each row group the bytes in the dictionary of each of these columns that has one.
+    """
     limit, inflated = request.limits.block_bytes, Allowance(request.limits.decompressed_bytes)
     end = file.seek(-8, io.SEEK_END)
     file.seek(end - (size := int.from_bytes(file.read(4), "little")))
     footer, _ = read_struct(file.read(size), request.check)
+    dictionaries: list[dict[int, int]] = []
     for group in footer[_ROW_GROUPS]:
+        dictionaries.append(sizes := {})
         for leaf in leaves:
             chunk = group[_COLUMNS][leaf][_META_DATA]
             at = chunk[_DATA_PAGE]
             at = chunk[_DICTIONARY_PAGE] if 0 < chunk.get(_DICTIONARY_PAGE, 0) < at else at
+            is_plain = not chunk.get(_CODEC)
             stop = at + chunk[_CHUNK_BYTES]
             while at < stop:
                 header, size = _header(file, at, request)
@@ -40,7 +47,11 @@ def check_pages(file: Source, leaves: Sequence[int], request: Request) -> None:
                         "write smaller pages",
                     )
                 inflated.spend(size + header[_INFLATED_BYTES])
+                if header.get(_PAGE_TYPE) == _DICTIONARY:
+                    largest = max(header[_INFLATED_BYTES], header[_STORED_BYTES] * is_plain)
+                    sizes[leaf] = max(sizes.get(leaf, 0), largest)
                 at += size + header[_STORED_BYTES]
+    return dictionaries
 
 
 def _header(file: Source, at: int, request: Request) -> tuple[dict[tuple[int, int], Any], int]:

@@ -4,18 +4,21 @@
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from app.readers.errors import ReadError, quote
 from app.readers.formats.typed.batches import (
-    ROWS_AT_ONCE,
     BatchCutter,
     Path,
     column_at,
     describe,
+    longest_shared,
     refusing_damage,
+    rows_at_once,
 )
 from app.readers.formats.typed.pages import check_pages
 from app.readers.records import Records
@@ -39,9 +42,9 @@ def parquet_records(source: Source, request: Request) -> Iterator[Records]:
         groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
         declared = sum(max(group.total_byte_size, group.num_rows, 0) for group in groups)
         Allowance(request.limits.decompressed_bytes).spend(declared)
-        check_pages(source, _leaves(file, used), request)
+        dictionaries = check_pages(source, _leaves(file, used), request)
         cutter, paths = BatchCutter(request), dict[str, Path]()
-        for batch in _batches(source, file, used):
+        for batch in _batches(source, file, used, dictionaries):
             if not paths:  # A batch has only the fields that were read.
                 read, found = describe(batch.schema, request.limits)
                 paths = dict(zip(read.names, found, strict=True))
@@ -68,23 +71,35 @@ def open_parquet(source: Source, **options: Any) -> Any:
     )
 
 
-def _batches(source: Source, file: Any, used: list[str]) -> Iterator[pa.RecordBatch]:
-    """Text stays in its dictionary where it can, to be spelt out a bounded slice at a time."""
+def _batches(
+    source: Source, file: Any, used: list[str], dictionaries: list[dict[int, int]]
+) -> Iterator[pa.RecordBatch]:
+    """Any number of rows can repeat a long text of a dictionary, so fewer are then read at once."""
     flat = [one.name for one in file.schema_arrow if one.name in used and not one.type.num_fields]
     coded = open_parquet(source, metadata=file.metadata, read_dictionary=flat)
-    for group in range(file.metadata.num_row_groups):
-        part = {"row_groups": [group], "columns": used, "use_threads": False}
-        given = 0
-        try:
-            for batch in coded.iter_batches(ROWS_AT_ONCE, **part):
-                yield batch
-                given += len(batch)
-        except OSError as error:
-            if "Not yet implemented" not in str(error):  # As for pages that are delta-encoded.
-                raise
-            for batch in file.iter_batches(ROWS_AT_ONCE, **part):
-                yield batch.slice(min(given, len(batch)))
-                given = max(given - len(batch), 0)
+    for group, sizes in enumerate(dictionaries):
+        longest = 0
+        for leaf, size in sizes.items():
+            column = file.schema.column(leaf)
+            if column.physical_type == "BYTE_ARRAY" and column.path in flat:
+                longest = max(longest, _longest_entry(coded, group, column.path, size))
+        yield from file.iter_batches(rows_at_once(longest), [group], used, use_threads=False)
+
+
+def _longest_entry(coded: Any, group: int, name: str, size: int) -> int:
+    """A bound on the texts in a dictionary of `size` bytes, each after four for its length.
+
+    The first row brings the whole dictionary with it. If not, what is missing may be one text.
+    """
+    if rows_at_once(size) == rows_at_once(0):
+        return size
+    with suppress(OSError):  # As for a page that is delta-encoded. Damage is met again later.
+        for batch in coded.iter_batches(1, [group], [name], use_threads=False):
+            if isinstance(column := batch.column(0), pa.DictionaryArray):
+                seen = pc.sum(pc.binary_length(column.dictionary)).as_py() or 0
+                return max(longest_shared(column), size - seen - 4 * len(column.dictionary))
+            break
+    return size
 
 
 def _require_one_file(source: Source) -> None:
