@@ -1,4 +1,4 @@
-"""Data files as chunks of updates, read one step ahead of whoever uses them."""
+"""Data files as chunks of updates, cut on one thread and encoded on another ahead of their use."""
 
 import os
 import queue
@@ -12,7 +12,8 @@ from app.cli.arguments import flag, given
 from app.cli.files import InputFile
 from app.cli.settings import needs_time
 from app.cli.terminal import counted, say
-from app.readers import Chunk, ReadError, ReadLimits, ReadOptions, ReadWarning, read
+from app.readers import Chunk, ReadError, Reading, ReadLimits, ReadOptions, ReadWarning
+from app.readers.records import Records
 from sketch.bytesize import parse_size
 from sketch.settings import Settings
 
@@ -39,7 +40,8 @@ def chunks(
     options = read_options(args, window)
     tally = Tally()
     try:
-        for chunk in _ahead(_read(source, settings, options)):
+        reading = Reading(settings, options, read_limits())
+        for chunk in _ahead(reading.chunks(_ahead(_records(source, reading)))):
             tally.note(chunk)
             yield chunk
     except ReadError as error:
@@ -111,13 +113,14 @@ def report_late(count: int) -> None:
         say(f"left out {counted(count, 'late update')}, older than the window's oldest pane.")
 
 
-def _read(source: InputFile, settings: Settings, options: ReadOptions) -> Iterator[Chunk]:
+def _records(source: InputFile, reading: Reading) -> Iterator[Records]:
+    """Only the thread that reads may close the file: any other would wait with it on a pipe."""
     with source.open() as file:
-        yield from read(file, settings, options, read_limits(), hint=source.path)
+        yield from reading.records(file, source.path)
 
 
 def _ahead(items: Iterator[T]) -> Iterator[T]:
-    """Produce `items` on a second thread. Parsing, hashing and counting all release the GIL."""
+    """Produce `items` on another thread. Parsing, hashing and counting all release the GIL."""
     handover: queue.Queue[T | BaseException] = queue.Queue(maxsize=1)
 
     def produce() -> None:

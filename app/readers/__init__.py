@@ -13,7 +13,7 @@ from app.readers.options import FORMATS, ReadLimits, ReadOptions
 if TYPE_CHECKING:
     from app.readers.feeds import Feed
     from app.readers.previews import Preview, preview
-    from app.readers.reading import read, read_whole
+    from app.readers.reading import Reading, read, read_whole
     from app.readers.selection.chunks import Chunk
 
 __all__ = [
@@ -25,6 +25,7 @@ __all__ = [
     "ReadLimits",
     "ReadOptions",
     "ReadWarning",
+    "Reading",
     "TooLargeError",
     "preview",
     "read",

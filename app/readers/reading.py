@@ -10,6 +10,7 @@ from app.readers.formats.opening import body_records, file_records
 from app.readers.formats.typed.arrow import bare_columns
 from app.readers.formats.typed.batches import DAMAGE
 from app.readers.options import ReadLimits, ReadOptions
+from app.readers.records import Records
 from app.readers.selection.chunks import Chunk
 from app.readers.selection.selector import Selector, go_on
 from app.readers.transport.stream import Source
@@ -45,8 +46,15 @@ def read(
     `hint` is a file name or a media type. The rows before a bad one are yielded, and then
     `ReadError` is raised. `check` is called between blocks, and ends the reading if it raises.
     """
-    selector = Selector(settings, options, limits, check)
-    yield from selector.chunks(file_records(source, selector.request, Hint.of(hint)))
+    reading = Reading(settings, options, limits, check)
+    yield from reading.chunks(reading.records(source, hint))
+
+
+class Reading(Selector):
+    """The two steps of `read`, `records` and then `chunks`, which may each have a thread."""
+
+    def records(self, source: Source, hint: str | None) -> Iterator[Records]:
+        return file_records(source, self.request, Hint.of(hint))
 
 
 def read_whole(
