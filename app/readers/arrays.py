@@ -7,6 +7,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sketch.arrays import Bytes, Ints, Mask
+from sketch.kernels.compiler import frozen
+from sketch.kernels.spans import copy_spans
 
 TEXT, BYTES = pa.large_string(), pa.large_binary()
 
@@ -56,6 +58,12 @@ def is_text(cells: pa.Array) -> bool:
 
 def is_bytes(cells: pa.Array) -> bool:
     return type(cells) in (pa.LargeBinaryArray, pa.BinaryArray)
+
+
+def spans(data: Bytes, starts: Ints, ends: Ints) -> pa.Array:
+    """The bytes of `data` from each start to its end."""
+    parts = copy_spans(frozen(data), frozen(starts), frozen(ends))
+    return pa.Array.from_buffers(BYTES, len(starts), [None, *map(pa.py_buffer, parts)])
 
 
 def content(cells: pa.Array) -> Bytes:

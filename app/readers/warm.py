@@ -1,13 +1,17 @@
 """`python -m app.readers.warm` compiles the readers' kernels, so that no input waits for them."""
 
+from app.readers.formats.json.alike import FEWEST_LINES
+from app.readers.options import ReadOptions
 from app.readers.reading import read_whole
 from sketch.settings import Settings
 
 
 def warm() -> None:
     settings = Settings(key_type="text")
-    for body in b'[{"key": "a"}]', b'{"keys": [1], "deltas": ["1"]}':
+    bodies = b'[{"key": "a"}]', b'{"keys": [1], "deltas": ["1"]}', b"key,delta\na,1\n"
+    for body in *bodies, b'{"key": "a"}\n' * 2 * FEWEST_LINES:
         read_whole(body, settings)
+    read_whole(b"a\n", settings, ReadOptions(format="access", key="client", skip_bad=True))
 
 
 if __name__ == "__main__":

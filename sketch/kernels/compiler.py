@@ -22,6 +22,12 @@ Scalar = TypeVar("Scalar", bound=np.generic)
 
 _PACKAGE = "sketch.kernels."
 _ROOM_BYTES = 16 * 2**20  # Several times what all kernels take.
+_INLINED = {
+    "forceinline": True,
+    "error_model": "numpy",
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
 
 
 def kernel(function: Function) -> Function:
@@ -40,8 +46,15 @@ def kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """A function that only kernels call. It is compiled into them, and cached with them."""
-    options = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(forceinline=True, **options)(function))
+    return cast(Function, numba.njit(**_INLINED)(function))
+
+
+def scanner(function: Function) -> Function:
+    """A helper that makes no array, and so need not count references to those that it is given.
+
+    Numba leaves that counting in a function with loops, where it costs more than a short scan.
+    """
+    return cast(Function, numba.njit(_nrt=False, **_INLINED)(function))
 
 
 def frozen(array: NDArray[Scalar]) -> NDArray[Scalar]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sketch.arrays import Bytes, Ints, Keys, Mask
-from sketch.kernels.compiler import helper, kernel
+from sketch.kernels.compiler import kernel, scanner
 
 # What lay beyond the last digit kept, or why there is no value.
 EXACT, BELOW_HALF, HALF, ABOVE_HALF, TOO_LARGE, MALFORMED = range(6)
@@ -15,7 +15,7 @@ _TENTH, _LAST_DIGIT = divmod(2**64 - 1, 10)
 _HUGE_EXPONENT = 10**12  # Beyond the length of any text, so saturating here changes no answer.
 
 
-@helper
+@scanner
 def trimmed(data: Bytes, start: int, end: int) -> tuple[int, int]:
     while start < end and (data[start] == SPACE or data[start] == TAB):
         start += 1
@@ -24,7 +24,7 @@ def trimmed(data: Bytes, start: int, end: int) -> tuple[int, int]:
     return start, end
 
 
-@helper
+@scanner
 def digits_end(data: Bytes, at: int, end: int) -> int:
     while at < end and ZERO <= data[at] <= ZERO + 9:
         at += 1

@@ -1,37 +1,31 @@
 """The common and combined access logs of Apache and nginx. Values stay escaped as they are."""
 
 from collections.abc import Iterator
+from string import ascii_letters, digits
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from app.readers.arrays import TEXT, groups, matches, sizes, without
+from app.readers.arrays import TEXT, groups, spans, without
 from app.readers.errors import ReadError, listing
-from app.readers.formats.lines import ByLine
+from app.readers.formats.lines import ByLine, Lines
 from app.readers.records import Heading, Records
 from app.readers.wanted import Request, number
-from sketch.arrays import Ints
+from sketch.arrays import Bytes, Ints
+from sketch.kernels.compiler import kernel, scanner
+from sketch.kernels.spans import byte_at, find
 
-_TEXT = r'(?:[^"\\]|\\.)'
-# A user's name may hold spaces. The identity before it has no dot or colon, or a log that opens
-# each line with the virtual host would fit, with that host as its client.
-_LINE = (
-    rf'[^ ]+ [^ .:]+ (?:""|{_TEXT}*) \[\d\d/\w\w\w/\d{{4}}:\d\d:\d\d:\d\d [-+]\d{{4}}\] '
-    rf'"{_TEXT}*" (?:\d\d\d|-) (?:\d+|-)(?: "{_TEXT}*" "{_TEXT}*"(?: .*)?| [^"].*| )?'
+SPACE, QUOTE, BACKSLASH, DASH, POINT, COLON, ZERO = b' "\\-.:0'
+_PARTS = ("client", "user", "time", "request", "status", "bytes", "referer", "agent")
+# For each place between the user and the request, which bytes may stand there.
+_CLASSES = {"9": digits, "w": f"{ascii_letters}{digits}_", "+": "+-"}
+_STAMP = np.array(
+    [
+        np.isin(np.arange(256), list(_CLASSES.get(mark, mark).encode()))
+        for mark in " [99/www/9999:99:99:99 +9999] "
+    ]
 )
-# Where a part is in a line that is known to be sound. Each next byte allows only one way on in
-# these patterns, which lets RE2 capture several times faster.
-_OPENING = rf'^[^ ]+ [^ ]+ (?:"")?{_TEXT}+"'
-_PLACES = {
-    "client": "^(?P<part>[^ ]+)",
-    "user and time": rf'^[^ ]+ [^ ]+ (?P<part>(?:"")?{_TEXT}+)"',
-    "request": rf'{_OPENING}(?P<part>{_TEXT}*)"',
-    "status": rf'{_OPENING}{_TEXT}*" (?P<part>[^ ]+)',
-    "bytes": rf'{_OPENING}{_TEXT}*" [^ ]+ (?P<part>[^ ]+)',
-    "referer": rf'{_OPENING}{_TEXT}*" [^ ]+ [^ ]+ "(?P<part>{_TEXT}*)"',
-    "agent": rf'{_OPENING}{_TEXT}*" [^ ]+ [^ ]+ "{_TEXT}*" "(?P<part>{_TEXT}*)"',
-}
-_TIME_BYTES = len(" [02/Jan/2024:03:04:05 +0000] ")
 _PROTOCOL = r" +(?P<part>HTTP/[\d.]+)$"
 _TARGET = r"^(?P<method>[A-Za-z][A-Za-z_-]*) +(?P<path>[^? ][^?]*)(?:\?(?P<query>.*))?$"
 _OF_REQUEST = ("method", "path", "query", "protocol")
@@ -39,7 +33,10 @@ _HEADING = Heading(("client", "user", "time", *_OF_REQUEST, "status", "bytes", "
 
 
 def is_access_line(line: str) -> bool:
-    return bool(matches(pa.array([line.rstrip("\r\n")]), _LINE)[0])
+    if '] "' not in line:  # Spares other formats the loading of the kernel.
+        return False
+    data = np.frombuffer(line.rstrip("\r\n").encode(), np.uint8)
+    return bool(_find_parts(data, np.array([0]), np.array([len(data)]))[0, 1, 0])
 
 
 class AccessLog(ByLine):
@@ -53,38 +50,95 @@ class AccessLog(ByLine):
             )
         self._chosen = {index: _HEADING.names[index] for index in request.wanted.columns(_HEADING)}
 
-    def records(self, lines: pa.Array, numbers: Ints) -> Iterator[Records]:
-        broken = ~matches(lines, _LINE)
-        lines = without(lines, broken)
-        columns = {index: _column(name, lines) for index, name in self._chosen.items()}
-        records = Records(_HEADING, len(lines), columns, numbers)
-        records.flaws.flag(broken, lambda _: _not_a_request())
+    def records(self, found: Lines) -> Iterator[Records]:
+        places = _find_parts(found.data, found.starts, found.ends)
+        columns = {index: _column(name, found.data, places) for index, name in self._chosen.items()}
+        records = Records(_HEADING, len(found.numbers), columns, found.numbers)
+        records.flaws.flag(places[0, 1] == 0, lambda _: _not_a_request())
         yield records
 
 
-def _column(name: str, lines: pa.Array) -> pa.Array:
+def _column(name: str, data: Bytes, places: Ints) -> pa.Array:
     """What a line does not have is a dash, as in the log itself. A junk request has no parts."""
+    starts, ends = places[_PARTS.index("request" if name in _OF_REQUEST else name)]
+    cells = without(spans(data, starts, ends), starts == ends)
     if name == "time":
-        time = pc.binary_slice(_part(lines, "user and time"), 2 - _TIME_BYTES, -2)
-        return pc.strptime(time.view(TEXT), "%d/%b/%Y:%H:%M:%S %z", "s", error_is_null=True)
+        return pc.strptime(cells.view(TEXT), "%d/%b/%Y:%H:%M:%S %z", "s", error_is_null=True)
     if name == "bytes":
-        return pc.replace_substring(_part(lines, name), "-", "0")
-    if name == "user":
-        cells = pc.binary_slice(_part(lines, "user and time"), 0, -_TIME_BYTES)
-    elif name == "protocol":
-        cells = groups(_part(lines, "request"), _PROTOCOL)["part"]
+        return pc.replace_substring(cells, "-", "0")
+    if name == "protocol":
+        cells = groups(cells, _PROTOCOL)["part"]
     elif name in _OF_REQUEST:
-        request = pc.replace_substring_regex(_part(lines, "request"), _PROTOCOL, "")
-        cells = groups(request, _TARGET)[name]
-    else:
-        cells = _part(lines, name)
-    if name == "query":
-        return cells.fill_null(b"")
-    return without(cells, sizes(cells) == 0).fill_null(b"-")
+        cells = groups(pc.replace_substring_regex(cells, _PROTOCOL, ""), _TARGET)[name]
+    return cells.fill_null(b"" if name == "query" else b"-")
 
 
-def _part(lines: pa.Array, place: str) -> pa.Array:
-    return groups(lines, _PLACES[place])["part"]
+@kernel
+def _find_parts(data: Bytes, starts: Ints, ends: Ints) -> Ints:
+    """The start and end of each part of each line. All are 0 for a line that does not fit.
+
+    client identity user [time] "request" status bytes "referer" "agent" and anything more
+    """
+    places = np.zeros((len(_PARTS), 2, len(starts)), np.int64)
+    for row in range(len(starts)):
+        start, end = starts[row], ends[row]
+        client_end = find(data, start, end, SPACE, SPACE)
+        # A user's name may hold spaces. The identity before it has no dot or colon, or a log that
+        # opens each line with the virtual host would fit, with that host as its client.
+        user = find(data, client_end + 1, end, SPACE, SPACE) + 1
+        sound = start < client_end < user - 2
+        sound &= find(data, client_end + 1, user - 1, POINT, COLON) == user - 1
+        nameless = _is(data, user, end, QUOTE) and _is(data, user + 1, end, QUOTE)
+        request = _next_quote(data, user + 2 * nameless, end) + 1
+        stamp = request - 1 - len(_STAMP)
+        if not sound or stamp < user or request > end:
+            continue
+        sound = stamp == (user + 2 if nameless else _next_quote(data, user, stamp))
+        for i in range(len(_STAMP)):
+            sound &= _STAMP[i, np.uint64(byte_at(data, stamp + i))]
+        status = _next_quote(data, request, end) + 2
+        size = _number_end(data, status, end) + 1
+        size_end = last = _number_end(data, size, end)
+        sound &= _is(data, status - 1, end, SPACE) and _is(data, size - 1, end, SPACE)
+        sound &= (size == status + 4 or _is(data, status, end, DASH)) and last > size
+        referer = referer_end = agent = agent_end = 0
+        if _is(data, last, end, SPACE) and _is(data, last + 1, end, QUOTE):
+            referer, referer_end = last + 2, _next_quote(data, last + 2, end)
+            agent, agent_end = referer_end + 3, _next_quote(data, referer_end + 3, end)
+            sound &= _is(data, agent - 2, end, SPACE) and _is(data, agent - 1, end, QUOTE)
+            last = agent_end + 1
+        if sound and (last == end or _is(data, last, end, SPACE)):
+            firsts = start, user, stamp + 2, request, status, size, referer, agent
+            lasts = client_end, stamp, request - 3, status - 2, size - 1, size_end
+            for part, stop in enumerate((*lasts, referer_end, agent_end)):
+                places[part, 0, row], places[part, 1, row] = firsts[part], stop
+    return places
+
+
+@scanner
+def _is(data: Bytes, at: int, end: int, byte: int) -> bool:
+    return at < end and byte_at(data, at) == byte
+
+
+@scanner
+def _next_quote(data: Bytes, at: int, end: int) -> int:
+    """The next that is not escaped, or else `end`, or more if the last byte opens an escape."""
+    while at < end:
+        at = find(data, at, end, QUOTE, BACKSLASH)
+        if not _is(data, at, end, BACKSLASH):
+            break
+        at += 2
+    return at
+
+
+@scanner
+def _number_end(data: Bytes, at: int, end: int) -> int:
+    """Past a dash, or any digits."""
+    if _is(data, at, end, DASH):
+        return at + 1
+    while at < end and byte_at(data, at) ^ ZERO < 10:
+        at += 1
+    return at
 
 
 def _not_a_request() -> ReadError:

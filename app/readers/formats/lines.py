@@ -2,27 +2,22 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from app.readers.arrays import (
-    BYTES,
-    TEXT,
-    first,
-    matches,
-    only_blanks,
-    sizes,
-    without,
-)
+from app.readers.arrays import first, matches, spans, without
 from app.readers.errors import ReadError, too_long
 from app.readers.records import Heading, Records
 from app.readers.transport.text import Head
 from app.readers.wanted import Request
-from sketch.arrays import Ints
+from sketch.arrays import Bytes, Ints
+from sketch.kernels.compiler import kernel
+from sketch.kernels.spans import after_each, byte_at
 
 LINE = "line"
+CR, TAB, SPACE = b"\r\t "
 
 _LINES_AT_ONCE = 2**18
 _PLAIN = Heading((LINE,))
@@ -66,45 +61,68 @@ class Cutter(ABC):
         return ReadError("a record opens here and never closes", line=self.line)
 
 
+class Lines(NamedTuple):
+    """Lines in `data`, without their line ends, and their `numbers`."""
+
+    data: Bytes
+    starts: Ints
+    ends: Ints
+    numbers: Ints
+
+    def copied(self) -> pa.Array:
+        """As bytes. A blank line is null."""
+        return without(spans(self.data, self.starts, self.ends), self.starts == self.ends)
+
+
 class ByLine(Cutter):
     """For the formats in which a record is a line. Blank lines are passed over."""
 
     keeps_blanks = False
 
     @abstractmethod
-    def records(self, lines: pa.Array, numbers: Ints) -> Iterator[Records]:
-        """The records in one or more `lines`: bytes, without their ends."""
+    def records(self, found: Lines) -> Iterator[Records]:
+        """The records in one or more lines."""
 
     def cut(self, block: bytes) -> Iterator[Records]:
-        ends = line_ends(block)
-        offsets = np.zeros(len(ends) + 1, np.int64)
-        np.subtract(ends, np.arange(1, len(ends) + 1), out=offsets[1:])
-        buffers = [None, pa.py_buffer(offsets), pa.py_buffer(block.replace(b"\n", b""))]
-        lines = pa.Array.from_buffers(BYTES, len(ends), buffers)
-        if b"\r" in block:
-            lines = pc.ascii_rtrim(lines.view(TEXT), "\r").view(BYTES)
-        limit = self.request.limits.line_bytes
-        long = first(sizes(lines) > limit) if len(block) > limit else None
-        lines = lines[:long]
-        for start in range(0, len(lines), _LINES_AT_ONCE):
+        data, limit = np.frombuffer(block, np.uint8), self.request.limits.line_bytes
+        starts, ends, count = _trimmed(data, breaks := line_ends(block), limit)
+        for first_row in range(0, count, _LINES_AT_ONCE):
             self.request.check()
-            part = lines.slice(start, _LINES_AT_ONCE)
-            numbers = np.arange(self.line, self.line + len(part))
-            self.line += len(part)
-            if (blank := (sizes(part) == 0) | only_blanks(part)).any():
-                if self.keeps_blanks:
-                    part = without(part, blank)
-                else:
-                    part, numbers = part.filter(~blank), numbers[~blank]
-            if len(part):
-                yield from self.records(part, numbers)
-        if long is not None:
+            part = slice(first_row, min(first_row + _LINES_AT_ONCE, count))
+            numbers = np.arange(self.line, self.line + part.stop - part.start)
+            self.line += len(numbers)
+            columns = [starts[part], ends[part], numbers]
+            if not self.keeps_blanks and not (filled := starts[part] < ends[part]).all():
+                columns = [column[filled] for column in columns]
+            if len(columns[0]):
+                yield from self.records(Lines(data, *columns))
+        if count < len(breaks):
             raise too_long(limit, line=self.line)
 
 
 def line_ends(block: bytes) -> Ints:
     """The offset after each line feed."""
-    return np.flatnonzero(np.frombuffer(block, np.uint8) == ord("\n")) + 1
+    return after_each(np.frombuffer(block, np.uint8), ord("\n"))
+
+
+@kernel
+def _trimmed(data: Bytes, breaks: Ints, limit: int) -> tuple[Ints, Ints, int]:
+    """Where each line starts and ends, and how many come before one that is too long.
+
+    Carriage returns are left off a line's end, and a line of blanks is made empty.
+    """
+    starts, ends = np.empty_like(breaks), np.empty_like(breaks)
+    for row in range(len(breaks)):
+        start = at = breaks[row - 1] if row else 0
+        end = breaks[row] - 1
+        while end > start and byte_at(data, end - 1) == CR:
+            end -= 1
+        if end - start > limit:
+            return starts, ends, row
+        while at < end and byte_at(data, at) in (SPACE, TAB):
+            at += 1
+        starts[row], ends[row] = start, end if at < end else start
+    return starts, ends, len(breaks)
 
 
 class PlainLines(ByLine):
@@ -115,8 +133,8 @@ class PlainLines(ByLine):
         self.keeps_blanks = request.options.keep_empty
         request.wanted.columns(_PLAIN)
 
-    def records(self, lines: pa.Array, numbers: Ints) -> Iterator[Records]:
-        records = Records(_PLAIN, len(lines), {0: lines}, numbers)
+    def records(self, found: Lines) -> Iterator[Records]:
+        records = Records(_PLAIN, len(found.numbers), {0: found.copied()}, found.numbers)
         if self.request.options.format is None:
             refuse_structure(records)
         yield records

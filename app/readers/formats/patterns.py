@@ -14,10 +14,9 @@ from app.readers.arrays import (
     without,
 )
 from app.readers.errors import ReadError, printable
-from app.readers.formats.lines import ByLine
+from app.readers.formats.lines import ByLine, Lines
 from app.readers.records import Heading, Records
 from app.readers.wanted import Request
-from sketch.arrays import Ints
 
 # An escape, a class of characters, or the opening of a group that captures.
 _TOKEN = re.compile(
@@ -34,21 +33,22 @@ class Pattern(ByLine):
         self._heading = Heading(names)
         self._chosen = request.wanted.columns(self._heading)
 
-    def records(self, lines: pa.Array, numbers: Ints) -> Iterator[Records]:
+    def records(self, found: Lines) -> Iterator[Records]:
+        lines, numbers = found.copied(), found.numbers
         # The pattern would stop at a byte that is not text, and could then match too little.
         texts, invalid = decoded(lines)
-        found = list(groups(texts, self._pattern).values())
+        parts = list(groups(texts, self._pattern).values())
         records = Records(
             self._heading,
             len(lines),
-            {index: without(found[index], sizes(found[index]) == 0) for index in self._chosen},
+            {index: without(parts[index], sizes(parts[index]) == 0) for index in self._chosen},
             numbers,
             whole=lambda row: {
                 name: cells[row].as_py()
-                for name, cells in zip(self._heading.names, found, strict=True)
+                for name, cells in zip(self._heading.names, parts, strict=True)
             },
         )
-        kept = mask(found[0].is_valid())
+        kept = mask(parts[0].is_valid())
         if invalid is not None:
             records.flaws.flag(invalid, lambda _: _not_text())
             kept = kept | invalid

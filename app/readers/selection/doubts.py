@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Set
 
 import numpy as np
 
-from app.readers.arrays import first, marking
+from app.readers.arrays import marking
 from app.readers.errors import ReadError, listing, quote
 from app.readers.options import ReadOptions
 from app.readers.records import Records
@@ -41,7 +41,8 @@ class Doubts:
 
     def _flag_unnamed_field(self, records: Records) -> None:
         """As in a table, the first update shows whether another field may be the delta."""
-        if (row := first(having(records, set(KEY_NAMES)))) is not None:
+        keyed = (row for row in range(records.count) if records.whole(row).keys() & KEY_NAMES)
+        if (row := next(keyed, None)) is not None:
             self._watches_first, record = False, records.whole(row)
             if unread := self._unread(_amounts(record), record):
                 error = _unnamed_delta(unread[0], "field")

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 import msgspec
 
 from app.readers.errors import ReadError
+from app.readers.formats.json.alike import alike_records
 from app.readers.formats.json.columns import LISTS, column_records
 from app.readers.formats.json.cursor import Cursor, Run, invalid
 from app.readers.formats.json.debezium import change_records
@@ -61,8 +62,10 @@ def json_records(
             # A body that is one object is held to an update's fields, as a line of a log is not.
             if lone:
                 yield from _listed(cursor, runs, closed=True)
-            else:
+            elif spread:
                 yield from (_records(run, request, closed=False) for run in runs)
+            else:
+                yield from _by_line(cursor)
             return
 
 
@@ -82,9 +85,21 @@ class JsonLines(Cutter):
             self.request.options.records,
         )
         while cursor.next_byte():
-            for run in cursor.runs(BY_LINE) if path is None else runs_inside(cursor, path):
-                yield _records(run, self.request, closed=False)
+            if path is None:
+                yield from _by_line(cursor)
+            else:
+                for run in runs_inside(cursor, path):
+                    yield _records(run, self.request, closed=False)
         self.line = cursor.line
+
+
+def _by_line(cursor: Cursor) -> Iterator[Records]:
+    request = cursor.request
+    while cursor.text.peek(1):
+        if request.options.format != "debezium" and (records := alike_records(cursor)):
+            yield records
+        elif found := cursor.run(BY_LINE):
+            yield _records(found[0], request, closed=False)
 
 
 def _records(run: Run, request: Request, *, closed: bool) -> Records:

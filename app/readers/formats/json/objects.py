@@ -40,7 +40,7 @@ def _object(pairs: list[tuple[str, Any]]) -> Object:
     return found
 
 
-_CAREFUL = json.JSONDecoder(object_pairs_hook=_object, parse_float=str)
+CAREFUL = json.JSONDecoder(object_pairs_hook=_object, parse_float=str)
 
 
 def object_records(run: Run, request: Request, *, closed: bool) -> Records:
@@ -110,7 +110,7 @@ def _one_by_one(run: Run, request: Request, nulls: bool) -> tuple[list[Object], 
     for row in np.flatnonzero(~(long | deep)).tolist():
         text = str(run.text[found[row, START] : found[row, END]], "utf-8", "surrogateescape")
         try:
-            value = _CAREFUL.decode(text)
+            value = CAREFUL.decode(text)
         except (ValueError, RecursionError) as error:
             broken[row], causes[row] = True, getattr(error, "msg", "too long or too deep")
             continue

@@ -17,6 +17,7 @@ from sketch.arrays import Bytes
 
 UNPARSABLE = (msgspec.MsgspecError, ValueError, RecursionError)
 ABSENT = msgspec.UNSET
+VALUES = msgspec.json.Decoder(list, float_hook=str)
 
 _ARROW_TYPES = {int: (pa.int64(), pa.uint64()), str: (TEXT,)}
 _KINDS = {

@@ -1,4 +1,4 @@
-"""Rows split one at a time, in the few places where pyarrow refuses a table or would misread it."""
+"""Rows split one at a time, in the few places where a table is not well formed."""
 
 import re
 from collections.abc import Iterator

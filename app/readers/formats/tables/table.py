@@ -1,17 +1,15 @@
 """The rows of a table under a known layout.
 
-pyarrow parses them. It tells no line numbers and lets a stray quote pass, so it is given only text
-in which the rows are known to be well formed. Other text is narrowed down, and split row by row.
+Text whose rows are known to be well formed is cut all at once. Other text is narrowed down, and
+split row by row.
 """
 
-import codecs
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv
 
 from app.readers.arrays import (
     BYTES,
@@ -26,6 +24,7 @@ from app.readers.arrays import (
 )
 from app.readers.errors import ReadError, ReadWarning, too_long
 from app.readers.formats.lines import Cutter, line_ends, refuse_structure
+from app.readers.formats.tables.cells import cells_of
 from app.readers.formats.tables.layout import Layout
 from app.readers.formats.tables.rows import QUOTING, Split, Splitter, wrong_width
 from app.readers.records import Flaws, Records
@@ -66,7 +65,7 @@ class Table(Cutter):
             piece = pieces.pop()
             text = self.pending + piece
             breaks = line_ends(text)
-            if parsed := self._by_pyarrow(text, breaks):
+            if parsed := self._at_once(text, breaks):
                 self.pending = b""
                 pieces += filter(None, [text[parsed.used :]])
             elif len(smaller := _in_pieces(piece)) > 1:
@@ -84,24 +83,24 @@ class Table(Cutter):
     def unfinished(self) -> ReadError:
         return ReadError("a quote opens here and never closes", QUOTING, line=self.line)
 
-    def _by_pyarrow(self, text: bytes, ends: Ints) -> _Parsed | None:
+    def _at_once(self, text: bytes, ends: Ints) -> _Parsed | None:
         splitter, data = self._splitter, np.frombuffer(text, np.uint8)
         quoted = splitter.quoting and b'"' in text
-        if text.startswith(codecs.BOM_UTF8) or self._keeps_blanks or (quoted and splitter.padded):
+        if self._keeps_blanks or (quoted and splitter.padded):
             return None
         if quoted and not len(ends := _ends_of_rows(text, ends, splitter.delimiter)):
             return None
         used, starts = int(ends[-1]), np.concatenate(([0], ends[:-1]))
         returns = data[ends - 2] == ord("\r") if b"\r" in text else np.False_
         if b"\r" in text and np.count_nonzero(data[:used] == ord("\r")) > returns.sum():
-            return None  # pyarrow would end a row at a carriage return.
-        if not (filled := ends - starts > 1 + returns).all():
-            starts, ends = starts[filled], ends[filled]
+            return None  # A carriage return that is not before a line feed.
+        stops = ends - 1 - returns
+        if not (filled := starts < stops).all():
+            starts, stops, ends = starts[filled], stops[filled], ends[filled]
         if not len(ends):
             nothing = dict.fromkeys(self._chosen, pa.array([], BYTES))
             return _Parsed(used, starts, ends, nothing, Flaws())
-        columns = self._read_csv(text, used, quoted)
-        if columns is None or len(columns[self._chosen[0]]) != len(ends):
+        if (columns := self._columns(text, starts, stops, quoted)) is None:
             return None
         for index, cells in columns.items():
             if quoted and only_blanks(cells).any():
@@ -117,37 +116,20 @@ class Table(Cutter):
                 return None  # Perhaps a row of empty cells, which is no row.
         return _Parsed(used, starts, ends, columns, Flaws())
 
-    def _read_csv(self, text: bytes, size: int, quoted: bool) -> dict[int, pa.Array] | None:
+    def _columns(
+        self, text: bytes, starts: Ints, stops: Ints, quoted: bool
+    ) -> dict[int, pa.Array] | None:
         """The chosen columns, if all rows are as wide as the first, and that suits the header."""
-        layout, width = (
-            self._layout,
-            len(next(self._splitter.rows(text.lstrip(b"\r\n"))).cells),
-        )
+        layout, splitter = self._layout, self._splitter
+        width = len(next(splitter.rows(text[starts[0] : stops[0]] + b"\n")).cells)
         if not max(layout.fewest_cells - 1, *self._chosen) < width <= self.request.limits.columns:
             return None
-        names = list(map(str, range(width)))
-        chosen = [names[index] for index in self._chosen] + names[len(layout.model.cells) :]
-        try:
-            table = pa.csv.read_csv(
-                pa.BufferReader(pa.py_buffer(text)[:size]),
-                pa.csv.ReadOptions(use_threads=False, block_size=len(text) + 1, column_names=names),
-                pa.csv.ParseOptions(
-                    delimiter=layout.model.delimiter,
-                    quote_char=quoted and '"',
-                    newlines_in_values=quoted,
-                ),
-                pa.csv.ConvertOptions(
-                    include_columns=chosen,
-                    column_types=dict.fromkeys(chosen, BYTES),
-                    null_values=[""],
-                    strings_can_be_null=True,
-                    quoted_strings_can_be_null=False,
-                ),
-            )
-        except pa.ArrowInvalid:
-            return None
-        cells = [one.chunk(0) if one.num_chunks == 1 else one.combine_chunks() for one in table]
-        if any(surplus.null_count < len(surplus) for surplus in cells[len(self._chosen) :]):
+        data, chosen = np.frombuffer(text, np.uint8), [*self._chosen]
+        surplus = list(range(len(layout.model.cells), width))
+        cells = cells_of(
+            data, (starts, stops), splitter.delimiter[0], quoted, chosen + surplus, width
+        )
+        if cells is None or any(one.null_count < len(one) for one in cells[len(chosen) :]):
             return None
         return dict(zip(self._chosen, cells, strict=False))
 
@@ -200,7 +182,7 @@ class Table(Cutter):
             split = next(self._splitter.rows(text[starts[row] : ends[row]]))
             return [legible(cell).strip() for cell in split.cells]
 
-        records = Records(layout.heading, len(ends), columns, warnings=self._warnings)
+        records = Records(layout.heading, len(ends), columns)
         records.whole = lambda row: dict(zip(layout.heading.names, cells(row), strict=False))
         if len(ends) == len(breaks):
             records.lines = range(self.line, self.line + len(ends))
@@ -209,6 +191,7 @@ class Table(Cutter):
             records.lines = self.line + firsts
             for row in np.flatnonzero(breaks[firsts] < ends):
                 self._doubt_quotes(text[starts[row] : ends[row]], int(records.lines[row]))
+        records.warnings = tuple(self._warnings)
         records.flaws.flag(ends - starts > limit + 1, lambda _: too_long(limit), fatal=True)
         records.flaws += flaws
         if len(layout.model.cells) == 1 and not layout.has_header:

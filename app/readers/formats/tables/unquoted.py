@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from app.readers.arrays import BYTES, TEXT, among, mask, sizes, without
 from app.readers.errors import ReadError, too_wide
-from app.readers.formats.lines import ByLine
+from app.readers.formats.lines import ByLine, Lines
 from app.readers.formats.tables.layout import Layout
 from app.readers.formats.tables.rows import wrong_width
 from app.readers.records import Heading, Kind, Records
@@ -29,7 +29,8 @@ class Words(ByLine):
         self._layout = layout
         self._chosen = request.wanted.columns(layout.heading)
 
-    def records(self, lines: pa.Array, numbers: Ints) -> Iterator[Records]:
+    def records(self, found: Lines) -> Iterator[Records]:
+        lines, numbers = found.copied(), found.numbers
         layout, needed = self._layout, max(self._chosen) + 1
         records, widths = _records(layout.heading, self._chosen, _words(lines), numbers)
         records.flaws.flag(widths < needed, lambda row: _too_short(widths[row], needed))
@@ -53,7 +54,8 @@ class FieldsLog(ByLine):
         self._chosen: Sequence[int] = ()
         self._tabs: bool | None = None
 
-    def records(self, lines: pa.Array, numbers: Ints) -> Iterator[Records]:
+    def records(self, found: Lines) -> Iterator[Records]:
+        lines, numbers = found.copied(), found.numbers
         comments = mask(pc.starts_with(lines, "#"))
         rows, row_numbers = lines.filter(~comments), numbers[~comments]
         start = 0

@@ -30,7 +30,8 @@ def check_pages(file: Source, leaves: Sequence[int], request: Request) -> list[d
     footer, _ = read_struct(file.read(size), request.check)
     dictionaries: list[dict[int, int]] = []
     for group in footer[_ROW_GROUPS]:
-        dictionaries.append(sizes := {})
+        sizes: dict[int, int] = {}
+        dictionaries.append(sizes)
         for leaf in leaves:
             chunk = group[_COLUMNS][leaf][_META_DATA]
             at = chunk[_DATA_PAGE]

@@ -1,0 +1,127 @@
+"""The compiled scans of text against independent readings, on lines with a byte or two changed."""
+
+import csv
+import io
+import json
+import random
+import re
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from app.readers import ReadLimits, ReadOptions, read
+from app.readers.formats.json import alike, documents
+from tests.readers.support import CENTS, TEXT, outcome, updates
+
+VALUES = [
+    *('"a"', '""', '"é"', r'"\u00e9\/\n"', r'"\ud83d\ude00"', r'"\ud83d"', r'"\\"', r'"\""'),
+    *(f'"{"long " * 9}"', '"7"', "7", "-0", "-12", "1.50", "2E+3", "1e-2", "9" * 18, "9" * 20),
+    *("true", "false", "null", "NaN", "07", "1.", "-", "1e", "nul", r'"\x"', r'"\u12g4"', "[1]"),
+]
+SHAPES = [
+    '{"k":%s,"n":%s,"other":%s}\n',
+    '{"other": [%s, {}], "k": %s, "n": %s} \r\n',
+    '{"a":{"k":%s,"k":%s},"n":%s}\n',
+]
+TEXT_ = r'(?:[^"\\]|\\.)'
+REQUEST = re.compile(
+    rf'(?P<client>[^ ]+) [^ .:]+ (?P<user>""|{TEXT_}*) \[\d\d/\w{{3}}/\d{{4}}(?::\d\d){{3}} '
+    rf'[-+]\d{{4}}\] "{TEXT_}*" (?P<status>\d\d\d|-) (?P<bytes>\d+|-)'
+    rf'(?: "(?P<referer>{TEXT_}*)" "(?P<agent>{TEXT_}*)"(?: .*)?| [^"].*| )?'
+)
+REQUESTS = [
+    r'::1 - a b [02/Jan/2024:03:04:05 +0000] "GET /\" HTTP/1.1" 200 17 "-" "an \\ agent" more',
+    'h - "" [02/Jan/2024:03:04:05 -0100] "" - -',
+    'h id - [02/Jan/2024:03:04:05 +0000] "GET /" 404 0 "" ""',
+]
+
+
+def changed(line, rng, marks):
+    at = rng.randrange(len(line))
+    return line[:at] + rng.choice(["", *marks]) + line[at + rng.randrange(2) :]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_json_lines_that_are_alike_read_as_the_parser_reads_them(seed, monkeypatch):
+    rng, taken = random.Random(seed), []
+    monkeypatch.setattr(alike, "FEWEST_LINES", 1)
+
+    def watched(cursor):
+        taken.append(records := alike.alike_records(cursor))
+        return records
+
+    def reading(text, reader, options):
+        monkeypatch.setattr(documents, "alike_records", reader)
+        found, skipped, error = outcome(text, CENTS, format="ndjson", **options)
+        return found, skipped, error and error.describe()
+
+    for _ in range(100):
+        shape, usual = rng.choice(SHAPES), [rng.choice(VALUES[:18]), "1", "2"]
+        lines = [
+            shape % tuple(rng.choice(VALUES) if rng.random() < 0.15 else one for one in usual)
+            for _ in range(6)
+        ]
+        lines = [
+            changed(one, rng, '"\\,:{}\n\t0\udcff') if rng.random() < 0.1 else one for one in lines
+        ]
+        text = "".join(lines).encode(errors="surrogateescape")
+        options = {
+            "key": rng.choice(["k", "k", "a.k", "other", "k,n"]),
+            "delta": rng.choice(["n", None]),
+            "skip_bad": rng.random() < 0.6,
+        }
+        assert reading(text, watched, options) == reading(text, lambda _: None, options), text
+    assert sum(records.count for records in taken if records) > 200
+
+
+def test_a_fault_after_many_lines_that_are_alike_has_its_line():
+    lines = [json.dumps({"key": f"k{n}", "delta": n}) for n in range(3000)]
+    lines[1000:1000] = ["", '{"delta": 1, "key": "swapped"}']
+    lines[2500] = '{"key": "k", "delta": 01}'
+    found, _, error = outcome("\n".join(lines))
+    assert found == [
+        (one["key"], one["delta"]) for one in map(json.loads, filter(None, lines[:2500]))
+    ]
+    assert error.line == 2501
+
+
+@pytest.mark.parametrize(
+    ("limits", "cause"), [({"line_bytes": 50}, "long"), ({"nesting": 1}, "deep")]
+)
+def test_lines_that_are_alike_are_held_to_the_limits(limits, cause):
+    lines = '{"key": "a", "b": [1]}\n' * 999 + f'{{"key": "{"a" * 50}", "b": [1]}}\n'
+    assert cause in outcome(lines, limits=ReadLimits(**limits))[2].describe()
+
+
+@pytest.mark.parametrize("part", list(REQUEST.groupindex))
+def test_an_access_log_is_read_as_its_grammar_says(part):
+    rng, marks = random.Random(part), ' "\\-.:[]0a'
+    lines = [changed(changed(rng.choice(REQUESTS), rng, marks), rng, "") for _ in range(2000)]
+    lines += [changed(rng.choice(REQUESTS), rng, marks) for _ in range(4000)]
+    parts = [found[part] or "-" for found in map(REQUEST.fullmatch, lines) if found]
+    expected = [(one.replace("-", "0") if part == "bytes" else one, 1) for one in parts]
+    found = outcome("\n".join(lines), format="access", key=part, skip_bad=True)
+    assert found == (expected, len(lines) - len(expected), None)
+
+
+@pytest.mark.parametrize("quoting", [csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
+def test_cells_of_any_length_come_back_as_they_were_written(quoting):
+    rng, file = random.Random(0), io.StringIO()
+    cells = ["a" + "".join(rng.choices('bbb",\n', k=rng.randrange(70))) for _ in range(900)]
+    rows = list(zip(cells[::3], cells[1::3], cells[2::3], strict=True))
+    csv.writer(file, quoting=quoting).writerows([("x", "y", "z"), *rows])
+    for index, name in enumerate("xyz"):
+        assert updates(file.getvalue(), key=name) == [(row[index], 1) for row in rows]
+
+
+@pytest.mark.parametrize("opening", ["a", None])
+def test_parquet_is_read_in_short_batches_only_where_its_dictionary_has_a_long_text(opening):
+    def largest(keys):
+        pq.write_table(pa.table({"key": [opening, *keys]}), file := io.BytesIO())
+        file.seek(0)
+        chunks = read(file, TEXT, ReadOptions(skip_bad=True), ReadLimits(key_bytes=2**20))
+        return max(len(chunk.batch) + chunk.skipped for chunk in chunks)
+
+    assert largest(map(str, range(20_000))) == 20_001
+    assert largest(["b"] * 999 + ["c" * 2**19]) <= 64
