@@ -168,3 +168,9 @@ def test_fields_header_is_found_in_a_file_named_as_tsv():
 def test_subnets_of_a_log_ask_for_the_column():
     line = '192.0.2.1 - - [02/Jan/2024:03:04:05 +0000] "GET / HTTP/1.1" 200 5\n'
     assert 'the columns are "client"' in refusal(line, prefix=24)
+
+
+@pytest.mark.parametrize("comment", ["#Fields: item qty", "#Fields: item, qty (in boxes)"])
+def test_fields_comment_above_a_header_is_only_a_comment(comment):
+    table = f"{comment}\nitem,qty\ntea,5\n".encode()
+    assert updates(table, key="item", delta="qty") == [("tea", 5)]

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import takewhile
 
 import numpy as np
 import pyarrow as pa
@@ -19,6 +18,7 @@ from app.readers.wanted import Request
 from sketch.arrays import Ints
 
 _FIELDS = re.compile(r"#(?:Fields:|fields\t)")
+_WORD = re.compile(r'[^\s,;|"]+')
 
 
 class Words(ByLine):
@@ -42,7 +42,14 @@ class Words(ByLine):
 
 
 def has_fields_header(head: Head) -> bool:
-    return any(map(_FIELDS.match, takewhile(lambda line: line.startswith("#"), head.lines())))
+    """Above a header of the same names, a `#Fields:` line is only a comment."""
+    names: set[str] = set()
+    for line in head.lines():
+        if not line.startswith("#"):
+            return bool(names) and not (line.strip() and names.issuperset(_WORD.findall(line)))
+        if _FIELDS.match(line):
+            names.update(_WORD.findall(line))
+    return bool(names)
 
 
 class FieldsLog(ByLine):
