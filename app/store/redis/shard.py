@@ -1,5 +1,6 @@
 """One shard's keys in Redis, and the steps that read and change them."""
 
+import io
 import itertools
 import zlib
 from collections.abc import AsyncIterator, Iterable, Sequence
@@ -197,16 +198,16 @@ class Shard:
         return (await self._step(scripts.ADOPT, request, durable=durable)).head
 
     async def fetch(self, blob: Blob) -> bytes:
-        pieces, crc = [], 0
+        data, crc = io.BytesIO(), 0  # Joining the pieces at the end would hold up the event loop.
         for field in blob.fields:
             piece = await self._link.call("HGET", self.keys.pieces, field)
             if piece is None:
                 raise UnreadableError
-            pieces.append(piece)
+            data.write(piece)
             crc = zlib.crc32(piece, crc)
         if crc != blob.crc:
             raise UnreadableError
-        return b"".join(pieces)
+        return data.getvalue()
 
     async def entries(self, first: str, last: str, count: int) -> Sequence[Any]:
         found: list[Any] = await self._link.call(
