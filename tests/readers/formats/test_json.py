@@ -236,3 +236,7 @@ def test_integers_of_every_length_are_read_whole_or_refused():
     strays = [f"{'1' * at}{mark}{'1' * 12}" for at in range(1, 18) for mark in "/:p"]
     for bad in [2**64, 2**64 + 10**8, 10**23, 2**64 * 10**4 + 7, "012345678", *strays]:
         body_error(f'{{"keys": [{bad}, 1]}}')
+
+
+def test_fault_after_lines_of_integers_is_placed_on_its_line():
+    assert body_error('{"keys": [1\n,\n2,\n3\n]\n"deltas": [1, 2, 3]}').line == 6

@@ -89,12 +89,12 @@ def _integers(cursor: Cursor) -> tuple[Piece, bool] | None:
     cursor.request.check()
     data = np.frombuffer(cursor.text.arrived(), np.uint8)
     values = np.empty(min(len(data) // 2, _INTEGERS_AT_ONCE), np.uint64)
-    count, used, unsigned = read_integers(data, values)
+    count, used, lines, unsigned = read_integers(data, values)
     closed = used > 0 and data.item(used - 1) == IN_LIST
     if count < _FEW_INTEGERS and not closed:
         return None
     cursor.text.advance(used)
-    cursor.line += int(np.count_nonzero(data[:used] == ord("\n")))
+    cursor.line += lines
     kind, buffer = pa.uint64() if unsigned else pa.int64(), pa.py_buffer(values[:count].tobytes())
     return (pa.Array.from_buffers(kind, count, [None, buffer]), None), closed
 

@@ -78,17 +78,17 @@ def find_values(data: Bytes, mode: int, values: Ints) -> tuple[int, int, int, bo
 
 
 @kernel
-def read_integers(data: Bytes, values: Keys) -> tuple[int, int, bool]:
+def read_integers(data: Bytes, values: Keys) -> tuple[int, int, int, bool]:
     """Read the next elements of a list, for as long as they are integers of one 64-bit type.
 
-    Returns their number, the bytes used, which end with a comma or with the list's bracket, and
-    whether the type is unsigned. Negative values are in two's complement.
+    Returns their number, the bytes and lines used, which end with a comma or with the list's
+    bracket, and whether the type is unsigned. Negative values are in two's complement.
     """
     ten, most = np.uint64(10), np.uint64((2**64 - 1) // 10)
-    count = used = 0
+    count = used = used_lines = 0
     signed = unsigned = False
     while count < len(values) and not (used and data[used - 1] == CLOSE_LIST):
-        at = _after_spaces(data, used)
+        at, lines = _after_spaces(data, used, used_lines)
         negative = at < len(data) and data[np.uint64(at)] == MINUS
         first = at = at + negative
         value = np.uint64(0)
@@ -101,12 +101,12 @@ def read_integers(data: Bytes, values: Keys) -> tuple[int, int, bool]:
         while at < len(data) and data[np.uint64(at)] ^ ZERO < 10:
             digit = np.uint64(data[np.uint64(at)] ^ ZERO)
             if value >= most and (value > most or digit > np.uint64(5)):
-                return count, used, unsigned
+                return count, used, used_lines, unsigned
             value = value * ten + digit
             at += 1
         if at == first or (data[np.uint64(first)] == ZERO and at > first + 1):
             break
-        at = _after_spaces(data, at)
+        at, lines = _after_spaces(data, at, lines)
         large = bool(value > np.uint64(INT64_MAX))
         if at == len(data) or data[np.uint64(at)] not in (COMMA, CLOSE_LIST):
             break
@@ -114,8 +114,8 @@ def read_integers(data: Bytes, values: Keys) -> tuple[int, int, bool]:
             break
         signed, unsigned = signed | negative, unsigned | large
         values[count] = np.uint64(0) - value if negative else value
-        count, used = count + 1, at + 1
-    return count, used, unsigned
+        count, used, used_lines = count + 1, at + 1, lines
+    return count, used, used_lines, unsigned
 
 
 @helper
@@ -141,7 +141,8 @@ def _is_space(byte: int) -> bool:
 
 
 @helper
-def _after_spaces(data: Bytes, at: int) -> int:
+def _after_spaces(data: Bytes, at: int, lines: int) -> tuple[int, int]:
     while at < len(data) and _is_space(data[np.uint64(at)]):
+        lines += data[np.uint64(at)] == LF
         at += 1
-    return at
+    return at, lines
