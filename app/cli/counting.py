@@ -1,11 +1,10 @@
 """Snapshots and data files, added up into one sketch."""
 
 from argparse import Namespace
-from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import chain, groupby, islice
-from operator import itemgetter
+from itertools import chain, islice
 
 import numpy as np
 
@@ -21,7 +20,6 @@ from sketch.updates.times import now
 from sketch.windows import AnySketch, Window, WindowedSketch, load
 
 RANGE = "last", "start", "end"
-_GATHERED_BYTES, _GATHERED_BATCHES = 2**24, 64
 
 
 @dataclass
@@ -113,7 +111,7 @@ def batches(
     with showing_progress(sources) as progress:
         for source in sources:
             with source.blamed():
-                for chunk in chunks(source, settings, window, args, quiet):
+                for chunk in chunks(source, settings, window, args, quiet, gather=not window):
                     yield source, chunk.batch
                     tally.note(chunk)
                     progress.updates += len(chunk.batch)
@@ -136,7 +134,7 @@ def _apply(
     late, until = 0, wanted.until if wanted else None
     if until is not None and isinstance(sketch, WindowedSketch):
         sketch.advance(until - 1)
-    for source, batch in _gathered(reading) if isinstance(sketch, Sketch) else reading:
+    for source, batch in reading:
         with source.blamed():
             if isinstance(sketch, WindowedSketch):
                 late += sketch.apply(sketch.window.admit(_before(batch, until), now()))
@@ -146,24 +144,6 @@ def _apply(
     if not wanted:  # Rows before the range of a question are no loss.
         report_late(late)
     return list(seen.values())
-
-
-def _gathered(reading: Iterable[tuple[InputFile, Batch]]) -> Iterator[tuple[InputFile, Batch]]:
-    """Large batches cost less for each update. A pipe's are not held back, for it may go silent."""
-    for source, pairs in groupby(reading, itemgetter(0)):
-        held, size = [], 0
-        for _, batch in pairs:
-            held.append(batch)
-            size += batch.nbytes
-            if (
-                size >= _GATHERED_BYTES
-                or len(held) == _GATHERED_BATCHES
-                or not source.is_repeatable
-            ):
-                yield source, Batch.concat(held)
-                held, size = [], 0
-        if held:
-            yield source, Batch.concat(held)
 
 
 def _before(batch: Batch, until: int | None) -> Batch:

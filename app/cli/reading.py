@@ -19,6 +19,8 @@ from sketch.settings import Settings
 
 T = TypeVar("T")
 
+_RECORDS_AHEAD = 2
+_GATHERED_BYTES, _GATHERED_CHUNKS = 2**22, 64
 _LIMITS = {
     "line_bytes": "TOPSKETCH_MAX_LINE_BYTES",
     "key_bytes": "TOPSKETCH_MAX_KEY_BYTES",
@@ -35,13 +37,18 @@ def chunks(
     window: Mapping[str, object] | None,
     args: Namespace,
     quiet: bool = False,
+    gather: bool = False,
 ) -> Iterator[Chunk]:
-    """The file's updates. What gave none, and any doubt, is reported at its end unless `quiet`."""
+    """The file's updates. What gave none, and any doubt, is reported at its end unless `quiet`.
+
+    With `gather` they come in large chunks, which cost less to count, but a pipe's never wait.
+    """
     options = read_options(args, window)
     tally = Tally()
     try:
         reading = Reading(settings, options, read_limits())
-        for chunk in _ahead(reading.chunks(_ahead(_records(source, reading)))):
+        encoded = reading.chunks(_ahead(_records(source, reading), _RECORDS_AHEAD))
+        for chunk in _ahead(_gathered(encoded) if gather and source.is_repeatable else encoded):
             tally.note(chunk)
             yield chunk
     except ReadError as error:
@@ -119,9 +126,27 @@ def _records(source: InputFile, reading: Reading) -> Iterator[Records]:
         yield from reading.records(file, source.path)
 
 
-def _ahead(items: Iterator[T]) -> Iterator[T]:
+def _gathered(small: Iterator[Chunk]) -> Iterator[Chunk]:
+    held: list[Chunk] = []
+    size, refusal = 0, None
+    try:
+        for chunk in small:
+            held.append(chunk)
+            size += chunk.batch.nbytes
+            if size >= _GATHERED_BYTES or len(held) == _GATHERED_CHUNKS:
+                yield Chunk.concat(held)
+                held, size = [], 0
+    except ReadError as error:
+        refusal = error
+    if held:
+        yield Chunk.concat(held)
+    if refusal is not None:
+        raise refusal
+
+
+def _ahead(items: Iterator[T], most: int = 1) -> Iterator[T]:
     """Produce `items` on another thread. Parsing, hashing and counting all release the GIL."""
-    handover: queue.Queue[T | BaseException] = queue.Queue(maxsize=1)
+    handover: queue.Queue[T | BaseException] = queue.Queue(maxsize=most)
 
     def produce() -> None:
         try:

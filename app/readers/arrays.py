@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from sketch.arrays import Bytes, Ints, Mask
 from sketch.kernels.compiler import frozen
-from sketch.kernels.spans import copy_spans
+from sketch.kernels.spans import copy_spans, starting_with
 
 TEXT, BYTES = pa.large_string(), pa.large_binary()
 
@@ -114,8 +114,8 @@ def _starting_with(cells: pa.Array, initials: bytes) -> Ints:
     """The rows that may start with one of `initials`: a cheap way to rule out most."""
     if not len(data := content(cells)):
         return np.zeros(0, np.int64)
-    firsts = data.take(_offsets(cells)[:-1], mode="clip")
-    return np.flatnonzero(marking(list(initials), 256).take(firsts))
+    starts = frozen(_offsets(cells)[:-1].astype(np.int64, copy=False))
+    return starting_with(frozen(data), starts, marking(list(initials), 256))
 
 
 def _offsets(cells: pa.Array) -> Ints:

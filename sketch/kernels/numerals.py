@@ -12,6 +12,7 @@ SPACE, TAB, ZERO, PLUS, MINUS, POINT = b" \t0+-."
 LOWER_CASE = 0x20
 _E = ord("e")
 _TENTH, _LAST_DIGIT = divmod(2**64 - 1, 10)
+_SAFE_DIGITS = 18
 _HUGE_EXPONENT = 10**12  # Beyond the length of any text, so saturating here changes no answer.
 
 
@@ -31,6 +32,15 @@ def digits_end(data: Bytes, at: int, end: int) -> int:
     return at
 
 
+@scanner
+def _whole_part(data: Bytes, at: int, end: int) -> tuple[int, int]:
+    """The end of the digits from `at`, and their value if it fits."""
+    value = 0
+    while at < end and ZERO <= data[np.uint64(at)] <= ZERO + 9:
+        value, at = 10 * value + data[np.uint64(at)] - ZERO, at + 1
+    return at, value
+
+
 @kernel
 def read_numerals(
     offsets: Ints, data: Bytes, places: int, magnitudes: Keys, negative: Mask, rests: Bytes
@@ -42,7 +52,11 @@ def read_numerals(
         negative[row] = at < end and data[at] == MINUS
         if at < end and (data[at] == MINUS or data[at] == PLUS):
             at += 1
-        point = stop = digits_end(data, at, end)
+        point, whole = _whole_part(data, at, end)
+        if at < point == end <= at + _SAFE_DIGITS and not places:  # By far the most usual.
+            magnitudes[row], rests[row] = whole, EXACT
+            continue
+        stop = point
         if point < end and data[point] == POINT:
             stop = digits_end(data, point + 1, end)
         if point == at and stop <= point + 1:

@@ -8,7 +8,7 @@ from numba import types
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy import int64, uint8, uint64
 
-from sketch.arrays import Bytes, Ints
+from sketch.arrays import Bytes, Ints, Mask
 from sketch.kernels.compiler import kernel, scanner
 from sketch.kernels.lanes import LANES, intrinsic, load, spread, store
 
@@ -49,6 +49,16 @@ def copy_spans(data: Bytes, starts: Ints, ends: Ints) -> tuple[Ints, Bytes]:
             for at in range(start, end):
                 text[at + shift] = data[at]
     return offsets, text[:size]
+
+
+@kernel
+def starting_with(data: Bytes, starts: Ints, initials: Mask) -> Ints:
+    """Which of `starts` lead to a byte that is marked in `initials`."""
+    found, count = np.empty(len(starts), int64), 0
+    for i in range(len(starts)):
+        if starts[i] < len(data) and initials[byte_at(data, starts[i])]:
+            found[count], count = i, count + 1
+    return found[:count]
 
 
 @scanner

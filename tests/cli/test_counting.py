@@ -244,3 +244,17 @@ def test_a_zone_leaves_the_offsets_of_a_web_log_alone(topsketch):
     flags = "--key", "path", "--time", "time", "--zone", "America/New_York"
     assert topsketch("build", write("access.log", log), *flags, "-o", "days").status == 0
     assert topsketch("top", "days", "--to", "2024-05-10").totals == [("/tea", 1)]
+
+
+def test_a_file_of_many_blocks_keeps_its_counters_and_line_numbers(topsketch, monkeypatch):
+    monkeypatch.setattr("app.readers.transport.stream.BLOCK_BYTES", 64)
+    rows = [(f"k{n % 7}", "x" if n in (700, 900) else n) for n in range(1000)]
+    write("rows.csv", "key,delta\n" + "".join(f"{key},{delta}\n" for key, delta in rows))
+    expected = Sketch(key_type="text")
+    expected.update(*zip(*(row for row in rows if row[1] != "x"), strict=True))
+
+    skipping = topsketch("build", "rows.csv", "--skip-bad", "-o", "rows.tsk")
+
+    assert Sketch.from_bytes(Path("rows.tsk").read_bytes()) == expected
+    assert "skipped 2 bad rows; the first: line 702" in skipping.err
+    assert "line 702" in topsketch("top", "rows.csv").err

@@ -36,7 +36,7 @@ def is_access_line(line: str) -> bool:
     if '] "' not in line:  # Spares other formats the loading of the kernel.
         return False
     data = np.frombuffer(line.rstrip("\r\n").encode(), np.uint8)
-    return bool(_find_parts(data, np.array([0]), np.array([len(data)]))[0, 1, 0])
+    return bool(_find_parts(data, np.array([0]), np.array([len(data)]))[0, 0, 1])
 
 
 class AccessLog(ByLine):
@@ -54,13 +54,13 @@ class AccessLog(ByLine):
         places = _find_parts(found.data, found.starts, found.ends)
         columns = {index: _column(name, found.data, places) for index, name in self._chosen.items()}
         records = Records(_HEADING, len(found.numbers), columns, found.numbers)
-        records.flaws.flag(places[0, 1] == 0, lambda _: _not_a_request())
+        records.flaws.flag(places[:, 0, 1] == 0, lambda _: _not_a_request())
         yield records
 
 
 def _column(name: str, data: Bytes, places: Ints) -> pa.Array:
     """What a line does not have is a dash, as in the log itself. A junk request has no parts."""
-    starts, ends = places[_PARTS.index("request" if name in _OF_REQUEST else name)]
+    starts, ends = places[:, _PARTS.index("request" if name in _OF_REQUEST else name)].T.copy()
     cells = without(spans(data, starts, ends), starts == ends)
     if name == "time":
         return pc.strptime(cells.view(TEXT), "%d/%b/%Y:%H:%M:%S %z", "s", error_is_null=True)
@@ -70,7 +70,7 @@ def _column(name: str, data: Bytes, places: Ints) -> pa.Array:
         cells = groups(cells, _PROTOCOL)["part"]
     elif name in _OF_REQUEST:
         cells = groups(pc.replace_substring_regex(cells, _PROTOCOL, ""), _TARGET)[name]
-    return cells.fill_null(b"" if name == "query" else b"-")
+    return cells.fill_null(b"" if name == "query" else b"-") if cells.null_count else cells
 
 
 @kernel
@@ -79,7 +79,7 @@ def _find_parts(data: Bytes, starts: Ints, ends: Ints) -> Ints:
 
     client identity user [time] "request" status bytes "referer" "agent" and anything more
     """
-    places = np.zeros((len(_PARTS), 2, len(starts)), np.int64)
+    places = np.zeros((len(starts), len(_PARTS), 2), np.int64)
     for row in range(len(starts)):
         start, end = starts[row], ends[row]
         client_end = find(data, start, end, SPACE, SPACE)
@@ -111,7 +111,7 @@ def _find_parts(data: Bytes, starts: Ints, ends: Ints) -> Ints:
             firsts = start, user, stamp + 2, request, status, size, referer, agent
             lasts = client_end, stamp, request - 3, status - 2, size - 1, size_end
             for part, stop in enumerate((*lasts, referer_end, agent_end)):
-                places[part, 0, row], places[part, 1, row] = firsts[part], stop
+                places[row, part, 0], places[row, part, 1] = firsts[part], stop
     return places
 
 
