@@ -35,6 +35,9 @@ from sketch.warm import warm_common
 
 # A query waits for the GIL a dozen times, so a busy thread must hand it over soon.
 _SWITCH_SECONDS = 0.001
+# A request in flight has about 100 objects. Under a lower threshold, the collector keeps going
+# through those, and finds no garbage.
+_YOUNG_OBJECTS = 20_000
 
 log = logging.getLogger(__name__)
 
@@ -54,6 +57,7 @@ def main() -> None:
     config = Config(**orders["config"])
     logs.configure(config)
     sys.setswitchinterval(_SWITCH_SECONDS)
+    gc.set_threshold(_YOUNG_OBJECTS)
     uvloop.run(_serve(config, socket.socket(fileno=listener), lifeline, orders["eldest"]))
     # All that was acknowledged is in Redis; a thread may still be compiling, and need not finish.
     os._exit(0)
@@ -99,6 +103,7 @@ class _Server(uvicorn.Server):
         self._lifeline = lifeline
 
     async def _each_second(self) -> None:
+        gc.collect(1)  # A failure's few objects in a cycle may hold a large body.
         with suppress(OSError):  # A supervisor that does not read must not block the loop.
             self._lifeline.send(ALIVE, socket.MSG_DONTWAIT)
         with suppress(OSError):  # A scrape tries again, and reports it.
