@@ -2,7 +2,7 @@
 
 import re
 import time
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 
@@ -35,7 +35,7 @@ class Inline:
             limits, decompressed_bytes=inflated, columns=min(limits.columns, _MOST_COLUMNS)
         )
         self._thread = ThreadPoolExecutor(1, "kernels")
-        self._loading: dict[str, Future[None]] = {}
+        self._loaded: dict[str, bool] = {}
 
     def read(
         self, body: bytes, settings: Settings, options: ReadOptions, hint: str | None
@@ -57,9 +57,14 @@ class Inline:
     def _allows(self, body: bytes, settings: Settings) -> bool:
         if not _is_tiny(body):
             return False
-        if settings.key_type not in self._loading:
-            self._loading[settings.key_type] = self._thread.submit(load_kernels, settings)
-        return self._loading[settings.key_type].done()
+        if settings.key_type not in self._loaded:
+            self._loaded[settings.key_type] = False
+            self._thread.submit(self._load, settings)
+        return self._loaded[settings.key_type]
+
+    def _load(self, settings: Settings) -> None:
+        load_kernels(settings)
+        self._loaded[settings.key_type] = True
 
 
 def _is_tiny(body: bytes) -> bool:

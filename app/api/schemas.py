@@ -110,7 +110,7 @@ class Receipt(Shape):
     skipped: int = Field(0, description="With `skip_bad`: the bad rows.")
     left_out: int = Field(0, description="With `where`: the rows that fail a condition.")
     unmatched: int = Field(0, description="With `pattern`: the lines that it does not match.")
-    warnings: Sequence[str] = Field((), description="What may not have been read as it was meant.")
+    warnings: list[str] = Field([], description="What may not have been read as it was meant.")
     late: int = Field(0, description="Windowed: updates older than the oldest pane.")
 
 

@@ -18,6 +18,8 @@ from sketch.updates import addresses, containers, numerals
 
 def encode(settings: Settings, values: Any) -> tuple[Keys, pa.Array | None]:
     """The column number of each key and, for text keys, their names."""
+    if type(values) is int and settings.key_type == "integer" and 0 <= values < settings.columns:
+        return np.array([[values]], np.uint64), None
     column = containers.column(values, "key")
     match settings.key_type:
         case "text" if isinstance(getattr(values, "type", None), pa.UuidType):

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Annotated
 
+import msgspec
 from fastapi import Depends, Query, Request, Response
 
 from app import readers
@@ -48,7 +49,7 @@ async def updates(request: Request) -> Response:
     else:
         raise Problem(422, 'the body is empty; send the updates in it, such as {"key": 7}.')
     intake.count(receipt)
-    answer = schemas.Receipt.encode(intake.answer)
+    answer = msgspec.json.encode(intake.answer)
     return Response(answer, 200, REPLAYED if receipt.replayed else None, "application/json")
 
 
