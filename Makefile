@@ -7,7 +7,10 @@ PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check 
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4
 DRIVERS := $(VENV)/.installed-kafka $(VENV)/.installed-postgres
 
-.PHONY: run test test-long test-spark test-lowest warm lint bench pins
+# The tests start hundreds of processes, and each would compile the whole project.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: run test test-long test-spark test-lowest warm warm-lowest lint bench pins
 
 run: $(VENV)/.installed
 	$(BIN)/topsketch serve $(ARGS)
@@ -16,15 +19,15 @@ test: warm
 	$(PYTEST) -m 'not long' $(ARGS)
 
 test-long: warm $(DRIVERS) $(VENV)/.installed-brokers
-	$(PYTEST) -m long $(ARGS)
+	$(PYTEST) -n 3 -m long $(ARGS)
 
 # In one process, so that Spark starts once.
 test-spark: warm $(VENV)/.installed-spark
 	$(BIN)/python -m pytest tests/spark $(ARGS)
 
 # Kernels are cached for one release of numba at a time, so these get a folder of their own.
-test-lowest:
-	NUMBA_CACHE_DIR=$(CURDIR)/build/lowest/kernels $(MAKE) test VENV=build/lowest
+test-lowest warm-lowest: %-lowest:
+	NUMBA_CACHE_DIR=$(CURDIR)/build/lowest/kernels $(MAKE) $* VENV=build/lowest
 
 # Compiled once here, or every test process would compile the same kernels side by side.
 warm: $(VENV)/.installed-test

@@ -4,10 +4,11 @@ import os
 import signal
 import sys
 
+import httpx
 import pytest
 
 from tests.api.wire import ok
-from tests.support.service import Service, eventually, is_running
+from tests.support.service import PATIENCE, Service, eventually, is_running
 
 pytestmark = pytest.mark.long
 
@@ -60,5 +61,6 @@ def test_hung_worker_is_replaced(service, fault):
     [worker] = service.worker_pids()
     os.kill(worker, fault)
     eventually(lambda: not is_running(worker))
-    ok(service.http.get("/healthz"))
+    # On a new connection: the worker's own stay open until its last thread has gone.
+    ok(httpx.get(f"{service.url}/healthz", timeout=PATIENCE, trust_env=False))
     assert f'"message": "a worker hangs", "worker": {worker}' in service.log
