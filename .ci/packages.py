@@ -1,4 +1,4 @@
-"""Every way of installing the project must do the main job, away from the checkout.
+"""Every way of installing the project must count and answer, away from the checkout.
 
 One environment, made by the Dockerfile's commands, serves all of them: it holds the runtime
 dependencies alone, and the kernels are compiled once.

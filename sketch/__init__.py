@@ -1,7 +1,7 @@
 """The heaviest keys of a stream whose counts go up and down, in fixed memory.
 
-The names in `__all__`, and `sketch.client`, are the public interface. They load on first use, so
-that the command can answer `--help` without waiting for numba.
+The names in `__all__`, `sketch.client` and `sketch.spark` are the public interface. They load on
+first use, so that the command can answer `--help` without waiting for numba.
 """
 
 from importlib import import_module

@@ -1,4 +1,4 @@
-"""`python -m sketch.warm` compiles every kernel into the disk cache, so that no request waits.
+"""`python -m sketch.warm` compiles the library's kernels to disk, so that no request waits.
 
 Kernels are reached through the public interface, with inputs that take each path of ingest.
 """

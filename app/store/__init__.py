@@ -1,7 +1,7 @@
 """Sketches in Redis: per shard, a checkpoint of the counters and a log of the batches since.
 
 docs/internals/storage.md gives the layout. These names load on first use, so that the
-process that only supervises the workers and the embedded server does not load numba.
+process that only supervises the workers and the bundled Valkey does not load numba.
 """
 
 from importlib import import_module
