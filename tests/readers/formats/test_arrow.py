@@ -192,3 +192,33 @@ def test_damaged_batch_of_integers_is_read_as_from_a_file():
             data = sound[:at] + bytes([sound[at] ^ flip]) + sound[at + 1 :]
             found, _, error = outcome(data, INTEGER)
             assert as_body(data, INTEGER, ReadLimits()) == (str(error) if error else found), at
+
+
+def test_a_batch_that_its_metadata_calls_compressed_is_not_inflated():
+    packed = (2**22).to_bytes(8, "little") + pa.compress(bytes(2**22), "zstd", asbytes=True)
+    batch = pa.record_batch({"key": pa.array(list(packed), pa.uint8())})
+    options = pa.ipc.IpcWriteOptions(metadata_version=pa.ipc.MetadataVersion.V4)
+    with pa.ipc.new_stream(sink := io.BytesIO(), batch.schema, options=options) as writer:
+        writer.write_batch(batch, custom_metadata={"ARROW:experimental_compression": "zstd"})
+    for data in sink.getvalue(), sink.getvalue()[:-8]:
+        assert "compress" in as_body(data, INTEGER, ReadLimits(decompressed_bytes=2**20))
+
+
+def test_a_lone_batch_is_checked_where_pyarrow_reads_it():
+    """Without its mark a message begins four bytes earlier, and so can be read as another."""
+
+    def parts(rows, **options):
+        data = ipc(pa.table({"key": pa.repeat(1, rows)}), **options)
+        start = 8 + int.from_bytes(data[4:8], "little")
+        end = start + 8 + int.from_bytes(data[start + 4 : start + 8], "little")
+        return data[:start], data[start + 8 : end], data[end:-8]
+
+    schema, plain, room = parts(2**13)
+    _, compressed, packed = parts(2**17, compression="zstd")
+    root = 8 + len(plain) + int.from_bytes(compressed[:4], "little")
+    both = root.to_bytes(4, "little") + plain + bytes(4) + compressed + bytes(4)
+    message = len(both).to_bytes(4, "little") + both + packed
+    data = schema + message.ljust(8 + root + len(room), b"\0") + b"\xff" * 4 + bytes(4)
+    assert isinstance(
+        body_error(data, INTEGER, limits=ReadLimits(decompressed_bytes=2**18)), TooLargeError
+    )

@@ -23,12 +23,13 @@ from sketch.bytesize import format_size
 _METADATA_BYTES = 2**24
 _FILE_END = b"ARROW1"
 _STREAM_END = ARROW_MESSAGE + bytes(4)
+_OLD_COMPRESSION = b"ARROW:experimental_compression"
 _MOST_PADDING = 128
 _SHORT_SCHEMA_BYTES = 1024
 _READ_OPTIONS = pa.ipc.IpcReadOptions(use_threads=False)
 
 # Field numbers and union tags of Arrow's Message.fbs and File.fbs.
-_HEADER_TYPE, _HEADER, _BODY_LENGTH = 1, 2, 3
+_HEADER_TYPE, _HEADER, _BODY_LENGTH, _NOTES = 1, 2, 3, 4
 _DICTIONARY_BATCH, _RECORD_BATCH = 2, 3
 _DICTIONARY_DATA, _IS_DELTA = 1, 2
 _LENGTH, _BUFFERS, _COMPRESSION = 0, 2, 3
@@ -63,8 +64,10 @@ def bare_columns(body: bytes) -> list[pa.Array]:
     """
     start = 8 + int.from_bytes(body[4:8], "little")
     schema = _bare_schema(body[: min(start, _SHORT_SCHEMA_BYTES)])
+    if not body.startswith(ARROW_MESSAGE, start):
+        raise ValueError("pyarrow would look for the batch's metadata elsewhere")
     size = int.from_bytes(body[start + 4 : start + 8], "little")
-    message = Table.root(memoryview(body)[start + 8 : start + 8 + size])
+    message = _message(memoryview(body)[start + 8 : start + 8 + size])
     end = start + 8 + size + message.number(_BODY_LENGTH, "<Q")
     if body[end:] != _STREAM_END or message.table(_HEADER).has(_COMPRESSION):
         raise ValueError("the stream is not one plain batch")
@@ -152,7 +155,7 @@ class _Checker:
         if size > _METADATA_BYTES:
             raise ValueError("no message begins where one should")
         metadata = _exactly(stream, size)
-        message = Table.root(metadata)
+        message = _message(metadata)
         body = _exactly(stream, self.within(message.number(_BODY_LENGTH, "<Q")))
         kind = message.number(_HEADER_TYPE, "<B")
         if kind in (_DICTIONARY_BATCH, _RECORD_BATCH):
@@ -173,6 +176,14 @@ class _Checker:
                 "write smaller record batches",
             )
         return size
+
+
+def _message(metadata: bytes | memoryview) -> Table:
+    """pyarrow also inflates a batch for a note in its metadata, which `_inflated` would miss."""
+    message = Table.root(metadata)
+    if message.has(_NOTES) and _OLD_COMPRESSION in bytes(metadata):
+        raise ValueError("it is compressed in the way of versions before 1.0")
+    return message
 
 
 def _exactly(stream: Stream, size: int) -> bytes | memoryview:
