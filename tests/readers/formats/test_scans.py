@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from app.readers import ReadLimits, ReadOptions, read
+from app.readers import Reading, ReadLimits, ReadOptions, read
 from app.readers.formats.json import alike, documents
 from tests.readers.support import CENTS, TEXT, outcome, updates
 
@@ -125,3 +125,15 @@ def test_parquet_is_read_in_short_batches_only_where_its_dictionary_has_a_long_t
 
     assert largest(map(str, range(20_000))) == 20_001
     assert largest(["b"] * 999 + ["c" * 2**19]) <= 64
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"), [("a.key", pa.string()), ("key", pa.binary(2**16))], ids=["nested", "fixed"]
+)
+def test_no_kind_of_text_in_parquet_is_spelt_out_all_at_once(name, kind):
+    chunks = pa.chunked_array([pa.array(["c" * 2**16], kind)] * 1200)
+    table = pa.table({"key": chunks, "a": pa.table({"key": chunks}).to_struct_array()})
+    pq.write_table(table, file := io.BytesIO())
+    file.seek(0)
+    records = Reading(TEXT, ReadOptions(key=name), ReadLimits()).records(file, None)
+    assert next(records).count <= 2**9

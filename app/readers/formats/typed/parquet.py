@@ -75,14 +75,15 @@ def _batches(
     source: Source, file: Any, used: list[str], dictionaries: list[dict[int, int]]
 ) -> Iterator[pa.RecordBatch]:
     """Any number of rows can repeat a long text of a dictionary, so fewer are then read at once."""
-    flat = [one.name for one in file.schema_arrow if one.name in used and not one.type.num_fields]
-    coded = open_parquet(source, metadata=file.metadata, read_dictionary=flat)
+    coded = open_parquet(source, metadata=file.metadata, read_dictionary=_leaves(file, used))
     for group, sizes in enumerate(dictionaries):
         longest = 0
         for leaf, size in sizes.items():
             column = file.schema.column(leaf)
-            if column.physical_type == "BYTE_ARRAY" and column.path in flat:
+            if column.physical_type == "BYTE_ARRAY":
                 longest = max(longest, _longest_entry(coded, group, column.path, size))
+            elif column.physical_type == "FIXED_LEN_BYTE_ARRAY":
+                longest = max(longest, column.length)
         yield from file.iter_batches(rows_at_once(longest), [group], used, use_threads=False)
 
 
@@ -95,7 +96,11 @@ def _longest_entry(coded: Any, group: int, name: str, size: int) -> int:
         return size
     with suppress(OSError):  # As for a page that is delta-encoded. Damage is met again later.
         for batch in coded.iter_batches(1, [group], [name], use_threads=False):
-            if isinstance(column := batch.column(0), pa.DictionaryArray):
+            column = batch.to_struct_array()
+            # A dotted name may fit several columns, and then tells nothing of this one.
+            while isinstance(column, pa.StructArray) and column.type.num_fields == 1:
+                column = column.field(0)
+            if isinstance(column, pa.DictionaryArray):
                 seen = pc.sum(pc.binary_length(column.dictionary)).as_py() or 0
                 return max(longest_shared(column), size - seen - 4 * len(column.dictionary))
             break
