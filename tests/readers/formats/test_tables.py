@@ -215,3 +215,10 @@ def test_messages_hold_no_control_characters_or_option_marks():
 @pytest.mark.parametrize("text", ["key\na\n \nb\n", "key,n\na,x\n , \t\nb,y\n"])
 def test_row_of_blanks_is_no_row(text):
     assert updates(text, key="key") == [("a", 1), ("b", 1)]
+
+
+@pytest.mark.parametrize("header", [None, True])
+@pytest.mark.parametrize("key", [None, "1", "n"])
+def test_an_empty_quoted_cell_above_the_first_row_is_no_crash(key, header):
+    found, _, error = outcome('""\nk,n\na,b\n', key=key, header=header, delimiter=",")
+    assert found or error

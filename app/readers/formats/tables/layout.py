@@ -65,7 +65,7 @@ class Row:
 
     def is_title_above(self, header: "Row") -> bool:
         """Whether this has the wrong shape for a row under `header`, or is a comment or prose."""
-        if self.text.startswith("#") or self.filled[0].endswith(":"):
+        if self.text.startswith("#") or not self.filled or self.filled[0].endswith(":"):
             return True
         if len(header.filled) == 1:
             return " " in self.text.strip()
