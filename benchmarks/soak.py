@@ -76,7 +76,7 @@ def measure(service: Service, updates: int, requests: int) -> str:
     header = ["Up to", "Service, resident", "Redis, data", "Redis, resident", "Append-only file"]
     method = (
         f"`python -m benchmarks.soak` on {hardware()}: MiB, the highest of {SAMPLES} samples in "
-        "each stage. One worker, the embedded server, k=100 and `memory=4MiB`. Every request has "
+        "each stage. One worker, the bundled Valkey, k=100 and `memory=4MiB`. Every request has "
         f"an idempotency key, kept for {IDEMPOTENCY_SECONDS} s so that keys expire within the run. "
         "The final snapshot equalled a local sketch."
     )

@@ -209,7 +209,10 @@ def _from_arrow(values: Any, what: str) -> Column:
     if values.null_count:
         _require_present(values.is_null().to_numpy(zero_copy_only=False), what)
     if pa.types.is_integer(kind) or pa.types.is_floating(kind):
-        dtype = np.dtype(kind.to_pandas_dtype())
+        letter = (
+            "f" if pa.types.is_floating(kind) else "i" if pa.types.is_signed_integer(kind) else "u"
+        )
+        dtype = np.dtype(f"{letter}{kind.byte_width}")
         return np.frombuffer(
             values.buffers()[1], dtype, len(values), values.offset * dtype.itemsize
         )

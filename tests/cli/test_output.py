@@ -93,7 +93,7 @@ def test_bars_leave_zero_in_opposite_directions(table):
     _, down, up, half = table({"up": 100, "down": -100, "half": 50})
 
     assert down.rindex("█") < up.index("█") == half.index("█")
-    assert up.count("█") == down.count("█") == 2 * half.count("█")
+    assert up.count("█") == down.count("█") == 2 * half.count("█") + half.count("▌")
 
 
 @pytest.mark.parametrize("totals", [{"a": -5}, {"a": -(10**9), "b": 1}, {"a": 10**9, "b": -1}])

@@ -50,9 +50,14 @@ def output(parser: ArgumentParser) -> None:
 
 def answer(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the answer").add_argument
-    add("--limit", type=_count, metavar="N", help="keys to list (default: 2k)")
+    add("--limit", type=_count, metavar="N", help="keys to list (default: twice k)")
     add("--sign", choices=get_args(Sign), default="any", help="list totals of this sign alone")
-    add("--no-refine", dest="refine", action="store_false", help="run plain Algorithm 1")
+    add(
+        "--no-refine",
+        dest="refine",
+        action="store_false",
+        help="answer as the paper proves, less accurately",
+    )
     add("--exact", action="store_true", help="read the files again for the keys' exact totals")
     add(
         "--names",
@@ -240,8 +245,8 @@ def serve(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--host", help="the address to listen on (default: 127.0.0.1)")
     add("--port", type=int, help="default: 8000")
-    add("--data-dir", metavar="DIR", help="for the bundled store (default: ./topsketch-data)")
-    add("--redis-url", metavar="URL", help="use this Redis or Redis Cluster instead")
+    add("--data-dir", metavar="DIR", help="for the bundled Valkey (default: ./topsketch-data)")
+    add("--redis-url", metavar="URL", help="use this Redis, Redis Cluster or Sentinel instead")
     add("--workers", type=_count, metavar="N", help="processes (default: 1)")
     add("--wait-replicas", type=int, metavar="N", help="replicas that must hold a write first")
     add(

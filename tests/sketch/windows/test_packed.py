@@ -28,6 +28,7 @@ def unpackings(monkeypatch):
     return seen
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "work",
     [

@@ -81,6 +81,7 @@ def test_a_range_is_the_sketch_of_its_updates_in_any_order_and_any_shards(option
     assert options is TEXT or found.to_bytes() == wanted.to_bytes()
 
 
+@pytest.mark.long
 @settings(max_examples=25)
 @given(BATCHES, st.data())
 def test_cached_sums_follow_updates_merges_and_expiry(batches, data):
