@@ -138,7 +138,7 @@ def measure(case: Case, repeats: int) -> list[str]:
     timing = peers.pop("")
     ratio = min(peer.median for peer in peers.values()) / timing.median
     row = [case.work, rate(timing), "<br>".join(peers), "<br>".join(map(rate, peers.values()))]
-    row.append(f"{ratio:.3g}×" if ratio >= 1 else f"{ratio:.2g}× (the peer wins)")
+    row.append(f"{ratio:.3g}×" if ratio >= 1 else f"{ratio:.2g}× (slower)")
     return row
 
 

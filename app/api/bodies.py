@@ -35,6 +35,7 @@ class Body:
     def __init__(self, request: Request, service: Service) -> None:
         self.request = request
         self._service = service
+        self._state = request.scope["state"]
         self._headers = {
             name.decode(): value.decode("latin-1") for name, value in request.headers.raw
         }
@@ -52,6 +53,8 @@ class Body:
 
     async def piece(self) -> bytes:
         """The next piece, unless the client stalls."""
+        if self._state.get("has_arrived"):  # Then it cannot stall, and a timer is dear.
+            return await self.receive()
         patience = self._service.config.body_idle_seconds
         try:
             async with asyncio.timeout(patience):
@@ -114,7 +117,7 @@ class Body:
     def hold(self, size: int) -> None:
         """Count `size` bytes against the worker's buffers until the request ends."""
         if size:
-            self.request.state.loans.take(self._service.buffers, size)
+            self._state["loans"].take(self._service.buffers, size)
 
     def check_coding(self, start: bytes) -> None:
         """Refuse a body that does not start as its Content-Encoding says."""

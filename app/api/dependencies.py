@@ -21,7 +21,7 @@ def admit(request: Request, role: Role) -> Service:
     """
     service: Service = request.app.state.service
     service.access.check(role, dict(request.scope["headers"]))
-    request.state.loans.take(service.requests)
+    request.scope["state"]["loans"].take(service.requests)
     return service
 
 

@@ -98,6 +98,7 @@ class Connection(asyncio.Protocol):
             self._route_was_told = True
             return {"type": "http.disconnect"}
 
+        scope["state"]["has_arrived"] = not (self._filler or self._fault)
         try:
             await app(scope, receive_until_fault, send)
         finally:

@@ -1,7 +1,7 @@
 """Summing most repeats of a long batch in bounded memory, before the counters see them.
 
-A direct-mapped table holds the latest key of each slot with its sum. A hit adds to the sum, and a
-miss sends the old key on. No input can make it slow, only useless.
+A direct-mapped table holds the latest key of each slot with its sum. A hit costs one addition, and
+a miss sends the old key on. No input can make it slow, only useless.
 """
 
 from collections.abc import Iterator
@@ -82,6 +82,7 @@ def _table(most: int, words: int, placed: bool) -> tuple[Words, Words | None, In
     """
     size = 1 << most.bit_length() - 1
     slots = np.zeros(2 * size, uint64)
+    slots[0] = 1  # Not a key of this slot, so key 0 starts with a miss and has its place noted.
     highs = np.zeros(size, uint64) if words == 2 else None
     return slots, highs, np.empty(size, int64) if placed else None
 
@@ -108,7 +109,7 @@ def _absorb(
     words = 1 if highs is None else 2
     source, target = keys.reshape(-1), out_keys.reshape(-1)
     shift = uint64(65 - trailing_zeros(len(slots)))
-    hits = 0
+    hits = len(keys)
     for i in range(len(keys)):
         if i + _AHEAD < len(keys):
             ahead = int64(_hash(source, i + _AHEAD, words) >> shift)
@@ -122,18 +123,18 @@ def _absorb(
         hit = slots[key] == source[uint64(i * words)]
         if highs is not None:
             hit &= highs[at] == source[uint64(2 * i + 1)]
-        # Hits cannot be predicted, so nothing branches on them: the old key is always written out,
-        # and counted only if it leaves with a sum.
-        leaving = slots[total] * uint64(not hit)
-        target[uint64(end * words)], out_deltas[uint64(end)] = slots[key], leaving
+        if hit:
+            slots[total] += uint64(deltas[i])
+            continue
+        # The old key is written out either way, and counted if it was not idle: one branch fewer.
+        target[uint64(end * words)], out_deltas[uint64(end)] = slots[key], slots[total]
         if highs is not None:
             target[uint64(2 * end + 1)], highs[at] = highs[at], source[uint64(2 * i + 1)]
         if places is not None:
             out_places[uint64(end)], places[at] = places[at], start + i
-        slots[key] = source[uint64(i * words)]
-        slots[total] += uint64(deltas[i]) - leaving
-        end += leaving != 0
-        hits += hit
+        end += slots[total] != 0
+        slots[key], slots[total] = source[uint64(i * words)], deltas[i]
+        hits -= 1
     return end, hits
 
 
