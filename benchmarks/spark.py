@@ -39,7 +39,7 @@ WAYS = {"`sketch_of`": by_sketch, "`approx_top_k`": by_approx_top_k, "Group-by":
 
 def main() -> None:
     quick = "--quick" in sys.argv
-    updates, repeats = (2_000_000, 1) if quick else (40_000_000, 3)
+    updates, repeats = (2_000_000, 1) if quick else (8_000_000, 3)
     rows = []
     with tempfile.TemporaryDirectory() as scratch, two_executors(Path(scratch)) as spark:
         for exponent, universe in (1.1, updates // 400), (0.9, updates):
