@@ -1,6 +1,5 @@
 """What each stage of ingest costs, and the deployment that 100M updates a second would need."""
 
-import argparse
 import math
 import tempfile
 import time
@@ -20,7 +19,7 @@ from app.store.redis.formats import Kind, Manifest, Mark
 from app.store.writing.payloads import Terms, batch_write, payload
 from benchmarks import streams
 from benchmarks.load import drive
-from benchmarks.report import hardware, publish, table
+from benchmarks.report import argument_parser, hardware, publish, table
 from benchmarks.service import BATCH, TOP, arrow_batch, renew
 from sketch import Sketch
 from sketch.settings import Settings
@@ -174,9 +173,7 @@ def report(columns: dict[str, Costs], updates: int) -> tuple[str, str]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a small run that is only printed")
-    quick = parser.parse_args().quick
+    quick = argument_parser(__doc__).parse_args().quick
     updates = 2_000_000 if quick else streams.UPDATES
     loads = {
         "Zipf 1.1": streams.zipf(updates=updates),

@@ -1,13 +1,12 @@
 """Long fault runs. They measure no speed: each ends bit-equal to a local sketch, or fails."""
 
-import argparse
 import shutil
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from benchmarks.report import hardware, publish, table
+from benchmarks.report import argument_parser, hardware, publish, table
 from tests.support.faults import backups, callers, clocks, failovers, network, processes
 from tests.support.faults.deployments import (
     Bundled,
@@ -96,8 +95,7 @@ def suffer(kind: type[Deployment], seed: int, quick: bool) -> Outcome:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a small run that is only printed")
+    parser = argument_parser(__doc__)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     # Side by side, because a deployment spends most of its time waiting to recover.

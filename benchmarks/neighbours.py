@@ -1,6 +1,5 @@
 """How long one large request holds up another sketch's queries, and works on for nobody."""
 
-import argparse
 import gzip
 import http.client
 import io
@@ -19,7 +18,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
-from benchmarks.report import hardware, publish, table
+from benchmarks.report import argument_parser, hardware, publish, table
 from sketch import Sketch
 from tests.support.service import PATIENCE, Service, eventually
 
@@ -142,9 +141,7 @@ def measure(service: Service, count: int, rounds: int) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a small run that is only printed")
-    quick = parser.parse_args().quick
+    quick = argument_parser(__doc__).parse_args().quick
     # Beside the checkout, because a temporary folder may be in memory, where fsync is free.
     with (
         tempfile.TemporaryDirectory(prefix=".bench-", dir=Path(__file__).parent) as folder,

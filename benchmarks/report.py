@@ -1,5 +1,6 @@
 """Timing contenders side by side, and writing the figures into the manual."""
 
+import argparse
 import os
 import platform
 import re
@@ -26,6 +27,13 @@ class Timing:
     def spread(self) -> str:
         """Half the range, as a share of the median."""
         return f"±{(max(self.seconds) - min(self.seconds)) / 2 / self.median:.0%}"
+
+
+def argument_parser(description: str | None) -> argparse.ArgumentParser:
+    """A benchmark's command line, with the flag that all of them take."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="a small run that is only printed")
+    return parser
 
 
 def race(contenders: Mapping[str, Callable[[], object]], repeats: int = 5) -> dict[str, Timing]:

@@ -1,6 +1,5 @@
 """The service beside ZINCRBY and beside empty FastAPI routes, with fsync on every write."""
 
-import argparse
 import asyncio
 import io
 import itertools
@@ -23,7 +22,7 @@ import uvloop
 from app.server.valkey import EmbeddedServer
 from benchmarks import streams
 from benchmarks.load import drive, request
-from benchmarks.report import Timing, hardware, publish, table
+from benchmarks.report import Timing, argument_parser, hardware, publish, table
 from sketch import Sketch
 from tests.support.service import Service, eventually, free_port
 
@@ -250,9 +249,7 @@ def measure(scale: Scale, folder: Path) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a small run that is only printed")
-    quick = parser.parse_args().quick
+    quick = argument_parser(__doc__).parse_args().quick
     # Beside the checkout, because a temporary folder may be in memory, where fsync is free.
     with tempfile.TemporaryDirectory(prefix=".bench-", dir=Path(__file__).parent) as folder:
         report = measure(QUICK if quick else Scale(), Path(folder))

@@ -1,6 +1,5 @@
 """The memory of the service and of Redis over a long run. It measures no speed."""
 
-import argparse
 import itertools
 import tempfile
 from collections.abc import Iterator
@@ -13,7 +12,7 @@ import uvloop
 
 from benchmarks import streams
 from benchmarks.load import drive
-from benchmarks.report import hardware, publish, table
+from benchmarks.report import argument_parser, hardware, publish, table
 from benchmarks.service import BATCH, TOP, Scale, arrow_batch, json_update, renew, require_sketch
 from sketch import Sketch
 from tests.support.service import Service
@@ -84,9 +83,7 @@ def measure(service: Service, updates: int, requests: int) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a small run that is only printed")
-    quick = parser.parse_args().quick
+    quick = argument_parser(__doc__).parse_args().quick
     env = {"TOPSKETCH_IDEMPOTENCY_SECONDS": str(IDEMPOTENCY_SECONDS)}
     with tempfile.TemporaryDirectory() as folder, Service(Path(folder), env=env) as service:
         sizes = (5_000_000, 10_000) if quick else (100_000_000, 10 * Scale.requests)

@@ -3,7 +3,6 @@
 Then the resident memory of 120 busy panes, in the library and in a worker of the service.
 """
 
-import argparse
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -17,7 +16,7 @@ import psutil
 import pyarrow as pa
 
 from benchmarks import streams
-from benchmarks.report import Timing, hardware, publish, table
+from benchmarks.report import Timing, argument_parser, hardware, publish, table
 from sketch.bytesize import format_size
 from sketch.client import Client
 from sketch.core import Sketch
@@ -205,9 +204,7 @@ def memory(panes: int) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a small run that only prints")
-    quick = parser.parse_args().quick
+    quick = argument_parser(__doc__).parse_args().quick
     panes, repeats = (3, 5) if quick else (PANES, 15)
     publish("reference/performance.md", "windows", query_times(panes, repeats), quick)
     publish("reference/performance.md", "panes", memory(2 * panes), quick)

@@ -10,7 +10,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 from ipaddress import IPv4Address, IPv6Address
 from socket import AF_INET, AF_INET6, inet_ntop, inet_pton
 from typing import Any
@@ -21,6 +21,7 @@ import numpy as np
 from sketch.settings import Settings
 from sketch.updates.batch import Batch
 from sketch.updates.times import FIRST_IN_MILLISECONDS
+from sketch.updates.zones import EPOCH, MILLISECOND
 
 MAX_WAITING = 1 << 14
 # While no counter is beyond this, all the updates that can wait cannot make one overflow.
@@ -30,7 +31,6 @@ _MAX_UNITS = 1 << 45
 _MAX_CHARACTERS = 256
 _INTEGERS = frozenset(np.dtype(code).type for code in np.typecodes["AllInteger"])
 _FLOATS = frozenset({float, np.float64})
-_EPOCH, _MILLISECOND = datetime.fromtimestamp(0, UTC), timedelta(milliseconds=1)
 _UUID = re.compile(r"[0-9a-fA-F]{8}(?:-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}")
 
 
@@ -108,7 +108,7 @@ def usual_time(time: Any) -> int | None:
         ms = int(time * 1000)
         return ms if ms / 1000 <= time < (ms + 1) / 1000 else None
     if type(time) is datetime and time.utcoffset() is not None:
-        return (time - _EPOCH) // _MILLISECOND
+        return (time - EPOCH) // MILLISECOND
     return None
 
 

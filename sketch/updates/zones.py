@@ -11,8 +11,8 @@ from sketch.arrays import Ints
 
 DAY = 86_400_000
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_MILLISECOND = timedelta(milliseconds=1)
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+MILLISECOND = timedelta(milliseconds=1)
 # `datetime` ends with the years 1 and 9999, in local time too.
 _FIRST, _LAST = -719_160 * DAY, 2_932_895 * DAY
 
@@ -25,8 +25,8 @@ def known() -> frozenset[str]:
 
 def offset(zone: str, ms: int) -> int:
     """How far the zone's clocks are ahead of UTC at a time."""
-    moment = _EPOCH + min(max(ms, _FIRST), _LAST) * _MILLISECOND
-    return (moment.astimezone(ZoneInfo(zone)).utcoffset() or timedelta()) // _MILLISECOND
+    moment = EPOCH + min(max(ms, _FIRST), _LAST) * MILLISECOND
+    return (moment.astimezone(ZoneInfo(zone)).utcoffset() or timedelta()) // MILLISECOND
 
 
 def from_local(zone: str, local: Ints) -> Ints:
