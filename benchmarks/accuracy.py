@@ -1,6 +1,5 @@
 """How much of the true top 100 is found: refined, by plain Algorithm 1, and by DataSketches."""
 
-import sys
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import polars as pl
 
-from benchmarks.report import DOCS, hardware, publish, race, table
+from benchmarks.report import DOCS, argument_parser, hardware, publish, race, table
 from benchmarks.streams import DATA, KEYS, SETTINGS, UPDATES, random_keys, zipf, zipf_ranks
 from sketch import Item, Sketch
 from tests.support.textbook import algorithm_1
@@ -212,7 +211,8 @@ def plot_errors(results: dict[str, dict[str, Any]]) -> None:
     figure.savefig(DOCS / "img" / "accuracy.svg", metadata={"Date": None})
 
 
-def main(quick: bool) -> None:
+def main() -> None:
+    quick = argument_parser(__doc__).parse_args().quick
     updates, seeds = (UPDATES // 50, 1) if quick else (UPDATES, SEEDS)
     results, recalls, intervals, every_run = {}, [], [], []
     for name, stream in streams(updates):
@@ -253,4 +253,4 @@ def main(quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    main("--quick" in sys.argv)
+    main()

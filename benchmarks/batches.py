@@ -1,6 +1,5 @@
-"""Ingest against the size of a batch: `python -m benchmarks.batches [--quick]`."""
+"""Ingest against the size of a batch."""
 
-import sys
 from functools import partial
 from typing import Any
 
@@ -8,7 +7,7 @@ import matplotlib.pyplot as plt
 
 from benchmarks import streams
 from benchmarks.library import frequent_items, words
-from benchmarks.report import DOCS, Timing, hardware, publish, race, table
+from benchmarks.report import DOCS, Timing, argument_parser, hardware, publish, race, table
 from sketch import Sketch
 from sketch.warm import warm_common
 
@@ -42,7 +41,8 @@ def plot(curves: dict[str, dict[int, Timing]], peer: float) -> None:
     figure.savefig(DOCS / "img" / "batches.svg", metadata={"Date": None})
 
 
-def main(quick: bool) -> None:
+def main() -> None:
+    quick = argument_parser(__doc__).parse_args().quick
     sizes, repeats = (SIZES[:15:3], 3) if quick else (SIZES, 5)
     count = repeats * sizes[-1]
     warm_common()
@@ -61,7 +61,7 @@ def main(quick: bool) -> None:
 
     text = "\n\n".join(
         [
-            "![Updates a second against the size of a batch](img/batches.svg)",
+            "![Updates a second against the size of a batch](../img/batches.svg)",
             table(["Batch", *curves], (cells(size) for size in sizes if str(size)[0] == "1")),
             f"Nanoseconds for each update, medians of {repeats} runs ± half their range. "
             f"DataSketches takes {peer.median / count * 1e9:.0f} and has no batches. "
@@ -74,4 +74,4 @@ def main(quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    main("--quick" in sys.argv)
+    main()

@@ -1,4 +1,4 @@
-"""An exact group-by beside the sketch as keys multiply: `python -m benchmarks.exact [--quick]`.
+"""An exact group-by beside the sketch as keys multiply.
 
 Each contender runs in a process of its own and reads the stream in chunks as it is made, so the
 memory measured is its own and not the input's.
@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 
 from benchmarks import streams
-from benchmarks.report import DOCS, hardware, publish, table
+from benchmarks.report import DOCS, argument_parser, hardware, publish, table
 
 CHUNK = 500_000
 TOP = 100
@@ -108,7 +108,8 @@ def plot(results: dict[int, tuple[Result, Result]]) -> None:
     figure.savefig(DOCS / "img" / "exact.svg", metadata={"Date": None})
 
 
-def main(quick: bool) -> None:
+def main() -> None:
+    quick = argument_parser(__doc__).parse_args().quick
     sizes = [10**power for power in range(5, 7 if quick else 9)]
     updates = sizes[-1]
     results = {
@@ -118,7 +119,7 @@ def main(quick: bool) -> None:
     header = ["Distinct keys", "topsketch, one thread", "DuckDB, every core", "Top keys found"]
     text = "\n\n".join(
         [
-            "![Time and peak memory against the number of distinct keys](img/exact.svg)",
+            "![Time and peak memory against the number of distinct keys](../img/exact.svg)",
             table([*header, "Mean error"], (row(size, *pair) for size, pair in results.items())),
             f"The top {TOP} of {updates:,} updates, one run each. Times include making the stream; "
             f"memory is the whole process's peak. `python -m benchmarks.exact` on {hardware()}.",
@@ -130,4 +131,4 @@ def main(quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    main("--quick" in sys.argv)
+    main()

@@ -1,11 +1,10 @@
 """How often the conclusions of Theorems 3, 4 and 5 fail, and how often an interval misses."""
 
-import sys
 from typing import Any
 
 import numpy as np
 
-from benchmarks.report import publish, table
+from benchmarks.report import argument_parser, publish, table
 from sketch import Sketch
 from tests.support.theorems import STREAMS, failures, stream
 
@@ -33,7 +32,8 @@ def characterise(settings: dict[str, Any], kind: str, seeds: int) -> list[object
     return [*np.sum(failed, axis=0), f"{len(held):,}", unsent, f"{np.mean(held):.2%}"]
 
 
-def main(quick: bool) -> None:
+def main() -> None:
+    quick = argument_parser(__doc__).parse_args().quick
     seeds = 3 if quick else 200
     rows = [
         [name, kind, *characterise(settings, kind, seeds)]
@@ -46,4 +46,4 @@ def main(quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    main("--quick" in sys.argv)
+    main()

@@ -1,6 +1,5 @@
 """The top 100 of a DataFrame: `sketch_of`, Spark's `approx_top_k` and an exact group-by."""
 
-import sys
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -11,7 +10,7 @@ import pyarrow.parquet as pq
 from pyspark.sql import DataFrame, functions
 
 from benchmarks import streams
-from benchmarks.report import hardware, publish, race, table
+from benchmarks.report import argument_parser, hardware, publish, race, table
 from sketch.spark import sketch_of
 from tests.support.spark import two_executors
 
@@ -38,7 +37,7 @@ WAYS = {"`sketch_of`": by_sketch, "`approx_top_k`": by_approx_top_k, "Group-by":
 
 
 def main() -> None:
-    quick = "--quick" in sys.argv
+    quick = argument_parser(__doc__).parse_args().quick
     updates, repeats = (2_000_000, 1) if quick else (8_000_000, 3)
     rows = []
     with tempfile.TemporaryDirectory() as scratch, two_executors(Path(scratch)) as spark:

@@ -3,7 +3,6 @@
 import os
 import socket
 import subprocess
-import sys
 import sysconfig
 import tempfile
 import time
@@ -13,7 +12,7 @@ from pathlib import Path
 
 import httpx
 
-from benchmarks.report import Timing, hardware, publish, table
+from benchmarks.report import Timing, argument_parser, hardware, publish, table
 
 PROJECT = Path(__file__).parent.parent
 LINES = "".join(f"key {n % 100 % 37}\n" for n in range(10_000)) + "key 0\n"
@@ -72,7 +71,7 @@ def service(topsketch: Path, folder: Path, env: dict[str, str]) -> float:
 
 
 def main() -> None:
-    quick = "--quick" in sys.argv
+    quick = argument_parser(__doc__).parse_args().quick
     starts: dict[str, Start] = {
         "`topsketch --help`": usage,
         "`topsketch top`": command,

@@ -1,6 +1,5 @@
 """What one call of a writer costs, beside a Prometheus counter and a request for each update."""
 
-import sys
 import tempfile
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -9,7 +8,7 @@ from pathlib import Path
 from prometheus_client import Counter
 
 from benchmarks import streams
-from benchmarks.report import hardware, publish, race, table
+from benchmarks.report import argument_parser, hardware, publish, race, table
 from sketch import Sketch
 from sketch.client import Client, WriterCounts
 from tests.support.service import Service
@@ -25,7 +24,7 @@ def each(update: Callable[[str], object], keys: Sequence[str]) -> None:
 
 
 def main() -> None:
-    quick = "--quick" in sys.argv
+    quick = argument_parser(__doc__).parse_args().quick
     calls, repeats = (200_000, 1) if quick else (1_000_000, 5)
     keys = [f"/products/{rank}" for rank in streams.zipf_ranks(updates=calls, keys=10_000).tolist()]
     counter = Counter("views", "Views", ["page"], registry=None)
