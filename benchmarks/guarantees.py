@@ -1,5 +1,6 @@
 """How often the conclusions of Theorems 3, 4 and 5 fail, and how often an interval misses."""
 
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from sketch import Sketch
 from tests.support.theorems import STREAMS, failures, stream
 
 KEYS = 20_000
+SEEDS = 100  # The fewest among which σ=0.99 allows a failure.
 SKETCHES: dict[str, dict[str, Any]] = {
     "`devore`, N=2^64": {"k": 10},
     "`hybrid`, N=2^64": {"k": 10, "scheme": "hybrid"},
@@ -34,12 +36,14 @@ def characterise(settings: dict[str, Any], kind: str, seeds: int) -> list[object
 
 def main() -> None:
     quick = argument_parser(__doc__).parse_args().quick
-    seeds = 3 if quick else 200
-    rows = [
-        [name, kind, *characterise(settings, kind, seeds)]
-        for name, settings in SKETCHES.items()
-        for kind in STREAMS
-    ]
+    seeds = 1 if quick else SEEDS
+    with ProcessPoolExecutor() as pool:  # Nothing is timed, so every core can help.
+        runs = {
+            (name, kind): pool.submit(characterise, settings, kind, seeds)
+            for name, settings in SKETCHES.items()
+            for kind in STREAMS
+        }
+    rows = [[*case, *run.result()] for case, run in runs.items()]
     header = ["Sketch", "Stream", "Thm 3", "Thm 4", "Thm 5", "Listed", "Never sent", "In interval"]
     text = f"{table(header, rows)}\n\nFailures out of {seeds} seeds; σ=0.99 allows {seeds // 100}."
     publish("internals/algorithm.md", "guarantees", text, quick)

@@ -1,6 +1,6 @@
 """What a query over 60 busy panes costs beside the same query on a plain sketch.
 
-Then the resident memory of 120 busy panes, in the library and in a worker of the service.
+Then the resident memory of 20 busy panes, in the library and in a worker of the service.
 """
 
 import tempfile
@@ -24,9 +24,12 @@ from sketch.windows import WindowedSketch
 from tests.support.service import Service
 
 PANES = 60
+MEMORY_PANES = 20  # Each takes about 3 s to fill and query, over all the rows of the table.
 PANE_UPDATES = 1_000_000
 BETWEEN = {"1": 1, "10,000": 10_000, "1,000,000": 1_000_000}
-LATE_BATCH = 100_000
+LATE_SHARE = 10  # A pane gets one late update for this many others.
+# Enough to load the kernels. More would leave freed memory behind, for the panes to reuse unseen.
+WARM_UP_UPDATES = 10_000
 KINDS = {
     "integer": {},
     "text": {"key_type": "text"},
@@ -118,7 +121,7 @@ def stream(text: bool) -> pa.Array:
 
 
 def workload(
-    target: WindowedSketch | Client, settings: dict, panes: int, *name: str
+    target: WindowedSketch | Client, settings: dict, panes: int, updates: int, *name: str
 ) -> Iterator[float]:
     """Fill and query the panes, then send late updates to all of them. Pauses after each."""
     keys, rng = stream(text="key_type" in settings), np.random.default_rng(0)
@@ -133,31 +136,34 @@ def workload(
         target.history(*name, heaviest.key)
 
     for minute in range(panes):
-        send(PANE_UPDATES, minute)
+        send(updates, minute)
     ask()
     yield 0
-    late = seconds(
-        lambda: [send(LATE_BATCH, rng.integers(0, panes, LATE_BATCH)) for _ in range(panes)]
-    )
+    batch = updates // LATE_SHARE
+    late = seconds(lambda: [send(batch, rng.integers(0, panes, batch)) for _ in range(panes)])
     ask()
-    yield panes * LATE_BATCH / late
+    yield panes * batch / late
 
 
 def in_library(settings: dict, panes: int) -> list[str]:
     """Run in a new process, whose heap has no room left over from other work."""
-    for _ in workload(WindowedSketch("1m", 2, "event", **settings, k=1), settings, 2):
+    small = WindowedSketch("1m", 2, "event", **settings, k=1)
+    for _ in workload(small, settings, 2, WARM_UP_UPDATES):
         pass
     sketch = WindowedSketch("1m", panes, "event", **settings, **streams.SETTINGS)
     idle = resident(None)
-    stages = [(resident(None) - idle, rate) for rate in workload(sketch, settings, panes)]
-    return [*(mebibytes(size) for size, _ in stages), f"{stages[-1][1] / 1e6:.1f}M/s"]
+    (footprint, filled, _), (_, after_late, rate) = (
+        (sketch.footprint, resident(None) - idle, rate)
+        for rate in workload(sketch, settings, panes, PANE_UPDATES)
+    )
+    return [*map(mebibytes, (footprint, filled, after_late)), f"{rate / 1e6:.1f}M/s"]
 
 
 def in_service(settings: dict, panes: int) -> list[str]:
     """The worker follows the log and writes checkpoints, and then a new one loads those."""
 
     def worker() -> int:
-        for _ in workload(client, settings, 2, "small"):
+        for _ in workload(client, settings, 2, WARM_UP_UPDATES, "small"):
             pass
         [pid] = service.worker_pids()
         return pid
@@ -171,7 +177,8 @@ def in_service(settings: dict, panes: int) -> list[str]:
         client.create("small", window=window | {"keep": 2}, **settings, k=1)
         client.create("busy", window=window | {"keep": panes}, **settings, **streams.SETTINGS)
         idle = resident(pid := worker())
-        sizes = [resident(pid) - idle for _ in workload(client, settings, panes, "busy")]
+        stages = workload(client, settings, panes, PANE_UPDATES, "busy")
+        sizes = [resident(pid) - idle for _ in stages]
         service.restart()
         idle = resident(pid := worker())
         client.top("busy")
@@ -192,22 +199,24 @@ def memory(panes: int) -> str:
         with ProcessPoolExecutor(1, get_context("spawn")) as process:
             library = process.submit(in_library, settings, panes).result()
         rows.append([kind, *library, *in_service(settings, panes)])
-    header = ["Keys", "Library", "After late updates", "Their rate"]
+    header = ["Keys", "`footprint`", "Library", "After late updates", "Their rate"]
     header += ["Worker", "After late updates", "Restarted"]
     return (
         f"{table(header, rows)}\n\n"
-        f"The growth of the resident memory of a process that has already served a small window. "
-        f"It holds {panes} panes as above, and has answered `top`, `changes` and `history`. Text "
-        f"keys are about 20 random digits. The late updates are {panes} batches of {LATE_BATCH:,}, "
-        f"each spread over all the panes. The restarted worker has answered `top`. {hardware()}."
+        f"`footprint` is {panes} panes as above, and the cached sums of `top`, `changes` and "
+        "`history`. The other sizes are the growth of the resident memory of a process that has "
+        "already served a small window, so they include its room to work on a batch. Text keys are "
+        f"about 20 random digits. The late updates are {panes} batches of "
+        f"{PANE_UPDATES // LATE_SHARE:,}, each spread over all the panes. The restarted worker has "
+        f"answered `top`. {hardware()}."
     )
 
 
 def main() -> None:
     quick = argument_parser(__doc__).parse_args().quick
-    panes, repeats = (3, 5) if quick else (PANES, 15)
+    panes, memory_panes, repeats = (3, 3, 3) if quick else (PANES, MEMORY_PANES, 15)
     publish("reference/performance.md", "windows", query_times(panes, repeats), quick)
-    publish("reference/performance.md", "panes", memory(2 * panes), quick)
+    publish("reference/performance.md", "panes", memory(memory_panes), quick)
 
 
 if __name__ == "__main__":
