@@ -71,6 +71,13 @@ def too_long(limit: int, *, line: int | None = None) -> TooLargeError:
     )
 
 
+def nested(cause: str) -> ReadError:
+    """The refusal of a column whose cells are lists or objects."""
+    return ReadError(
+        cause, "choose a column of plain values, or a field inside this one, as in request.ip"
+    )
+
+
 def too_wide(limit: int, *, line: int | None = None) -> TooLargeError:
     """The refusal of a table of more than `limit` columns."""
     return TooLargeError(

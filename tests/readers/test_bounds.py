@@ -1,5 +1,6 @@
 """What one input can cost: columns, pages, memory, and the time until it can be stopped."""
 
+import gc
 import io
 import json
 import subprocess
@@ -9,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from app.readers import ReadLimits, ReadOptions, TooLargeError, read_whole
+from app.readers import ReadError, ReadLimits, ReadOptions, TooLargeError, read_whole
 from tests.readers.support import TEXT, body, body_error, ipc, outcome, updates
 
 
@@ -43,6 +44,41 @@ def test_parquet_page_is_refused_before_it_is_inflated(dictionary, version):
     # With its compressed bytes spoilt, inflating the page would give another error.
     spoilt = data.replace(b"\x28\xb5\x2f\xfd", bytes(4))
     assert "page is larger than the limit" in str(outcome(spoilt, key="large", limits=limits)[2])
+
+
+LONG = "a" * 2**14
+PREFIXED = {"use_dictionary": False, "column_encoding": "DELTA_BYTE_ARRAY"}
+SWELLING = {
+    "list": (lambda: pa.array([[LONG] * 2**11]), {}),
+    "prefixes": (lambda: pa.repeat(LONG, 2**11), PREFIXED),
+    "prefixes in 2.0": (lambda: pa.repeat(LONG, 2**11), PREFIXED | {"data_page_version": "2.0"}),
+    "wide nulls": (lambda: pa.nulls(2**13, pa.binary(2**14)), {"use_dictionary": False}),
+}
+
+
+@pytest.mark.parametrize("name", SWELLING)
+def test_small_parquet_pages_are_refused_before_they_swell(name):
+    column, layout = SWELLING[name]
+    pq.write_table(pa.table({"key": column()}), sink := io.BytesIO(), **layout)
+    limits = ReadLimits(decompressed_bytes=2**20, block_bytes=2**20)
+    gc.collect()
+    before = pa.total_allocated_bytes()
+    with pytest.raises(ReadError, match="nested" if name == "list" else "limit") as refusal:
+        read_whole(sink.getvalue(), TEXT, limits=limits)
+    # The traceback keeps alive all that was decoded. Fixed widths are read 32 MiB at a time.
+    decoded = pa.total_allocated_bytes() - before
+    assert refusal.tb and decoded < (2**26 if name == "wide nulls" else 2**24)
+
+
+def test_parquet_with_shared_prefixes_is_read_whole_in_small_steps():
+    keys = [f"/page/{n}" for n in range(3000)]
+    pq.write_table(pa.table({"key": keys}), sink := io.BytesIO(), **PREFIXED)
+    assert updates(sink.getvalue(), limits=ReadLimits(block_bytes=2**16)) == [(k, 1) for k in keys]
+
+
+def test_parquet_list_that_is_not_read_does_no_harm():
+    pq.write_table(pa.table({"a": ["x"], "a.b": [[1]]}), sink := io.BytesIO())
+    assert updates(sink.getvalue(), key="a") == [("x", 1)]
 
 
 class StoppedError(Exception):

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from app.readers.arrays import BYTES, TEXT, decoded, is_bytes, is_text, mask, sizes, without
-from app.readers.errors import ReadError, printable, quote
+from app.readers.errors import ReadError, nested, printable, quote
 from app.readers.records import Flaws, Kind, Records
 from app.readers.selection.question import missing
 from app.readers.transport.text import legible
@@ -47,10 +47,8 @@ class Cells:
         if heading.numeric is None and is_bytes(values):
             cells.decode()
         elif getattr(values.type, "storage_type", values.type).num_fields:
-            raise ReadError(
-                f"the {cells.label} has the nested type {printable(str(values.type)[:60])}",
-                "choose a column of plain values, or a field inside this one, as in request.ip",
-            )
+            kind = printable(str(values.type)[:60])
+            raise nested(f"the {cells.label} has the nested type {kind}")
         return cells
 
     @property

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from app.readers.errors import TooLargeError
@@ -14,24 +15,32 @@ from sketch.bytesize import format_size
 _ROW_GROUPS, _COLUMNS, _META_DATA = (4, LIST), (1, LIST), (3, STRUCT)
 _CHUNK_BYTES, _DATA_PAGE, _DICTIONARY_PAGE = (7, I64), (9, I64), (11, I64)
 _CODEC, _PAGE_TYPE, _INFLATED_BYTES, _STORED_BYTES = (4, I32), (1, I32), (2, I32), (3, I32)
-_DICTIONARY = 2
+# For each version of a data page, its own header and the encoding in that.
+_ENCODINGS = ((5, STRUCT), (2, I32)), ((8, STRUCT), (4, I32))
+_DICTIONARY, _DELTA_BYTE_ARRAY = 2, 7
 
 _HEADER_BYTES = 2**8, 2**14, 2**24
 
 
-def check_pages(file: Source, leaves: Sequence[int], request: Request) -> list[dict[int, int]]:
-    """Hold each page of the stored columns `leaves`, and all of them together, to the limits.
+@dataclass
+class Shared:
+    """The pages of a row group whose text any number of rows can repeat, by their bytes."""
 
-    Returns for each row group the bytes in the dictionary of each of these columns that has one.
-    """
+    #: For each stored column that has one.
+    dictionaries: dict[int, int] = field(default_factory=dict)
+    #: The largest in which a value borrows the start of the one before it.
+    prefixed: int = 0
+
+
+def check_pages(file: Source, leaves: Sequence[int], request: Request) -> list[Shared]:
+    """Hold each page of the stored columns `leaves`, and all of them together, to the limits."""
     limit, inflated = request.limits.block_bytes, Allowance(request.limits.decompressed_bytes)
     end = file.seek(-8, io.SEEK_END)
     file.seek(end - (size := int.from_bytes(file.read(4), "little")))
     footer, _ = read_struct(file.read(size), request.check)
-    dictionaries: list[dict[int, int]] = []
+    groups = []
     for group in footer[_ROW_GROUPS]:
-        sizes: dict[int, int] = {}
-        dictionaries.append(sizes)
+        groups.append(shared := Shared())
         for leaf in leaves:
             chunk = group[_COLUMNS][leaf][_META_DATA]
             at = chunk[_DATA_PAGE]
@@ -48,11 +57,13 @@ def check_pages(file: Source, leaves: Sequence[int], request: Request) -> list[d
                         "write smaller pages",
                     )
                 inflated.spend(size + header[_INFLATED_BYTES])
+                largest = max(header[_INFLATED_BYTES], header[_STORED_BYTES] * is_plain)
                 if header.get(_PAGE_TYPE) == _DICTIONARY:
-                    largest = max(header[_INFLATED_BYTES], header[_STORED_BYTES] * is_plain)
-                    sizes[leaf] = max(sizes.get(leaf, 0), largest)
+                    shared.dictionaries[leaf] = max(shared.dictionaries.get(leaf, 0), largest)
+                if _DELTA_BYTE_ARRAY in (header.get(own, {}).get(it) for own, it in _ENCODINGS):
+                    shared.prefixed = max(shared.prefixed, largest)
                 at += size + header[_STORED_BYTES]
-    return dictionaries
+    return groups
 
 
 def _header(file: Source, at: int, request: Request) -> tuple[dict[tuple[int, int], Any], int]:

@@ -5,12 +5,13 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import accumulate
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from app.readers.errors import ReadError, quote
+from app.readers.errors import ReadError, nested, quote
 from app.readers.formats.typed.batches import (
     BatchCutter,
     Path,
@@ -20,7 +21,7 @@ from app.readers.formats.typed.batches import (
     refusing_damage,
     rows_at_once,
 )
-from app.readers.formats.typed.pages import check_pages
+from app.readers.formats.typed.pages import Shared, check_pages
 from app.readers.records import Records
 from app.readers.transport.stream import BLOCK_BYTES, Allowance, Source
 from app.readers.wanted import Request
@@ -42,9 +43,9 @@ def parquet_records(source: Source, request: Request) -> Iterator[Records]:
         groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
         declared = sum(max(group.total_byte_size, group.num_rows, 0) for group in groups)
         Allowance(request.limits.decompressed_bytes).spend(declared)
-        dictionaries = check_pages(source, _leaves(file, used), request)
+        shared = check_pages(source, _leaves(file, used), request)
         cutter, paths = BatchCutter(request), dict[str, Path]()
-        for batch in _batches(source, file, used, dictionaries):
+        for batch in _batches(source, file, used, shared, request.limits.block_bytes):
             if not paths:  # A batch has only the fields that were read.
                 read, found = describe(batch.schema, request.limits)
                 paths = dict(zip(read.names, found, strict=True))
@@ -53,10 +54,17 @@ def parquet_records(source: Source, request: Request) -> Iterator[Records]:
 
 
 def _leaves(file: Any, used: list[str]) -> list[int]:
-    """The stored columns that pyarrow reads for these names."""
-    prefixes = tuple(f"{name}." for name in used)
-    paths = (file.schema.column(leaf).path for leaf in range(file.metadata.num_columns))
-    return [leaf for leaf, path in enumerate(paths) if f"{path}.".startswith(prefixes)]
+    """The stored columns that pyarrow reads for these names.
+
+    A list is refused before it is read, since a single row of one can swell to any size.
+    """
+    leaves = []
+    for leaf, path in enumerate(file.reader.column_paths):
+        for name in filter(used.__contains__, accumulate(path, "{}.{}".format)):
+            if file.schema.column(leaf).max_repetition_level:
+                raise nested(f"column {quote(name)} has a nested type, with a list or a map")
+            leaves.append(leaf)
+    return sorted(set(leaves))
 
 
 def open_parquet(source: Source, **options: Any) -> Any:
@@ -72,19 +80,32 @@ def open_parquet(source: Source, **options: Any) -> Any:
 
 
 def _batches(
-    source: Source, file: Any, used: list[str], dictionaries: list[dict[int, int]]
+    source: Source, file: Any, used: list[str], shared: list[Shared], most_bytes: int
 ) -> Iterator[pa.RecordBatch]:
-    """Any number of rows can repeat a long text of a dictionary, so fewer are then read at once."""
-    coded = open_parquet(source, metadata=file.metadata, read_dictionary=_leaves(file, used))
-    for group, sizes in enumerate(dictionaries):
-        longest = 0
-        for leaf, size in sizes.items():
+    """Any number of rows can repeat a long text, so fewer are then read at once."""
+    leaves = _leaves(file, used)
+    coded = open_parquet(source, metadata=file.metadata, read_dictionary=leaves)
+    widest = max((file.schema.column(leaf).length for leaf in leaves), default=0)  # Even if null.
+    for group, pages in enumerate(shared):
+        longest = widest
+        for leaf, size in pages.dictionaries.items():
             column = file.schema.column(leaf)
             if column.physical_type == "BYTE_ARRAY":
                 longest = max(longest, _longest_entry(coded, group, column.path, size))
-            elif column.physical_type == "FIXED_LEN_BYTE_ARRAY":
-                longest = max(longest, column.length)
-        yield from file.iter_batches(rows_at_once(longest), [group], used, use_threads=False)
+        usual = rows_at_once(longest)
+        # Until it is decoded, each value of a prefixed page may be as long as the page.
+        rows = max(1, min(usual, most_bytes // max(pages.prefixed, 1)))
+        batches = file.iter_batches(rows, [group], used, use_threads=False)
+        yield from batches if rows == usual else _gathered(batches)
+
+
+def _gathered(small: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    for batch in small:
+        held, size = [batch], batch.get_total_buffer_size()
+        while size < BLOCK_BYTES and (more := next(small, None)) is not None:
+            held.append(more)
+            size += more.get_total_buffer_size()
+        yield from pa.Table.from_batches(held).combine_chunks().to_batches()
 
 
 def _longest_entry(coded: Any, group: int, name: str, size: int) -> int:
