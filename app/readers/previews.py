@@ -123,7 +123,12 @@ def _meeting(where: tuple[str, ...], names: list[str], rows: list[list[str]]) ->
     plan = question_of(ReadOptions(key=names[0], delta=names[0], where=where), "text").plan
     for index, test in plan(Heading(tuple(names))).conditions:
         cells = pa.array(["".join(row[index : index + 1]) or None for row in rows], TEXT)
-        passing = test.on_numbers(cells)[0] if test.is_numeric else test.on_text(cells)
+        if test.is_numeric:
+            passing, _ = test.on_numbers(cells)
+        elif test.is_time:
+            passing, _ = test.on_times(cells, None)
+        else:
+            passing = test.on_text(cells)
         rows = [row for row, passes in zip(rows, passing, strict=True) if passes]
     return rows
 

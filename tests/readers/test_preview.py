@@ -4,7 +4,7 @@ import json
 import pyarrow as pa
 import pytest
 
-from app.readers import preview
+from app.readers import ReadOptions, preview
 from tests.readers.support import ipc, outcome
 
 ROWS = [(f"item {n * 7919 % 10007}", n) for n in range(5000)]
@@ -32,6 +32,13 @@ def test_the_cut_head_of_a_file_names_columns_that_can_be_read(name):
 def test_columns_without_a_header_are_numbered():
     seen = preview(b"a,5\nb,6\n")
     assert (seen.columns, seen.rows) == (["1", "2"], [["a", "5"], ["b", "6"]])
+
+
+def test_a_condition_on_times_shows_the_rows_that_would_be_counted():
+    data = b"key,at\na,2024-05-17T10:00Z\nb,2024-05-18T10:00Z\nc,2024-05-18T01:00+02:00\n"
+    seen = preview(data, ReadOptions(where=("at=2024-05-17",)))
+    assert [key for key, _ in seen.rows] == ["a", "c"]
+    assert outcome(data, where=["at=2024-05-17"])[0] == [("a", 1), ("c", 1)]
 
 
 def test_plain_lines_have_no_columns():
