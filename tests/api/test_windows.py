@@ -73,6 +73,14 @@ def test_combination_reads_one_range_from_all(http, create, path):
     refusal(http.get(f"{both}&add={name_of(plain)}&last=1d"), 422, name_of(plain))
 
 
+def test_combination_ends_with_the_newest_pane_even_within_a_second(http, create):
+    early, late = (create(window=DAILY | {"pane": "500ms"}) for _ in range(2))
+    ok(http.post(f"{early}/updates", json={"key": 1, "time": "2024-03-05T00:00:00.600Z"}))
+    ok(http.post(f"{late}/updates", json={"key": 2, "time": "2024-03-05T00:00:01.100Z"}))
+    both = f"/v1/top?add={name_of(early)}&add={name_of(late)}"
+    assert totals(http.get(f"{both}&last=500ms")) == [("2", 1)]
+
+
 def test_arrival_clock_needs_no_times_and_takes_none(http, create):
     path = create(window={"pane": "1h", "keep": 3})
     assert ok(http.post(f"{path}/updates", json={"key": 4})) == {"accepted": 1, "late": 0}

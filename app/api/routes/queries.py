@@ -33,6 +33,7 @@ from sketch.core import engine_of
 from sketch.engine import Engine
 from sketch.errors import MismatchError, QueryError
 from sketch.settings import Settings
+from sketch.updates import times
 from sketch.windows import Span
 
 Stored = Sketch | WindowedSketch
@@ -242,13 +243,15 @@ async def _common_settings(store: Store, names: list[str], ranged: bool) -> Sett
 async def _common_bounds(store: Store, names: list[str], query: Range) -> Json:
     """Each event clock has a "now" of its own, so `last` is tied to the latest of them."""
 
-    def end(name: str, sketch: Stored) -> str:
-        return _windowed(name, sketch).span().as_json()["to"] or ""
+    def end(name: str, sketch: Stored) -> int | None:
+        span = _windowed(name, sketch).span()
+        return None if span.panes is None else span.grid.start(span.panes.stop)
 
     if query.last is None or query.end is not None:
         return query.bounds
     ends = [await store.query(name, partial(end, name)) for name in names]
-    return query.bounds | {"end": max(ends) or None}
+    known = [ms for ms in ends if ms is not None]
+    return query.bounds | {"end": times.iso(max(known)) if known else None}
 
 
 def _term(name: str, bounds: Json, sketch: Stored) -> tuple[Sketch, Span | None]:
