@@ -7,6 +7,7 @@ import httpx
 import numpy as np
 import pytest
 
+from app.store.redis.keys import CATALOG
 from sketch import Sketch, WindowedSketch
 from sketch.client import Client, Move
 from tests.cli.running import spawn
@@ -130,6 +131,33 @@ def test_restore_killed_midway_on_a_cluster_leaves_the_old_sketch(topsketch, tmp
         client.update("s", KEYS, KEYS >> 20, idempotency_key="once")
         assert contents(client, "s") == saved
         assert (len(keys("*:head")), service.exceptions()) == (3, [])
+
+
+@pytest.mark.long
+def test_damaged_sketches_are_named_and_the_others_saved_beside_the_last_file(topsketch, tmp_path):
+    with (
+        RedisServer(tmp_path / "redis") as redis,
+        Service(tmp_path / "service", redis_url=redis.url) as service,
+    ):
+        for name in "abd":
+            service.http.put(f"/v1/sketches/{name}")
+        redis.client.delete(*redis.client.keys("*:b:*:pieces"))
+        redis.client.hset(CATALOG, "c", "?")
+        redis.client.hset(*redis.client.keys("*:d:*:pieces"), "manifest", "?")  # Shows when read.
+        Path("all.tsb").write_bytes(b"yesterday")
+
+        result = topsketch("backup", "-o", "all.tsb", "--url", service.url)
+
+        assert result.status == 1 and "all.tsb.partial" in result.err
+        assert all(f'sketch "{name}" is damaged' in result.err for name in "bcd")
+        assert Path("all.tsb").read_bytes() == b"yesterday"
+        restored = topsketch("restore", "all.tsb.partial", "--replace", "--url", service.url)
+        assert restored.err.endswith("restored 1 sketch: a.\n")
+
+        assert topsketch("backup", "a", "b", "-o", "two.tsb", "--url", service.url).status == 1
+        service.http.delete("/v1/sketches/a")
+        assert topsketch("backup", "-o", "none.tsb", "--url", service.url).status == 1
+        assert not [*Path().glob("two*"), *Path().glob("none*")]
 
 
 @pytest.mark.long

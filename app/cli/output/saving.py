@@ -21,8 +21,7 @@ def saver(output: str) -> Callable[[Iterable[bytes]], None]:
     path = Path(output)
     if path.is_dir() or output.endswith("/"):
         raise ValueError(f"{output or '.'} is a folder; give -o the name of a file.")
-    # A device or a named pipe must be written to: replacing it would destroy it.
-    in_place = path.exists() and not path.is_file()
+    in_place = is_stream(output)
     if not in_place:
         path = Path(os.path.realpath(path))  # Replace what a link points to, not the link.
         with _reported_as(output), _draft(path) as draft:
@@ -37,6 +36,11 @@ def saver(output: str) -> Callable[[Iterable[bytes]], None]:
                 _replace(path, pieces)
 
     return save
+
+
+def is_stream(output: str) -> bool:
+    """Whether `output` must be written to: replacing a device or a named pipe would destroy it."""
+    return output == STANDARD_STREAM or (Path(output).exists() and not Path(output).is_file())
 
 
 def _to_standard_output(pieces: Iterable[bytes]) -> None:
