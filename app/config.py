@@ -22,7 +22,7 @@ from sketch.bytesize import parse_size
 PREFIX = "TOPSKETCH_"
 KIB, MIB = 2**10, 2**20
 _PORT = 8000
-_CLIENT_VARIABLES = {"TOPSKETCH_URL", "TOPSKETCH_TOKEN", "TOPSKETCH_NAME"}
+_CLIENT_VARIABLES = {"TOPSKETCH_URL", "TOPSKETCH_TOKEN"}
 # What Kubernetes sets in every pod for a Service named topsketch or topsketch-something.
 _SERVICE_LINK = re.compile(
     r"\w+_(SERVICE_HOST=|SERVICE_PORT(_\w+)?=|PORT_\d+_(TCP|UDP|SCTP)\w*=|PORT=(tcp|udp|sctp)://)"

@@ -9,6 +9,7 @@ from fastapi.security import HTTPBearer
 from app.api.access import Role
 from app.api.parameters import Parameters, check
 from app.api.service import Service
+from app.store.redis.keys import NAME
 
 SKETCH = "/v1/sketches/{name}"
 _annotations = cache(get_type_hints)
@@ -49,7 +50,7 @@ ForWriters = Annotated[Service, Depends(_Admission(Role.WRITE))]
 ForAnyone = Annotated[Service, Depends(_service)]
 
 # Only shown: the store checks names, and says what is wrong with one.
-_PATTERN: dict[str, Any] = {"pattern": "^[A-Za-z0-9_][A-Za-z0-9_.-]{0,127}$"}
+_PATTERN: dict[str, Any] = {"pattern": f"^{NAME.pattern}$"}
 Name = Annotated[
     str, Path(openapi_examples={"orders": {"value": "orders"}}, json_schema_extra=_PATTERN)
 ]

@@ -55,7 +55,7 @@ async def page(request: Request) -> Response:
 async def asset(name: str, request: Request) -> Response:
     found = _assets().get(name)
     if found is None:
-        raise HTTPException(404, "the dashboard has no such file; open / instead.")
+        raise HTTPException(404)
     headers = {**_HEADERS, "ETag": found.etag}
     if request.headers.get("If-None-Match") == found.etag:
         return Response(status_code=304, headers=headers)

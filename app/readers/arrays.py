@@ -94,7 +94,7 @@ def without(cells: pa.Array, rows: Mask) -> pa.Array:
     return pc.if_else(rows, pa.scalar(None, cells.type), cells) if rows.any() else cells
 
 
-def among(cells: pa.Array, words: Collection[str]) -> Mask:
+def one_of(cells: pa.Array, words: Collection[str]) -> Mask:
     """Which `cells` are one of `words`."""
     likely = _starting_with(cells, bytes(word.encode()[0] for word in words if word))
     if len(likely):

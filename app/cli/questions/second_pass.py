@@ -85,7 +85,7 @@ def counted_exactly(
     for first, sign in signs:
         second = Seen(first.source)
         for batch in _again(first, second, sketch, args):
-            found = _among(batch, wanted)
+            found = _updates_of(batch, wanted)
             names |= _names(found)
             found = found.combined()
             for key, delta in zip(spell(settings, found.keys), found.deltas.tolist(), strict=True):
@@ -120,12 +120,12 @@ def _named_from(reading: Generator[Batch, None, None], top: Top[Item]) -> Top[It
     """Reads no further than it must."""
     with closing(reading):
         while (missing := unnamed(top)) and (batch := next(reading, None)) is not None:
-            if names := _names(_among(batch, np.array(missing, np.uint64)[:, None])):
+            if names := _names(_updates_of(batch, np.array(missing, np.uint64)[:, None])):
                 top = with_names(top, names)
     return top
 
 
-def _among(batch: Batch, keys: Keys) -> Batch:
+def _updates_of(batch: Batch, keys: Keys) -> Batch:
     """The updates of these keys, and perhaps of others with the same low word."""
     chosen = pc.is_in(pa.array(batch.keys[:, 0]), pa.array(keys[:, 0]))
     return batch.take(chosen.to_numpy(zero_copy_only=False))

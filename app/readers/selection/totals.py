@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from app.readers.arrays import among, first, marking, mask, sizes
+from app.readers.arrays import first, marking, mask, one_of, sizes
 from app.readers.errors import ReadError
 from app.readers.records import Records
 from sketch.arrays import Ints, Mask
@@ -25,7 +25,7 @@ def labels(parts: list[pa.Array]) -> pa.Array:
     """The first part of each key, or a later one that reads like a total's label."""
     found = parts[0]
     for part in parts[1:]:
-        if (labelled := among(part, _LABELS)).any():
+        if (labelled := one_of(part, _LABELS)).any():
             found = pc.if_else(labelled, part, found)
     return found
 
@@ -33,8 +33,9 @@ def labels(parts: list[pa.Array]) -> pa.Array:
 def bare_totals(keys: pa.Array, records: Records) -> Mask:
     """Where no delta is read: the rows with a total's label, then numbers and some empty cells."""
     width = sum(map(bool, records.heading.names))
+    labelled = () if records.heading.unnamed else np.flatnonzero(one_of(keys, _LABELS)).tolist()
     found = []
-    for row in np.flatnonzero(among(keys, _LABELS)).tolist() if not records.heading.unnamed else ():
+    for row in labelled:
         filled = [str(cell) for cell in records.whole(row).values() if cell]
         if len(filled) < width and not any(cell[0].isalpha() for cell in filled[1:]):
             found.append(row)
@@ -57,7 +58,7 @@ class Totals:
         """The total rows among the next."""
         if self._are_totals is False:
             return np.zeros(len(keys), np.bool_)
-        labelled = among(keys, _LABELS)
+        labelled = one_of(keys, _LABELS)
         if self._are_totals is None:
             labelled |= self._labelled_elsewhere(keys, deltas, records)
             row = first(labelled)

@@ -11,9 +11,9 @@ from redis.crc import REDIS_CLUSTER_HASH_SLOTS as SLOTS
 from app.store.errors import InvalidNameError
 
 CATALOG = "topsketch:catalog"
+NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,127}")
 
 _LARGEST_TAG = 109_757  # The numbers up to this one reach every slot.
-_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,127}")
 
 
 class ShardKeys(NamedTuple):
@@ -31,7 +31,7 @@ class ShardKeys(NamedTuple):
 
 
 def is_name(name: str) -> bool:
-    return _NAME.fullmatch(name) is not None
+    return NAME.fullmatch(name) is not None
 
 
 def check_name(name: str) -> None:

@@ -14,10 +14,10 @@ import pyarrow.compute as pc
 from app.readers.arrays import (
     BYTES,
     TEXT,
-    among,
     marking,
     mask,
     matches,
+    one_of,
     only_blanks,
     sizes,
     without,
@@ -198,7 +198,7 @@ class Table(Cutter):
             if self.request.options.header is None:
                 refuse_structure(records)
         elif layout.has_header and len(layout.model.filled) > 1:
-            alike = np.flatnonzero(among(columns[self._chosen[0]], self._names))
+            alike = np.flatnonzero(one_of(columns[self._chosen[0]], self._names))
             repeats = self._repeated_headers(records, {row: cells(row) for row in alike.tolist()})
             return records.only(~repeats) if repeats.any() else records
         return records

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from app.readers.arrays import BYTES, TEXT, among, mask, sizes, without
+from app.readers.arrays import BYTES, TEXT, mask, one_of, sizes, without
 from app.readers.errors import ReadError, too_wide
 from app.readers.formats.lines import ByLine, Lines
 from app.readers.formats.tables.layout import Layout
@@ -36,7 +36,7 @@ class Words(ByLine):
         records.flaws.flag(widths < needed, lambda row: _too_short(widths[row], needed))
         records.warnings = layout.warnings
         if layout.has_header and len(layout.model.cells) > 1:
-            repeats = among(lines, [layout.model.text.rstrip("\r\n")])
+            repeats = one_of(lines, [layout.model.text.rstrip("\r\n")])
             records = records.only(~repeats) if repeats.any() else records
         yield records
 
@@ -100,7 +100,7 @@ class FieldsLog(ByLine):
         width = len(self._heading.names)
         records.flaws.flag(widths != width, lambda row: wrong_width(widths[row], width))
         for index, column in records.columns.items():
-            if (unset := among(column, ["-"])).any():
+            if (unset := one_of(column, ["-"])).any():
                 records.kinds[index] = np.where(unset, Kind.UNSET, Kind.TEXT).astype(np.uint8)
         return records
 
