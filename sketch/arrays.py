@@ -13,6 +13,6 @@ Bytes = NDArray[np.uint8]
 INT64_MAX = 2**63 - 1
 
 
-def among(keys: Keys, wanted: Keys) -> Mask:
+def keys_in(keys: Keys, wanted: Keys) -> Mask:
     """Which keys of one word are wanted. NumPy 2.0's other method fails from 2^63 up."""
     return np.isin(keys, wanted, kind="sort")

@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
-from sketch.arrays import INT64_MAX, Ints, Keys, among
+from sketch.arrays import INT64_MAX, Ints, Keys, keys_in
 from sketch.counters import ingest, overflow, snapshot
 from sketch.counters.array import Counters
 from sketch.counters.names import NameTable
@@ -218,4 +218,4 @@ def encode_names(settings: Settings, keys: object) -> Batch:
 
 def names_among(batch: Batch, wanted: Keys) -> pa.Array:
     """The batch's names of the `wanted` keys, each once."""
-    return batch.take(among(batch.keys[:, 0], wanted)).combined().names
+    return batch.take(keys_in(batch.keys[:, 0], wanted)).combined().names

@@ -16,7 +16,7 @@ from typing import Self, cast
 import numpy as np
 import pyarrow as pa
 
-from sketch.arrays import Ints, among
+from sketch.arrays import Ints, keys_in
 from sketch.counters.array import Counters
 from sketch.kernels.compiler import frozen
 from sketch.kernels.entries import OVERHEAD, Entries, Fingerprints, Named
@@ -175,7 +175,7 @@ class NameTable:
         """The entries to keep within the budget, and whether any live one is left out."""
         held = self._entries.held()
         weights = _Scales(counters).weigh(held.keys, held.deltas)
-        needed = among(held.keys, self._needed)
+        needed = keys_in(held.keys, self._needed)
         weights[1, needed] = (weights[0, needed] + 1) * 2.0**64
         live = np.flatnonzero((weights[0] > 0) | (held.deltas != 0) | needed)
         charges = held.charges[live]

@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
-from sketch.arrays import Ints, Keys, among
+from sketch.arrays import Ints, Keys, keys_in
 from sketch.counters.names import NameTable
 from sketch.kernels import residues, spell
 from sketch.kernels.compiler import frozen
@@ -63,10 +63,10 @@ class Spelling:
         """
         rest, known = self.copy(), table.among(keys[:, 0], -totals)
         rest.record(known)
-        unknown = ~among(keys[:, 0], known.keys)
+        unknown = ~keys_in(keys[:, 0], known.keys)
         keys, totals = keys[unknown], totals[unknown]
         terms = spell.separate(rest.sums, frozen(keys[:, 0]))
-        chosen = np.flatnonzero(among(keys[:, 0], wanted))
+        chosen = np.flatnonzero(keys_in(keys[:, 0], wanted))
         guesses = list(map(_divide, terms[chosen].tolist(), totals[chosen].tolist()))
         hashes = fingerprints(pa.array(guesses, pa.large_string()), self._settings.seed)
         right = np.flatnonzero(hashes == keys[chosen])

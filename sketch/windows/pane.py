@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
-from sketch.arrays import INT64_MAX, Keys, among
+from sketch.arrays import INT64_MAX, Keys, keys_in
 from sketch.counters import snapshot
 from sketch.engine import Engine
 from sketch.settings import Settings
@@ -143,7 +143,7 @@ class Pane:
             found = _names_in(self._sketch, keys)
         else:
             updates = self._updates()
-            updates = updates.take(among(updates.keys[:, 0], keys))
+            updates = updates.take(keys_in(updates.keys[:, 0], keys))
             texts = () if updates.names is None else updates.names.to_pylist()
             found = self._names_in_packed(keys)
             found.update(zip(updates.keys[:, 0].tolist(), texts, strict=False))
