@@ -25,7 +25,7 @@ from sketch.recovery import algorithm1, listing
 from sketch.recovery.intervals import Refinement, rank_plainly
 from sketch.settings import Settings
 from sketch.updates.batch import Batch
-from sketch.updates.singles import ROOMY, Singles, uninterrupted
+from sketch.updates.singles import Singles
 
 
 class Engine:
@@ -41,8 +41,7 @@ class Engine:
         # No counter is larger than this, so most changes are known to fit without looking.
         self._bound = bound
         self._refinement: Refinement | None = None
-        self.singles = Singles(self.settings)
-        self.singles.open = bound <= ROOMY
+        self.singles = Singles(self.settings, bound)
         self._lock = threading.RLock()
 
     @classmethod
@@ -172,6 +171,9 @@ class Engine:
         self._refinement = None
         ingest.apply(self._counters, batch, self._names, self._spelling, threads)
 
+    def _apply_singles(self, batch: Batch) -> None:
+        self._apply(batch, ceil(batch.gross), threads=1)
+
     def _names_or_spellings(
         self, keys: Keys, exact: tuple[Keys, Ints] | None
     ) -> list[str | None] | None:
@@ -193,12 +195,7 @@ class Engine:
     def _held(self, growth: int = 0) -> Iterator[None]:
         """The lock, with no earlier update left waiting, for a change of up to `growth`."""
         with self._lock:
-            if self._bound + growth > ROOMY:
-                self.singles.open = False
-            if self.singles:
-                with uninterrupted():
-                    waiting = self.singles.take()
-                    self._apply(waiting, ceil(waiting.gross), 1)
+            self.singles.flush(self._apply_singles, self._bound + growth)
             yield
 
     @contextmanager

@@ -24,9 +24,9 @@ from sketch.updates.times import FIRST_IN_MILLISECONDS
 from sketch.updates.zones import EPOCH, MILLISECOND
 
 MAX_WAITING = 1 << 14
-# While no counter is beyond this, all the updates that can wait cannot make one overflow.
-ROOMY = 1 << 62
 
+# While no counter is beyond this, all the updates that can wait cannot make one overflow.
+_ROOMY = 1 << 62
 _MAX_UNITS = 1 << 45
 _MAX_CHARACTERS = 256
 _INTEGERS = frozenset(np.dtype(code).type for code in np.typecodes["AllInteger"])
@@ -35,22 +35,19 @@ _UUID = re.compile(r"[0-9a-fA-F]{8}(?:-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}")
 
 
 class Singles:
-    """Its owner applies these before any use of the sketch, and closes it before passing `ROOMY`.
+    """The updates that wait for counters of at most `bound`. Call `flush` before any use of those.
 
     `add` takes no lock, which would double its cost: a list grows in one step.
     """
 
-    def __init__(self, settings: Settings) -> None:
-        self.open = True
+    def __init__(self, settings: Settings, bound: int = 0) -> None:
+        self._open = bound <= _ROOMY
         self._waiting: list[Any] = []  # A key, its units, the next key and so on.
         self._settings = settings
         self._scale: int = 10**settings.decimals
         self._plain = _PLAIN[settings.key_type]
         self._integers = settings.columns if settings.key_type in ("integer", "ipv4") else 0
         self._characters = _MAX_CHARACTERS if settings.key_type == "text" else 0
-
-    def __bool__(self) -> bool:
-        return bool(self._waiting)
 
     def add(self, key: Any, delta: Any) -> bool:
         """Keep an update for later, if it is a usual one and there is room."""
@@ -67,13 +64,20 @@ class Singles:
         units = delta * self._scale if type(delta) is int else _units(delta, self._scale)
         if units is None or abs(units) > _MAX_UNITS:
             return False
-        if len(self._waiting) < 2 * MAX_WAITING and self.open:
+        if len(self._waiting) < 2 * MAX_WAITING and self._open:
             self._waiting.extend((key, units))
             return True
         return False
 
-    def take(self) -> Batch:
-        """Hand over the updates, and forget them."""
+    def flush(self, apply: Callable[[Batch], object], bound: int = 0) -> None:
+        """Apply the updates. No more wait if the counters, once up to `bound`, could overflow."""
+        if bound > _ROOMY:
+            self._open = False
+        if self._waiting:
+            with _uninterrupted():
+                apply(self._take())
+
+    def _take(self) -> Batch:
         taken = self._waiting.copy()
         batch = Batch.encode(self._settings, taken[::2])
         del self._waiting[: len(taken)]
@@ -81,7 +85,7 @@ class Singles:
 
 
 @contextmanager
-def uninterrupted() -> Iterator[None]:
+def _uninterrupted() -> Iterator[None]:
     """Put off Ctrl-C, which would lose updates that earlier calls have accepted.
 
     A program's own handler is left alone, as `asyncio` leaves it.
@@ -132,11 +136,9 @@ def _text(key: Any, _: int) -> str | None:
 
 
 def _ipv4(key: Any, universe: int) -> int | None:
-    if type(key) is IPv4Address:
-        return int(key)
     if type(key) is str:
         return None if (packed := _packed(AF_INET, key)) is None else int.from_bytes(packed)
-    return _integer(key, universe)
+    return int(key) if type(key) is IPv4Address else _integer(key, universe)
 
 
 def _ipv6(key: Any, _: int) -> bytes | None:
@@ -159,6 +161,9 @@ def _packed(family: int, text: str) -> bytes | None:
         packed = inet_pton(family, text)
     except (OSError, ValueError):
         return None
+    # Of IPv4 some take leading zeros, and nothing else. Spelling it again is the slowest step.
+    if family == AF_INET and text[0] != "0" and ".0" not in text:
+        return packed
     return packed if inet_ntop(family, packed) == text else None
 
 

@@ -79,7 +79,7 @@ class Window:
     def grid(self) -> Grid:
         return Grid(self.pane_ms, self.zone)
 
-    @property
+    @cached_property
     def lead_ms(self) -> int:
         """How far ahead of the wall clock a time may be."""
         return min(self.keep * self.pane_ms // 10, _MAX_LEAD_MS)

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
-from typing import Any, Self, TypedDict, Unpack
+from typing import Any, NamedTuple, Self, TypedDict, Unpack
 
 from sketch.core import Sketch, engine_of, sketch_around
 from sketch.counters import snapshot
@@ -15,7 +15,7 @@ from sketch.items import Estimates, Item, Sign, Top
 from sketch.matrices.planning import Plan
 from sketch.settings import Settings
 from sketch.updates.batch import Batch
-from sketch.updates.singles import ROOMY, Singles, uninterrupted, usual_time
+from sketch.updates.singles import Singles, usual_time
 from sketch.updates.times import now
 from sketch.windows import queries, stored
 from sketch.windows.answers import Change, PaneEstimate
@@ -31,6 +31,14 @@ class When(TypedDict, total=False):
     start: Time | None
     end: Time | None
     span: Span | None
+
+
+class _Gathering(NamedTuple):
+    """Single updates for the newest pane, which holds the times from `start` up to `end`."""
+
+    singles: Singles
+    start: int
+    end: int
 
 
 class WindowedSketch:
@@ -277,29 +285,34 @@ class WindowedSketch:
 
     def _hold(self, ring: Ring) -> Self:
         self._ring = ring
-        self._singles = Singles(ring.settings)
+        self._gathering: _Gathering | None = None
         self._lock = threading.RLock()
         self._ticking = ring.window.clock == "arrival"
         return self
 
     def _gather(self, key: object, delta: object, time: object) -> bool:
         """Take a single update for later, if it is a usual one and falls in the newest pane."""
-        ring, wall = self._ring, now()
+        ring, newest = self._ring, self._ring.newest
         if ring.window.clock == "arrival":
-            ms = wall if time is None else None
-        elif (ms := usual_time(time)) is not None and ms > wall + ring.window.lead_ms:
+            ms = now() if time is None else None
+        elif (ms := usual_time(time)) is not None and ms > now() + ring.window.lead_ms:
             return False
-        if ms is None or (index := ring.window.index(ms)) != ring.newest or index not in ring.panes:
+        if ms is None or newest not in ring.panes:
             return False
-        return ring.panes[index].bound <= ROOMY and self._singles.add(key, delta)
+        if self._gathering is None:
+            singles, grid = Singles(ring.settings, ring.panes[newest].bound), ring.window.grid
+            self._gathering = _Gathering(singles, grid.start(newest), grid.start(newest + 1))
+        singles, start, end = self._gathering
+        return start <= ms < end and singles.add(key, delta)
 
     @contextmanager
     def _held(self) -> Iterator[None]:
-        """The lock, with no update left waiting."""
+        """The lock, with no update left waiting. The newest pane may change under it."""
         with self._lock:
-            if self._singles and (newest := self._ring.newest) is not None:
-                with uninterrupted():
-                    self._ring.apply(self._singles.take().at(self.window.grid.start(newest)))
+            if self._gathering:
+                singles, start, _ = self._gathering
+                singles.flush(lambda batch: self._ring.apply(batch.at(start)))
+                self._gathering = None
             yield
 
     @contextmanager

@@ -68,7 +68,9 @@ def test_single_updates_are_taken_and_refused_as_batches_of_one_are(key_type, da
 def test_usual_updates_are_gathered(key_type, keys):
     gathered = singles.Singles(Settings(key_type=key_type, decimals=2))
     assert all(gathered.add(key, delta) for key in keys for delta in (3, -0.55))
-    assert gathered.take().deltas.tolist() == [300, -55] * len(keys)
+    applied = []
+    gathered.flush(applied.append)
+    assert [batch.deltas.tolist() for batch in applied] == [[300, -55] * len(keys)]
 
 
 @pytest.mark.parametrize(
@@ -88,15 +90,17 @@ def test_every_reader_sees_the_waiting_updates(read):
     assert read(sketch).estimate("tea")[0].estimate == 7
 
 
-def test_overflow_is_refused_by_the_call_that_brings_it():
-    sketch, other = Sketch(k=1), Sketch(k=1)
-    other.update(1, LARGEST - 10)
-    sketch.update(1, 4)
+@pytest.mark.parametrize("times", [(), (NOON,)], ids=["plain", "windowed"])
+def test_overflow_is_refused_by_the_call_that_brings_it(times):
+    sketch, other = (WindowedSketch(clock="event", k=1) if times else Sketch(k=1) for _ in range(2))
+    other.update(1, LARGEST - 10, *times)
+    sketch.update(1, 1, *times)
+    sketch.update(1, 3, *times)
     sketch += other
-    sketch.update(1, 6)
+    sketch.update(1, 6, *times)
     with pytest.raises(CounterOverflowError):
-        sketch.update(1, 1)
-    sketch.update(1, -3)
+        sketch.update(1, 1, *times)
+    sketch.update(1, -3, *times)
     assert sketch.estimate(1)[0].estimate == LARGEST - 3
 
 
@@ -121,14 +125,14 @@ def test_ctrl_c_loses_no_update_that_was_accepted(monkeypatch, times):
     sketch = WindowedSketch(clock="event", k=1) if times else Sketch(k=1)
     for _ in range(5):
         sketch.update(7, 1, *times)
-    take = singles.Singles.take
+    take = singles.Singles._take
 
     def take_and_interrupt(self):
         batch = take(self)
         signal.raise_signal(signal.SIGINT)
         return batch
 
-    monkeypatch.setattr(singles.Singles, "take", take_and_interrupt)
+    monkeypatch.setattr(singles.Singles, "_take", take_and_interrupt)
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
