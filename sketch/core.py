@@ -111,7 +111,9 @@ class Sketch:
         self._engine.add_names(encode_names(self.settings, keys))
 
     def copy(self) -> Self:
-        return self._around(self._engine.copy())
+        twin = self._around(self._engine.copy())
+        twin.notice = self.notice
+        return twin
 
     def to_bytes(self) -> bytes:
         """A snapshot that every later release can read, on any platform."""
@@ -153,7 +155,8 @@ class Sketch:
         return self._engine.same_counters(other._engine)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self).from_bytes, (self.to_bytes(),)
+        state = {"notice": self.notice} if self.notice else None
+        return type(self).from_bytes, (self.to_bytes(),), state
 
     def __repr__(self) -> str:
         """The settings that differ from the defaults, but never the seed, which may be secret."""

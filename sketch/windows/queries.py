@@ -4,16 +4,17 @@ from contextlib import suppress
 
 import numpy as np
 
+from sketch.core import Sketch, sketch_around
 from sketch.engine import Engine, names_among
 from sketch.errors import CounterOverflowError, QueryError
-from sketch.items import Item, Top, relisted, unnamed, with_names
+from sketch.items import Estimates, Item, Sign, Top, relisted, unnamed, with_names
 from sketch.settings import MAX_DECIMALS
 from sketch.updates import times
 from sketch.updates.batch import Batch
 from sketch.windows.answers import Change, PaneEstimate
 from sketch.windows.pane import REMEMBERED_KEYS
 from sketch.windows.ring import Ring
-from sketch.windows.span import Span
+from sketch.windows.span import Duration, Span, duration
 from sketch.windows.sums import Weights
 
 # The decimal places of a half-life's weights: the first whose sum fits the counters.
@@ -21,11 +22,70 @@ _WEIGHT_PLACES = (6, 3)
 _FEW_PANES = 3
 
 
-def total(ring: Ring, span: Span) -> Engine:
+def summed(ring: Ring, span: Span) -> Sketch:
+    return sketch_around(_total(ring, span).copy())
+
+
+def top(
+    ring: Ring, span: Span, limit: int | None, refine: bool, sign: Sign, half_life: Duration | None
+) -> Top[Item]:
+    if half_life is None:
+        weighted = _total(ring, span)
+    else:
+        weighted = _decayed(ring, span, duration(half_life, "half_life"))
+    found = _named(ring, weighted.top(limit, refine, sign), span)
+    found.range = span.as_json()
+    return found
+
+
+def estimate(ring: Ring, span: Span, keys: Batch) -> Estimates[Item]:
+    return Estimates(_total(ring, span).estimate(keys))
+
+
+def changes(ring: Ring, span: Span, limit: int | None, refine: bool, sign: Sign) -> Top[Change]:
+    found = _named(ring, _difference(ring, span).top(limit, refine, sign), span, span.previous)
+    found.range, found.previous = span.as_json(), span.previous.as_json()
+    return _with_both_values(ring, span, found)
+
+
+def history(ring: Ring, span: Span, key: Batch) -> Estimates[PaneEstimate]:
+    unread = [ring.panes[i] for i in _weights(ring, span, 1) if not ring.panes[i].knows(key)]
+    if len(unread) > _FEW_PANES:
+        # The keys asked about next are most likely the range's heaviest, and come free now.
+        with suppress(CounterOverflowError):
+            heaviest = _total(ring, span).top()[: REMEMBERED_KEYS // 2]
+            keys = Batch.concat([key, _keys_of(ring, heaviest)])
+            for pane in unread:
+                pane.learn(keys)
+    empty, grid = ring.blank(), span.grid
+    return Estimates(
+        PaneEstimate(Span(range(i, i + 1), *grid), *ring.panes.get(i, empty).totals(key))
+        for i in span.panes or ()
+        if grid.start(i) < grid.start(i + 1)  # A zone that crosses the date line may skip a day.
+    )
+
+
+def add_names(ring: Ring, span: Span, batch: Batch) -> None:
+    """Keep the names that the span's top or changes could list, or that an answer has lacked."""
+    wanted = [np.array(ring.unnamed, np.uint64)[:, None], _total(ring, span).listable()]
+    indices = _weights(ring, span, 1)
+    with suppress(QueryError):  # The earlier range is not kept, so there are no changes to list.
+        wanted.append(_difference(ring, span).listable())
+        indices |= _weights(ring, span.previous, 1)
+    needed = np.concatenate(wanted)
+    texts = names_among(batch, needed)
+    if len(texts) == 0:
+        return
+    _total(ring, span).keep_names(texts, needed)
+    for index in indices:  # Every pane gets them, since a later range may have only one.
+        ring.panes[index].keep_names(texts, needed)
+
+
+def _total(ring: Ring, span: Span) -> Engine:
     return ring.sum(_label(ring, span, "total"), _weights(ring, span, 1))
 
 
-def decayed(ring: Ring, span: Span, half_life_ms: int) -> Engine:
+def _decayed(ring: Ring, span: Span, half_life_ms: int) -> Engine:
     """The span's last pane counts in full, and one a half-life older by half."""
     end = span.panes[-1] if span.panes else 0
     shares = {i: 0.5 ** ((end - i) * span.pane_ms / half_life_ms) for i in _weights(ring, span, 1)}
@@ -43,50 +103,34 @@ def decayed(ring: Ring, span: Span, half_life_ms: int) -> Engine:
     )
 
 
-def difference(ring: Ring, span: Span) -> Engine:
+def _difference(ring: Ring, span: Span) -> Engine:
     """The span less the one before it."""
     _require_previous(ring, span)
     weights = _weights(ring, span, 1) | _weights(ring, span.previous, -1)
     return ring.sum(_label(ring, span, "difference"), weights)
 
 
-def named(ring: Ring, top: Top[Item], *spans: Span) -> Top[Item]:
-    """`top`, with the names that its sum dropped for heavier keys but some pane has kept."""
-    missing = set(unnamed(top))
+def _named(ring: Ring, found: Top[Item], *spans: Span) -> Top[Item]:
+    """`found`, with the names that its sum dropped for heavier keys but some pane has kept."""
+    missing = set(unnamed(found))
     if not missing:
-        return top
+        return found
     names: dict[int, str] = {}
     for index in (index for span in spans for index in _weights(ring, span, 1)):
         keys = np.array([[key] for key in missing - names.keys()], np.uint64)
         if len(keys):
             names.update(ring.panes[index].names(keys).items())
     ring.unnamed.extend(missing.difference(names, ring.unnamed))
-    return with_names(top, names)
+    return with_names(found, names)
 
 
-def add_names(ring: Ring, span: Span, batch: Batch) -> None:
-    """Keep the names that the span's top or changes could list, or that an answer has lacked."""
-    wanted = [np.array(ring.unnamed, np.uint64)[:, None], total(ring, span).listable()]
-    indices = _weights(ring, span, 1)
-    with suppress(QueryError):  # The earlier range is not kept, so there are no changes to list.
-        wanted.append(difference(ring, span).listable())
-        indices |= _weights(ring, span.previous, 1)
-    needed = np.concatenate(wanted)
-    texts = names_among(batch, needed)
-    if len(texts) == 0:
-        return
-    total(ring, span).keep_names(texts, needed)
-    for index in indices:  # Every pane gets them, since a later range may have only one.
-        ring.panes[index].keep_names(texts, needed)
-
-
-def with_both_values(ring: Ring, span: Span, top: Top[Item]) -> Top[Change]:
-    changes = []
-    if top:
-        keys = _keys_of(ring, top)
-        before = total(ring, span.previous).estimate(keys)
-        after = total(ring, span).estimate(keys)
-        changes = [
+def _with_both_values(ring: Ring, span: Span, found: Top[Item]) -> Top[Change]:
+    moved = []
+    if found:
+        keys = _keys_of(ring, found)
+        before = _total(ring, span.previous).estimate(keys)
+        after = _total(ring, span).estimate(keys)
+        moved = [
             Change(
                 item.key,
                 fingerprint=item.fingerprint,
@@ -94,26 +138,9 @@ def with_both_values(ring: Ring, span: Span, top: Top[Item]) -> Top[Change]:
                 after=new.as_counted()["estimate"],
                 **item.as_counted(),
             )
-            for item, old, new in zip(top, before, after, strict=True)
+            for item, old, new in zip(found, before, after, strict=True)
         ]
-    return relisted(top, changes)
-
-
-def history(ring: Ring, span: Span, key: Batch) -> list[PaneEstimate]:
-    unread = [ring.panes[i] for i in _weights(ring, span, 1) if not ring.panes[i].knows(key)]
-    if len(unread) > _FEW_PANES:
-        # The keys asked about next are most likely the range's heaviest, and come free now.
-        with suppress(CounterOverflowError):
-            heaviest = total(ring, span).top()[: REMEMBERED_KEYS // 2]
-            keys = Batch.concat([key, _keys_of(ring, heaviest)])
-            for pane in unread:
-                pane.learn(keys)
-    empty, grid = ring.blank(), span.grid
-    return [
-        PaneEstimate(Span(range(i, i + 1), *grid), *ring.panes.get(i, empty).totals(key))
-        for i in span.panes or ()
-        if grid.start(i) < grid.start(i + 1)  # A zone that crosses the date line may skip a day.
-    ]
+    return relisted(found, moved)
 
 
 def _weights(ring: Ring, span: Span, weight: int) -> Weights:

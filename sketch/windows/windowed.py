@@ -2,12 +2,12 @@
 
 import operator
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
-from typing import Any, NamedTuple, Self, TypedDict, Unpack
+from typing import Any, Concatenate, NamedTuple, ParamSpec, Self, TypedDict, TypeVar, Unpack
 
-from sketch.core import Sketch, engine_of, sketch_around
+from sketch.core import Sketch, engine_of
 from sketch.counters import snapshot
 from sketch.engine import Engine, encode_names
 from sketch.errors import MismatchError, QueryError, SnapshotError, UpdateError
@@ -20,8 +20,11 @@ from sketch.updates.times import now
 from sketch.windows import queries, stored
 from sketch.windows.answers import Change, PaneEstimate
 from sketch.windows.ring import Ring
-from sketch.windows.span import Duration, Span, Time, duration
+from sketch.windows.span import Duration, Span, Time
 from sketch.windows.window import Clock, Window
+
+P = ParamSpec("P")
+Answer = TypeVar("Answer", bound=Sketch | Top[Any] | Estimates[Any])
 
 
 class When(TypedDict, total=False):
@@ -136,11 +139,7 @@ class WindowedSketch:
 
     def range(self, **when: Unpack[When]) -> Sketch:
         """A plain sketch of exactly the range's updates."""
-        with self._held():
-            span = self._span(**when)
-            sketch = sketch_around(queries.total(self._ring, span).copy())
-        sketch.notice = span.notice
-        return sketch
+        return self._ask(queries.summed, when)
 
     def top(
         self,
@@ -152,22 +151,11 @@ class WindowedSketch:
         **when: Unpack[When],
     ) -> Top[Item]:
         """The range's heaviest keys; with `half_life`, each pane is weighted down by its age."""
-        with self._held():
-            span = self._span(**when)
-            if half_life is None:
-                total = queries.total(self._ring, span)
-            else:
-                total = queries.decayed(self._ring, span, duration(half_life, "half_life"))
-            top = queries.named(self._ring, total.top(limit, refine, sign), span)
-        top.notice, top.range = span.notice, span.as_json()
-        return top
+        return self._ask(queries.top, when, limit, refine, sign, half_life)
 
     def estimate(self, keys: Any, **when: Unpack[When]) -> Estimates[Item]:
         """The range's totals of these keys, in the order asked."""
-        batch = Batch.encode(self.settings, keys)
-        with self._held():
-            span = self._span(**when)
-            return Estimates(queries.total(self._ring, span).estimate(batch), span.notice)
+        return self._ask(queries.estimate, when, Batch.encode(self.settings, keys))
 
     def changes(
         self,
@@ -177,20 +165,11 @@ class WindowedSketch:
         **when: Unpack[When],
     ) -> Top[Change]:
         """The largest risers and fallers against the equally long range before, if it is kept."""
-        with self._held():
-            span = self._span(**when)
-            top = queries.difference(self._ring, span).top(limit, refine, sign)
-            top = queries.named(self._ring, top, span, span.previous)
-            top.notice, top.range = span.notice, span.as_json()
-            top.previous = span.previous.as_json()
-            return queries.with_both_values(self._ring, span, top)
+        return self._ask(queries.changes, when, limit, refine, sign)
 
     def history(self, key: Any, **when: Unpack[When]) -> Estimates[PaneEstimate]:
         """One key's total in each pane of the range, oldest first."""
-        batch = Batch.encode(self.settings, [key])
-        with self._held():
-            span = self._span(**when)
-            return Estimates(queries.history(self._ring, span, batch), span.notice)
+        return self._ask(queries.history, when, Batch.encode(self.settings, [key]))
 
     def add_names(self, keys: Any, **when: Unpack[When]) -> None:
         """Supply text keys, to name those that the range's `top` or `changes` could list.
@@ -329,6 +308,20 @@ class WindowedSketch:
         first, second = sorted([self, other], key=id)
         with first._now(), second._now():
             yield
+
+    def _ask(
+        self,
+        query: Callable[Concatenate[Ring, Span, P], Answer],
+        when: When,
+        *args: P.args,
+        **kwargs: P.kwargs,
+    ) -> Answer:
+        """Every answer says whether its range was widened."""
+        with self._held():
+            span = self._span(**when)
+            answer = query(self._ring, span, *args, **kwargs)
+        answer.notice = span.notice
+        return answer
 
     def _span(self, span: Span | None = None, **bounds: Any) -> Span:
         if span is None:

@@ -167,9 +167,10 @@ def test_only_a_zone_makes_a_snapshot_version_2():
 def test_pickles_keep_the_zone_and_the_notice():
     sketch = example()
     values = sketch, sketch.window, sketch.history(1), sketch.span(last="30h")
+    values += (sketch.range(last="30h"),)
     copies = pickle.loads(pickle.dumps(values))
     assert copies == values
-    assert copies[-1].notice == values[-1].notice is not None
+    assert copies[-2].notice == copies[-1].notice == values[-1].notice is not None
     assert Span(range(3), 1000).__getstate__() == [range(3), 1000]
 
 
@@ -194,7 +195,7 @@ def test_every_answer_says_whether_its_range_was_widened(when, widened):
     sketch = example(None)
     answers = [sketch.span(**when), sketch.top(**when), sketch.top(half_life="1d", **when)]
     answers += sketch.estimate([1], **when), sketch.history(1, **when), sketch.range(**when)
-    answers.append(sketch.range(**when).top())
+    answers += sketch.range(**when).top(), sketch.range(**when).copy()
     assert [answer.notice is not None for answer in answers] == [widened] * len(answers)
 
 
