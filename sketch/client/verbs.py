@@ -175,7 +175,7 @@ def top(
     half_life: str | timedelta | None = None,
     **span: Unpack[Range],
 ) -> Steps[Top[Item]]:
-    """Up to `limit` keys, 2k by default, by falling magnitude of their totals."""
+    """Up to `limit` keys, twice `k` by default, by falling magnitude of their totals."""
     query = {"limit": limit, "refine": refine, "sign": sign, "half_life": half_life}
     reply = yield from session.get(route(name, "top"), query | _range(span))
     return replies.top(reply, Item, (yield from _has_integer_keys(session, name, reply)))

@@ -57,6 +57,8 @@ def column(values: Any, what: str) -> Column:
         return _from_list([values], what)
     if isinstance(values, Mapping):
         raise UpdateError(f"the {what}s are a mapping; pass its keys() and values() separately.")
+    if isinstance(values, set | frozenset) and what != "key":
+        raise UpdateError(f"the {what}s are a set, which has no order; pass a list.")
     _require_vector(len(getattr(values, "shape", [0])), what)
     dtype = getattr(values, "dtype", None)
     if isinstance(dtype, np.dtype):

@@ -82,6 +82,7 @@ def test_service_counts_and_answers_as_the_library_does(client, name, settings, 
         ([1, 2], np.array([1, np.nan])),
         ([1, 2], [1, 2**63]),
         ([1, 2], [1]),
+        ([1, 2], {5, 3}),
     ],
 )
 def test_what_the_library_refuses_changes_nothing(client, name, keys, deltas):
