@@ -167,7 +167,9 @@ class Target:
         stored = _Stored(msgspec.Raw(msgspec.json.encode(place)), self._question if asked else None)
         end = msgspec.json.encode(stored).decode()
         move = Move(source, start, end, _shortened(note), lag, unit)
-        load, receipt = self.timely(load) if isinstance(load, Chunk) else load, Receipt()
+        if isinstance(load, Chunk):
+            load = self.timely(load)
+        receipt = Receipt()
         if isinstance(load, Chunk) and len(load.batch):
             receipt = self._update(load, move)
         elif isinstance(load, Copy):

@@ -4,6 +4,7 @@ import os
 import time
 from contextlib import suppress
 from dataclasses import replace
+from enum import Enum, auto
 from pathlib import Path
 
 import msgspec
@@ -19,6 +20,14 @@ _POLL_SECONDS = 0.2
 # A writer goes on with a renamed file until it is told to open the new one.
 _GRACE_SECONDS = 2.0
 OPENING_BYTES = 2**16
+
+
+class _Step(Enum):
+    """How an attempt to send a file's next records ended."""
+
+    SENT = auto()
+    NOTHING_NEW = auto()
+    TRUNCATED = auto()
 
 
 def replaced(path: Path, source: str) -> SourceError:
@@ -50,7 +59,7 @@ class LineFile:
         if self.follows:
             self._follow()
         log = self._log or Log(self._path)
-        while self._step(log):
+        while self._step(log) is _Step.SENT:
             pass
         self._count_last_line(log)
         target.create()
@@ -60,16 +69,16 @@ class LineFile:
             self._target.progress.say(f"waiting for {self._path}, which does not exist.")
         while True:
             log, mark = self._log, self._mark
-            stepped = self._step(log) if log else False
-            # If it has caught up, let some lines gather.
-            if stepped and log and log.unread >= self._target.step_bytes:
+            step = self._step(log) if log else _Step.NOTHING_NEW
+            if step is _Step.SENT:
+                if log and log.unread >= self._target.step_bytes:
+                    continue
+            elif log and mark and (step is _Step.TRUNCATED or log.status.st_nlink == 0):
+                self._find(mark, lossless=step is not _Step.TRUNCATED)
                 continue
-            if log and mark and not stepped and (stepped is None or log.status.st_nlink == 0):
-                self._find(mark, lossless=stepped is not None)
-                continue
-            if not stepped and not self._begin_next() and self._target.is_due(self._source):
+            elif not self._begin_next() and self._target.is_due(self._source):
                 self._show_life()
-            time.sleep(_POLL_SECONDS)
+            time.sleep(_POLL_SECONDS)  # It has caught up, so let some lines gather.
 
     def _find(self, mark: Mark, *, lossless: bool) -> None:
         """Look for the file of `mark`. It is `lossless` if that has been read to its end."""
@@ -94,19 +103,21 @@ class LineFile:
         """Take the first step in a later file. The mark stays in the old one until then."""
         log, mark = self._log, self._mark
         if mark is None:
-            return self._path.exists() and bool(self._step(Log(self._path)))
+            return self._path.exists() and self._step(Log(self._path)) is _Step.SENT
         if log and self._is_current(log):
             return False
         for later in rotation.successors(self._path, log, mark):
-            if log and (log.quiet_seconds < _GRACE_SECONDS or self._step(log) is not False):
+            if log and log.quiet_seconds < _GRACE_SECONDS:
                 break
-            if (stepped := self._step(later)) is not False:
-                if stepped and log and log.unread and not mark.loose:
+            if log and self._step(log) is not _Step.NOTHING_NEW:
+                break
+            if (step := self._step(later)) is not _Step.NOTHING_NEW:
+                if step is _Step.SENT and log and log.unread and not mark.loose:
                     self._target.progress.say(
                         f"{self._path} was rotated in the middle of line {log.line:,}, "
                         "which is not counted."
                     )
-                return bool(stepped)
+                return step is _Step.SENT
         return False
 
     def _is_current(self, log: Log) -> bool:
@@ -115,8 +126,8 @@ class LineFile:
         except FileNotFoundError:
             return False
 
-    def _step(self, log: Log) -> bool | None:
-        """Send the next whole records. False if there are none, `None` if `log` was truncated."""
+    def _step(self, log: Log) -> _Step:
+        """Send the next whole records."""
         size, limit = self._target.step_bytes, self._target.limits.line_bytes
         while data := log.peek(size):
             chunk, used, opening = self._read(log, data[: data.rfind(b"\n") + 1])
@@ -124,13 +135,13 @@ class LineFile:
             rows = len(chunk.batch) + chunk.skipped + chunk.unmatched + chunk.left_out
             if used and (rows or len(data) == size or self._log is log or self._mark is None):
                 self._send(log, chunk, data[:used], opening)
-                return True
+                return _Step.SENT
             if len(data) < size:
                 break
             if size > limit:
                 raise self._blame(log, too_long(limit, line=log.line))
             size *= 2
-        return None if data is None else False
+        return _Step.TRUNCATED if data is None else _Step.NOTHING_NEW
 
     def _count_last_line(self, log: Log) -> None:
         """A file that is not followed may be complete without a last line break."""
