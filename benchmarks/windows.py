@@ -151,6 +151,7 @@ def in_library(settings: dict, panes: int) -> list[str]:
     for _ in workload(small, settings, 2, WARM_UP_UPDATES):
         pass
     sketch = WindowedSketch("1m", panes, "event", **settings, **streams.SETTINGS)
+    pa.default_memory_pool().release_unused()  # What the making of the stream has left.
     idle = resident(None)
     (footprint, filled, _), (_, after_late, rate) = (
         (sketch.footprint, resident(None) - idle, rate)
