@@ -10,7 +10,7 @@ from sketch.counters.array import Counters
 from sketch.kernels import accumulate, columns
 from sketch.kernels.compiler import frozen
 from sketch.kernels.lanes import LANES
-from sketch.kernels.locate import Locator, Rows
+from sketch.kernels.locate import Locator, Rows, row_type
 from sketch.kernels.stage import Stage
 from sketch.matrices.constructions import Bernoulli, DeVore, Matrix, parts
 
@@ -65,7 +65,7 @@ class Adder:
     def _add_drawn(self, matrix: Bernoulli, keys: Keys, deltas: Ints) -> None:
         """With an update for each of its ones, the matrix is like a single tall block."""
         drawn = matrix.columns(keys)
-        rows = drawn.rows.astype(np.int32)[np.newaxis]
+        rows = drawn.rows.astype(row_type(matrix.rows))[np.newaxis]
         keys, deltas = frozen(keys.repeat(drawn.ones, axis=0)), frozen(deltas.repeat(drawn.ones))
         self._add_bit_tests(0, matrix.rows, rows, keys, deltas)
 

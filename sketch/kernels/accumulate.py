@@ -21,11 +21,16 @@ _PER_CACHE_LINE = 8
 
 @kernel
 def add_totals(counters: Ints, prime: int, rows: Rows, deltas: Ints) -> None:
-    """Add each delta to one counter of each block."""
-    for block in range(len(rows)):
-        base = block * prime
+    """Add each delta to one counter of each block. Two blocks share each pass over the deltas."""
+    for block in range(0, len(rows), 2):
+        first, second = counters[block * prime :], counters[(block + 1) * prime :]
+        paired = block + 1 < len(rows)
+        in_first, in_second = rows[block], rows[block + paired]
         for i in range(len(deltas)):
-            counters[uint64(base + rows[block, i])] += deltas[i]
+            delta = deltas[i]
+            first[uint64(in_first[i])] += delta
+            if paired:
+                second[uint64(in_second[i])] += delta
 
 
 @kernel

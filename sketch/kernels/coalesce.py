@@ -108,17 +108,15 @@ def _absorb(
     """Pass updates through the table. Returns the new end of the output, and the hits."""
     words = 1 if highs is None else 2
     source, target = keys.reshape(-1), out_keys.reshape(-1)
-    shift = uint64(65 - trailing_zeros(len(slots)))
+    homes = _homes(source, words, len(slots) // 2)
     hits = len(keys)
     for i in range(len(keys)):
-        if i + _AHEAD < len(keys):
-            ahead = int64(_hash(source, i + _AHEAD, words) >> shift)
-            prefetch(slots, 2 * ahead)
-            if highs is not None:
-                prefetch(highs, ahead)
-            if places is not None:
-                prefetch(places, ahead)
-        at = _hash(source, i, words) >> shift
+        at, ahead = uint64(homes[i]), int64(homes[uint64(i + _AHEAD)])
+        prefetch(slots, 2 * ahead)
+        if highs is not None:
+            prefetch(highs, ahead)
+        if places is not None:
+            prefetch(places, ahead)
         key, total = at * uint64(2), at * uint64(2) + uint64(1)
         hit = slots[key] == source[uint64(i * words)]
         if highs is not None:
@@ -139,9 +137,14 @@ def _absorb(
 
 
 @helper
-def _hash(source: Words, i: int, words: int) -> uint64:
-    high = source[uint64(2 * i + 1)] * _SPREAD if words == 2 else uint64(0)
-    return uint64((source[uint64(i * words)] + high) * _SPREAD)
+def _homes(source: Words, words: int, slots: int) -> NDArray[np.uint32]:
+    """Each key's slot, with zeros to look ahead into. In a loop of its own, this is vectorised."""
+    homes = np.zeros(len(source) // words + _AHEAD, np.uint32)
+    shift = uint64(64 - trailing_zeros(slots))
+    for i in range(len(source) // words):
+        high = source[uint64(2 * i + 1)] * _SPREAD if words == 2 else uint64(0)
+        homes[i] = (source[uint64(i * words)] + high) * _SPREAD >> shift
+    return homes
 
 
 @kernel

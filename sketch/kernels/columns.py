@@ -1,8 +1,6 @@
-"""Where the ones of a column are, and the plain way to add a column to the counters."""
+"""Where the ones of a DeVore column are, and the plain way to add any column to the counters."""
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
-from numpy.typing import NDArray
 
 from sketch.arrays import Ints, Keys
 from sketch.kernels.compiler import helper, kernel
@@ -49,66 +47,6 @@ def devore_rows(keys: Keys, powers: Ints, prime: int) -> Ints:
         for block in range(len(powers)):
             rows[i, block] = _devore_row(digits, powers, block, prime)
     return rows
-
-
-@kernel
-def survival_table(period: int, length: int) -> Ints:
-    """2^62 · (1 − 1/period)^g for each g: the chance that the next g entries are all zero.
-
-    A zero follows the last, to end every search.
-    """
-    table = np.zeros(length + 1, np.int64)
-    table[0] = 2**62
-    for gap in range(1, length):
-        table[gap] = table[gap - 1] - table[gap - 1] // period
-    return table
-
-
-@helper
-def _mix(z: np.uint64) -> np.uint64:
-    """The output function of SplitMix64."""
-    z = (z ^ z >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ z >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-    return z ^ z >> np.uint64(31)
-
-
-@kernel
-def bernoulli_rows(
-    keys: Keys,
-    secret: np.uint64,
-    survival: Ints,
-    guide: NDArray[np.uint32],
-    height: int,
-    starts: Ints,
-    rows: Ints,
-) -> None:
-    """Walk down each column from one 1 to the next, in geometric steps drawn by a keyed hash.
-
-    A step is the longest gap whose chance is above the draw, and `guide` has the least that a
-    draw's top bits allow. `starts` is always filled, and `rows` is right if it has room to spare.
-    """
-    longest, shift = len(survival) - 2, np.uint64(62 - trailing_zeros(len(guide)))
-    used = starts[0] = 0
-    for i in range(len(keys)):
-        state = secret
-        for word in range(keys.shape[1]):
-            state = _mix(_mix(state ^ keys[i, word]) + secret)
-        row = 0
-        while row < height:
-            state += np.uint64(0x9E3779B97F4A7C15)
-            draw = _mix(state) >> np.uint64(2)
-            gap = np.uint64(guide[draw >> shift])
-            gap += np.uint64(survival[gap + _ONE] > np.int64(draw))  # Spares most a branch.
-            while survival[gap + _ONE] > np.int64(draw):
-                gap += _ONE
-            step = int(np.int64(gap))
-            row += step
-            # A step off the end of the table finds no 1: the walk has no memory, so draw again.
-            found = step < longest
-            rows[np.uint64(min(used, len(rows) - 1))] = row
-            used += found & (row < height)
-            row += found
-        starts[i + 1] = used
 
 
 @kernel

@@ -145,7 +145,7 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any) -> Any:
 
 
 def _convert(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> Any:
-    """A number or a vector as a vector of `dtype`. Integers are signed and may only widen."""
+    """A number or a vector as a vector of `dtype`. Integers widen as signed."""
     target = context.get_value_type(Vector(dtype))
     if not isinstance(kind, Vector):
         number = context.cast(builder, value, kind, dtype)
@@ -155,7 +155,9 @@ def _convert(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> A
         return value
     if isinstance(dtype, types.Float):
         return builder.sitofp(value, target)
-    return (builder.fptosi if isinstance(kind.dtype, types.Float) else builder.sext)(value, target)
+    if isinstance(kind.dtype, types.Float):
+        return builder.fptosi(value, target)
+    return (builder.sext if dtype.bitwidth > kind.dtype.bitwidth else builder.trunc)(value, target)
 
 
 def _binary(build: Callable[[Any, Any, Any], Any]) -> Callable[..., Any]:

@@ -18,10 +18,15 @@ from sketch.kernels.compiler import frozen, helper, kernel
 from sketch.kernels.lanes import LANES, load, multiply_add, plus, spread, store
 
 # Shape (blocks, at least n): the row of each key, counted from the start of each block.
-Rows = NDArray[np.int32]
+Rows = NDArray[np.uint16 | np.int32]
 
 # A 64-bit word of a key is read as limbs of 22, 22 and 20 bits.
 _LIMBS, _LIMB_BITS = 3, 22
+
+
+def row_type(height: int) -> type[Any]:
+    """Narrow rows halve the memory that ingest writes and reads back."""
+    return np.uint16 if height <= 2**16 else np.int32
 
 
 class Locator:
@@ -29,7 +34,7 @@ class Locator:
 
     def __init__(self, prime: int) -> None:
         self.prime = prime
-        self._buffer = np.empty(0, int32)
+        self._buffer = np.empty(0, row_type(prime))
 
     def rows(self, keys: Keys, powers: Ints) -> Rows:
         """Valid until the next call. `powers[j, d]` is the j-th block's point to the d, mod P."""
@@ -37,7 +42,7 @@ class Locator:
         width = (-(-len(keys) // LANES) | 1) * LANES
         size = len(powers) * width
         if size > len(self._buffer):
-            self._buffer = np.empty(size + size // 4, int32)
+            self._buffer = np.empty(size + size // 4, self._buffer.dtype)
         rows = self._buffer[:size].reshape(-1, width)
         _locate(frozen(keys), powers, self.prime, rows)
         return rows
@@ -62,7 +67,7 @@ def _locate(keys: Keys, powers: Ints, prime: int, rows: Rows) -> None:
         _write_limbs(keys, start, words, limbs)
         carry = spread(0.0)
         for digit in range(count):
-            carry, remainder = _divide(multiply_add(carry, 1, _dot(limbs, places, digit)), prime)
+            carry, remainder = _divide(_dot(limbs, places, digit, carry), prime)
             store(digits, digit * LANES, remainder)
         if narrow:
             for pair in range(len(pairs)):
@@ -73,7 +78,7 @@ def _locate(keys: Keys, powers: Ints, prime: int, rows: Rows) -> None:
                 store(rows, block * rows.shape[1] + start, row)
         else:
             for block in range(blocks):
-                _, remainder = _divide(_dot(digits, weights, block), prime)
+                _, remainder = _divide(_dot(digits, weights, block, spread(0.0)), prime)
                 store(rows, block * rows.shape[1] + start, remainder)
 
 
@@ -105,15 +110,16 @@ def _write_limbs(keys: Keys, start: int, words: Keys, limbs: Floats) -> None:
 
 
 @helper
-def _dot(vectors: Floats, weights: Floats, row: int) -> Any:
-    total = spread(0.0)
+def _dot(vectors: Floats, weights: Floats, row: int, total: Any) -> Any:
     for term in range(weights.shape[1]):
-        total = multiply_add(load(vectors, term * LANES), weights[uint64(row), term], total)
+        weight = weights[uint64(row), term]
+        if weight != 0:  # Most digits of the limbs' place values are zero.
+            total = multiply_add(load(vectors, term * LANES), weight, total)
     return total
 
 
 @helper
-def _dot_pairs(pairs: Rows, weights: Rows, row: int) -> Any:
+def _dot_pairs(pairs: NDArray[int32], weights: NDArray[int32], row: int) -> Any:
     total = spread(int32(0))
     for term in range(weights.shape[1]):
         total = plus(total, lanes.dot_halves(load(pairs, term * LANES), weights[uint64(row), term]))

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sketch.arrays import Ints, Keys, Mask
-from sketch.kernels import columns as kernels
+from sketch.kernels import bernoulli
+from sketch.kernels.columns import devore_rows
 from sketch.kernels.compiler import frozen
 from sketch.kernels.locate import Locator
 from sketch.matrices import planning
@@ -62,7 +63,7 @@ class DeVore:
         )
 
     def columns(self, keys: Keys) -> Columns:
-        rows = kernels.devore_rows(frozen(keys), self.powers, self.prime).ravel()
+        rows = devore_rows(frozen(keys), self.powers, self.prime).ravel()
         return Columns(np.arange(0, len(rows) + 1, len(self.blocks)), rows)
 
     def holds(self, keys: Keys, rows: Ints) -> Mask:
@@ -90,19 +91,15 @@ class Bernoulli:
     def __init__(self, shape: Rows, draws: Iterator[int]) -> None:
         self.period, self.rows, self.ones = shape.period, shape.rows, shape.ones
         self.secret = next(draws) % 2**64
-        survival = kernels.survival_table(self.period, 4 * self.period)
-        bits = len(survival).bit_length() + 2
-        greatest_draws = (np.arange(1, 2**bits + 1) << 62 - bits) - 1
-        least_gaps = np.searchsorted(-survival, -greatest_draws) - 1
-        self._gaps = survival, least_gaps.astype(np.uint32)
+        self._survival = bernoulli.survival_table(self.period, 4 * self.period)
 
     def columns(self, keys: Keys) -> Columns:
+        keys, secret = frozen(keys), np.uint64(self.secret)
         starts = np.empty(len(keys) + 1, np.int64)
         room = int(1.1 * self.ones * (len(keys) + 1)) + 1
         while True:
             rows = np.empty(room, np.int64)
-            secret = np.uint64(self.secret)
-            kernels.bernoulli_rows(frozen(keys), secret, *self._gaps, self.rows, starts, rows)
+            bernoulli.walk(keys, secret, self.period, self._survival, self.rows, starts, rows)
             if starts[-1] < room:
                 return Columns(starts, rows[: starts[-1]])
             room = int(starts[-1]) + 1
