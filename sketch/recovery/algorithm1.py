@@ -8,6 +8,7 @@ import numpy as np
 
 from sketch.arrays import Ints, Keys, Mask
 from sketch.counters.array import Counters
+from sketch.kernels.combine import combine
 from sketch.kernels.decode import medians, read_keys
 from sketch.matrices.constructions import DeVore, Matrix, parts
 
@@ -71,10 +72,8 @@ def identify(counters: Counters, most: int | None = None) -> Keys:
     """
     keys = read(counters, np.flatnonzero(counters.identification[:, 0]))
     keys = keys[in_universe(counters, keys)]
-    first, numbers = distinct(keys)
-    if most is not None and most < len(first):
-        first = first[np.argsort(-np.bincount(numbers), kind="stable")[:most]]
-    return keys[first]
+    keys, times, _ = combine(keys, np.ones(len(keys), np.int64))
+    return keys if most is None else Estimates(keys, times, times).largest(most).keys
 
 
 def estimate(counters: Counters, keys: Keys) -> Estimates:
