@@ -50,19 +50,19 @@ def run_and_exit() -> NoReturn:
         sys.exit(run(sys.argv[1:]))
     # Importing numba makes a great many objects and no garbage.
     gc.set_threshold(200_000)
-    sys.meta_path.insert(0, _WithoutPandas())
+    sys.meta_path.insert(0, _WithoutExtras())
     status = run(sys.argv[1:])
     # All output is flushed. Tearing the interpreter down would take longer than counting a small
     # file, and would wait for a reading thread that is blocked on a pipe.
     os._exit(status)
 
 
-class _WithoutPandas:
-    """PyArrow imports pandas if it can, which takes longer than counting a million lines."""
+class _WithoutExtras:
+    """PyArrow and numba import these if they can, which takes as long as a million lines do."""
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> None:
-        if name == "pandas":
-            raise ModuleNotFoundError("the command does without pandas", name=name)
+        if name in ("pandas", "scipy", "cffi"):
+            raise ModuleNotFoundError(f"the command does without {name}", name=name)
 
 
 def _explain(error: Exception) -> str:

@@ -20,7 +20,7 @@ from sketch.settings import Settings
 T = TypeVar("T")
 
 _RECORDS_AHEAD = 2
-_GATHERED_BYTES, _GATHERED_CHUNKS = 2**22, 64
+_GATHERED_BYTES, _GATHERED_CHUNKS = 2**23, 64
 _LIMITS = {
     "line_bytes": "TOPSKETCH_MAX_LINE_BYTES",
     "key_bytes": "TOPSKETCH_MAX_KEY_BYTES",

@@ -144,7 +144,7 @@ class NameTable:
         return self._entries.add(updates, self._longest, 2 * self._budget)
 
     def _screen(self, keys: Fingerprints, deltas: Ints, counters: Counters) -> Ints:
-        """The updates of held names, and of new ones within the assured half of a ranking."""
+        """Tally the held names. Gives the other updates within the assured half of a ranking."""
         sample = self._entries.held().take(slice(None, None, len(self) // _SAMPLED_NAMES + 1))
         half = self._budget / 2 * len(sample.keys) / max(len(self), 1)
         scales = _Scales(counters)
@@ -155,7 +155,7 @@ class NameTable:
         estimates, tallies = scales.weigh(keys, deltas)
         # Without the floor, a flat stream would churn the table with names that noise has lifted.
         heavy = (estimates > max(bars[0], scales.noise_floor())) | (tallies > bars[1])
-        return np.flatnonzero(heavy | (self._entries.find(keys) >= 0))
+        return np.flatnonzero(heavy & ~self._entries.tally(keys, deltas))
 
     def _make_room(self, waiting: Named, counters: Counters) -> None:
         """Prune if the first waiting name would pass the limit, and make room for all that fit."""

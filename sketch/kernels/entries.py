@@ -9,7 +9,7 @@ import pyarrow as pa
 from numpy import int64, uint64
 from numpy.typing import NDArray
 
-from sketch.arrays import Bytes, Ints
+from sketch.arrays import Bytes, Ints, Mask
 from sketch.kernels.compiler import frozen, helper, kernel
 from sketch.kernels.fingerprint import buffers
 from sketch.kernels.lanes import prefetch
@@ -84,6 +84,13 @@ class Entries:
     def find(self, keys: Fingerprints) -> Ints:
         """The entry of each key, or −1."""
         return _find(self._index, self._salt, self.keys, frozen(keys))
+
+    def tally(self, keys: Fingerprints, deltas: Ints) -> Mask:
+        """Tally the updates whose keys have an entry, and say which they are."""
+        found = self.find(keys)
+        at = np.flatnonzero(held := found >= 0)
+        np.add.at(self.tallies, found[at], deltas[at])
+        return held
 
     def add(self, updates: Named, longest: int, limit: int) -> int:
         """Tally updates, giving an entry to each new name of at most `longest` bytes.

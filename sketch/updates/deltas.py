@@ -75,12 +75,15 @@ def _from_floats(values: NDArray[Any], decimals: int) -> Ints | None:
 def _from_numerals(values: containers.Column, decimals: int) -> tuple[Ints, NDArray[np.uint8]]:
     """The units, and for each value `EXACT` if it is acceptable or else what is wrong."""
     magnitudes, negative, rests = numerals.read(values, decimals)
-    up = (rests == ABOVE_HALF) | ((rests == HALF) & (magnitudes & 1 == 1))
-    if decimals:
-        rests[rests < TOO_LARGE] = EXACT
-    rests[magnitudes > np.uint64(INT64_MAX) - up] = TOO_LARGE
-    units = (magnitudes + up).view(np.int64)
-    return np.where(negative, -units, units), rests
+    too_large = magnitudes > INT64_MAX
+    if rests.any():
+        magnitudes += (rests == ABOVE_HALF) | ((rests == HALF) & (magnitudes & 1 == 1))
+        too_large |= magnitudes > INT64_MAX
+        if decimals:
+            rests[rests < TOO_LARGE] = EXACT
+    rests[too_large] = TOO_LARGE
+    units = magnitudes.view(np.int64)
+    return np.where(negative, -units, units) if negative.any() else units, rests
 
 
 def _too_large(decimals: int) -> str:

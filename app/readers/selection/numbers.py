@@ -1,9 +1,10 @@
 """Numbers as spreadsheets write them: 1,234.5 and 1.234,5 and 1 234,5."""
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from app.readers.arrays import matches
+from app.readers.arrays import content, matches
 from app.readers.errors import ReadError, quote
 from app.readers.selection.cells import Cells
 from app.readers.selection.conventions import Convention
@@ -25,14 +26,15 @@ def _pattern(mark: str) -> str:
 
 def _only(cells: pa.Array, characters: bytes) -> bool:
     """Whether the bytes behind `cells` are all digits, minus signs or among `characters`."""
-    data = cells.buffers()[2]
-    return data is None or not data.to_pybytes().translate(None, b"0123456789-" + characters)
+    data = content(cells)
+    others = np.count_nonzero(data - ord("0") > 9)  # A lower byte wraps round.
+    return not others or others == sum(np.count_nonzero(data == one) for one in b"-" + characters)
 
 
 def _tidy(cells: pa.Array) -> pa.Array:
     """`cells` trimmed, with an accountant's (5) as -5."""
     cells = pc.utf8_trim_whitespace(cells)
-    if b"(" in bytes(cells.buffers()[2] or b""):
+    if ord("(") in content(cells):
         return pc.replace_substring_regex(cells, r"^\((\d[^()]*)\)$", r"-\1")
     return cells
 

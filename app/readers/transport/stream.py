@@ -17,7 +17,7 @@ if sys.version_info >= (3, 14):
 else:
     from backports import zstd
 
-BLOCK_BYTES = 2**21
+BLOCK_BYTES = 2**22
 
 # A pipe gives 64 KiB a read. A writer that keeps up is given this long to fill a block.
 _PAUSE_SECONDS = 0.005

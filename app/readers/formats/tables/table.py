@@ -91,10 +91,11 @@ class Table(Cutter):
         if quoted and not len(ends := _ends_of_rows(text, ends, splitter.delimiter)):
             return None
         used, starts = int(ends[-1]), np.concatenate(([0], ends[:-1]))
-        returns = data[ends - 2] == ord("\r") if b"\r" in text else np.False_
-        if b"\r" in text and np.count_nonzero(data[:used] == ord("\r")) > returns.sum():
-            return None  # A carriage return that is not before a line feed.
-        stops = ends - 1 - returns
+        stops = ends - 1
+        if b"\r" in text:
+            stops -= (returns := data[ends - 2] == ord("\r"))
+            if np.count_nonzero(data[:used] == ord("\r")) > returns.sum():
+                return None  # A carriage return that is not before a line feed.
         if not (filled := starts < stops).all():
             starts, stops, ends = starts[filled], stops[filled], ends[filled]
         if not len(ends):
