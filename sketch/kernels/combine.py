@@ -9,9 +9,11 @@ from numpy.typing import NDArray
 
 from sketch.arrays import Ints, Keys
 from sketch.kernels.compiler import frozen, helper, kernel
+from sketch.kernels.lanes import prefetch
 
 # Secret, so that nobody can choose keys that crowd the index. The result does not depend on it.
 _SALT = uint64(secrets.randbits(64) | 1)
+_AHEAD = 16
 
 
 class Sums(NamedTuple):
@@ -41,23 +43,28 @@ def _combine(
     sums: Ints,
     places: Ints,
 ) -> int:
-    """`index` is open-addressed, under half full, and holds a position in `found` plus one."""
-    count, last = 0, uint64(len(index) - 1)
+    """`index` is open-addressed, under half full, and holds a position in `found` plus one.
+
+    Whether a key is new cannot be predicted, so nothing branches on it: each key is written to the
+    next free entry, and an empty slot leads there.
+    """
+    count, one, last = uint64(0), uint64(1), uint64(len(index) - 1)
+    homes = np.zeros(len(keys) + _AHEAD, np.uint32)
     for i in range(len(keys)):
-        low, high = keys[i, 0], keys[i, -1]
-        slot = _mix(_mix(low, salt) + high, salt) & last
-        entry = int64(index[slot]) - 1
-        while entry >= 0 and not (found[entry, 0] == low and found[entry, -1] == high):
-            slot = (slot + uint64(1)) & last
-            entry = int64(index[slot]) - 1
-        if entry >= 0:
-            sums[entry] += deltas[i]
-        else:
-            found[count, 0], found[count, -1] = low, high
-            sums[count], places[count] = deltas[i], i
-            count += 1
-            index[slot] = count
-    return count
+        homes[i] = _mix(_mix(keys[i, 0], salt) + keys[i, -1], salt) & last
+    for i in range(len(keys)):
+        prefetch(index, homes[i + _AHEAD])
+        low, high, slot = keys[i, 0], keys[i, -1], uint64(homes[i])
+        found[count, 0], found[count, -1], sums[count], places[count] = low, high, 0, i
+        while True:
+            entry = index[slot] - one if index[slot] else count
+            if (found[entry, 0] == low) & (found[entry, -1] == high):
+                break
+            slot = (slot + one) & last
+        sums[entry] += deltas[i]
+        index[slot] = entry + one
+        count += uint64(entry == count)
+    return int(int64(count))
 
 
 @helper
