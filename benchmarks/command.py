@@ -17,7 +17,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from benchmarks.report import Timing, hardware, publish, race, table
+from benchmarks.report import Timing, argument_parser, hardware, publish, race, table
 from benchmarks.streams import random_keys, zipf_ranks
 
 TOP = f"{shlex.quote(str(Path(sysconfig.get_path('scripts'), 'topsketch')))} top --limit 10"
@@ -171,7 +171,7 @@ def on_lines(folder: Path, keys: pa.Array) -> tuple[list[tuple[str, ...]], Resul
 
 
 def main() -> None:
-    quick = "--quick" in sys.argv
+    quick = argument_parser(__doc__).parse_args().quick
     count, distinct = (300_000, 90_000) if quick else (10_000_000, 3_000_000)
     rows = requests(count, distinct)
     with tempfile.TemporaryDirectory() as folder:

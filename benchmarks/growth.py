@@ -1,6 +1,5 @@
 """The paper's table, measured: counters and recovery time as k and N grow."""
 
-import sys
 from collections.abc import Callable
 from math import log
 from typing import NamedTuple
@@ -8,7 +7,7 @@ from typing import NamedTuple
 import matplotlib.pyplot as plt
 import numpy as np
 
-from benchmarks.report import DOCS, hardware, publish, race, table
+from benchmarks.report import DOCS, argument_parser, hardware, publish, race, table
 from sketch import SettingsError, Sketch
 from sketch.core import engine_of
 from sketch.recovery.algorithm1 import recover
@@ -105,4 +104,4 @@ def main(quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    main("--quick" in sys.argv)
+    main(argument_parser(__doc__).parse_args().quick)

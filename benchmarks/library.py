@@ -3,7 +3,6 @@
 Each timing makes a sketch and feeds it the whole stream. Peers get a ready Python list.
 """
 
-import sys
 from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -17,7 +16,7 @@ from datasketches import frequent_items_sketch, frequent_strings_sketch
 from heavykeeper import HeavyKeeper
 
 from benchmarks import streams
-from benchmarks.report import Timing, hardware, publish, race, table
+from benchmarks.report import Timing, argument_parser, hardware, publish, race, table
 from sketch import Sketch
 from sketch.warm import warm
 from sketch.windows import WindowedSketch
@@ -161,4 +160,4 @@ def main(quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    main("--quick" in sys.argv)
+    main(argument_parser(__doc__).parse_args().quick)

@@ -12,17 +12,17 @@ from app.api.presence import BROKEN, Presence
 from app.api.problems import Problem
 from app.api.service import Service
 from app.config import variable
+from app.readers.transport.stream import MAGIC
 from app.store import Idempotency, Ticket
 from sketch.bytesize import format_size
 
-MAGIC = {"gzip": (b"\x1f\x8b",), "zstd": (b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18")}
 REPLAYED = {"idempotent-replayed": "true"}
 
 # So much is hashed or searched in about the time that a thread takes to wake.
 _SMALL_BYTES = 256 * 1024
 _PIECE_BYTES = 2**20
 TICKET_PATTERN = r"([a-z0-9]{1,32})\.([0-9]{1,14})"
-_IDEMPOTENCY_KEY = re.compile(r"[ -~]{1,255}")
+IDEMPOTENCY_KEY_PATTERN = r"[ -~]{1,255}"
 _CODINGS = {"gzip": "gzip", "x-gzip": "gzip", "zstd": "zstd", "identity": None}
 _CURL_DEFAULT = "application/x-www-form-urlencoded"
 # JSON, even in stray quotes, or a zero byte or carriage return, which `curl -d` never sends.
@@ -96,7 +96,7 @@ class Body:
         if "idempotency-key" not in self._headers:
             return None
         key, *others = self.request.headers.getlist("idempotency-key")
-        if others or not _IDEMPOTENCY_KEY.fullmatch(key):
+        if others or not re.fullmatch(IDEMPOTENCY_KEY_PATTERN, key):
             raise Problem(422, "give one Idempotency-Key of 1 to 255 printable ASCII characters.")
         digest = hashlib.sha256(msgspec.json.encode(context, order="sorted"))
         if len(data) <= _SMALL_BYTES:

@@ -17,7 +17,7 @@ from pydantic import BaseModel, Field
 from pydantic.json_schema import models_json_schema
 
 from app.api import problems, schemas
-from app.api.bodies import TICKET_PATTERN
+from app.api.bodies import IDEMPOTENCY_KEY_PATTERN, TICKET_PATTERN
 from app.api.dependencies import ForReaders, Name
 from app.api.parameters import Parameters
 
@@ -77,7 +77,7 @@ IDEMPOTENCY_KEY = {
     "name": "Idempotency-Key",
     "in": "header",
     "description": "A retry with the same key gets the first answer and changes nothing.",
-    "schema": {"type": "string", "pattern": "^[ -~]{1,255}$"},
+    "schema": {"type": "string", "pattern": f"^{IDEMPOTENCY_KEY_PATTERN}$"},
 }
 TICKET = {
     "name": "Topsketch-Ticket",

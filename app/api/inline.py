@@ -1,5 +1,6 @@
 """Which bodies are read on the event loop: tiny ones, once they cannot meet an unloaded kernel."""
 
+import logging
 import re
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -24,6 +25,8 @@ _MOST_COLUMNS = 16
 _MOST_STEPS = 12
 _MOST_SECONDS = 0.005  # Of CPU, before the last step.
 _NO_OPTIONS = ReadOptions()
+
+log = logging.getLogger(__name__)
 
 
 class Inline:
@@ -63,8 +66,12 @@ class Inline:
         return self._loaded[settings.key_type]
 
     def _load(self, settings: Settings) -> None:
-        load_kernels(settings)
-        self._loaded[settings.key_type] = True
+        try:
+            load_kernels(settings)
+        except Exception:
+            log.exception("Loading the kernels for %s keys failed.", settings.key_type)
+        else:
+            self._loaded[settings.key_type] = True
 
 
 def _is_tiny(body: bytes) -> bool:

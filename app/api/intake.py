@@ -5,18 +5,20 @@ from dataclasses import replace
 import pyarrow as pa
 
 from app import readers
-from app.api.bodies import MAGIC, Body
+from app.api.bodies import Body
 from app.api.parameters import ReadQuery
 from app.api.presence import Presence
 from app.api.problems import as_parameter
 from app.api.service import Lane, Service
+from app.readers.formats.detect import PARQUET
+from app.readers.formats.typed.arrow import SHORT_SCHEMA_BYTES
+from app.readers.transport.stream import MAGIC
 from app.store import Receipt, Spec
 from sketch.errors import QueryError
 from sketch.updates.batch import Batch
 
 _LIGHT_BYTES = 2**20
-_PACKED = (*MAGIC["gzip"], *MAGIC["zstd"], b"PAR1")
-_SHORT_SCHEMA_BYTES = 1024
+_PACKED = (*MAGIC["gzip"], *MAGIC["zstd"], PARQUET)
 
 
 class Intake:
@@ -103,7 +105,7 @@ class Intake:
 def _has_times_of_version_1(data: bytes) -> bool:
     """That release's client sends UTC as milliseconds with no zone, which look like local times."""
     try:
-        schema = pa.ipc.open_stream(data[:_SHORT_SCHEMA_BYTES]).schema
+        schema = pa.ipc.open_stream(data[:SHORT_SCHEMA_BYTES]).schema
         columns = schema.names
     except (pa.ArrowException, OSError, UnicodeError):
         return False

@@ -10,12 +10,14 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from app.api.problems import Problem
 from app.api.service import Loans, Service
 
+# Closing on unread input resets the connection, which can lose the answer just sent.
+LINGER_SECONDS = 2
+
 # Up to this size, a refused body is cheaper to throw away than a connection is to open again.
 _SMALL_BYTES = 256 * 1024
 # A smaller answer goes straight into the socket's buffer.
 _HELD_BYTES = 2**16
 _PIECE_BYTES = 2**20
-_LINGER_SECONDS = 2
 _HEADERS = (b"x-content-type-options", b"nosniff"), (b"cache-control", b"no-store")
 
 log = logging.getLogger(__name__)
@@ -116,8 +118,7 @@ class _Exchange:
                 await self._send({"type": "http.response.body", "body": piece, "more_body": True})
 
     async def _linger(self) -> None:
-        """Closing on unread input resets the connection, which can lose the answer just sent."""
         with suppress(TimeoutError, asyncio.CancelledError):
-            async with asyncio.timeout(_LINGER_SECONDS):
+            async with asyncio.timeout(LINGER_SECONDS):
                 while self._closing and self._more_body:
                     await self.receive()

@@ -37,7 +37,7 @@ class Seen:
 
 
 @dataclass(frozen=True)
-class Wanted:
+class OneQuestion:
     """A window that is made for one question, which ends at `until` or with the newest row."""
 
     until: int | None
@@ -49,7 +49,10 @@ def total(sources: Sequence[InputFile], args: Namespace) -> AnySketch:
 
 
 def total_and_seen(
-    sources: Sequence[InputFile], args: Namespace, spell_pipes: bool, wanted: Wanted | None = None
+    sources: Sequence[InputFile],
+    args: Namespace,
+    spell_pipes: bool,
+    wanted: OneQuestion | None = None,
 ) -> tuple[AnySketch, list[Seen]]:
     """Snapshots come first, because they settle the settings.
 
@@ -75,7 +78,7 @@ def empty(settings: Settings, args: Namespace) -> AnySketch:
     return Sketch(**settings.as_dict())
 
 
-def restore(source: InputFile, args: Namespace) -> AnySketch:
+def load_snapshot(source: InputFile, args: Namespace) -> AnySketch:
     """The sketch in a snapshot, which no flag may contradict."""
     with source.blamed(), source.open() as file:
         sketch = load(file.read())
@@ -128,7 +131,7 @@ def refuse_window_flags(args: Namespace) -> None:
 
 
 def _apply(
-    reading: Iterable[tuple[InputFile, Batch]], sketch: AnySketch, wanted: Wanted | None = None
+    reading: Iterable[tuple[InputFile, Batch]], sketch: AnySketch, wanted: OneQuestion | None = None
 ) -> list[Seen]:
     seen: dict[InputFile, Seen] = {}
     late, until = 0, wanted.until if wanted else None
@@ -158,7 +161,7 @@ def _has_deltas(batch: Batch, settings: Settings) -> bool:
 def _sum(snapshots: Iterable[InputFile], args: Namespace) -> AnySketch | None:
     result: AnySketch | None = None
     for source in snapshots:
-        sketch = restore(source, args)
+        sketch = load_snapshot(source, args)
         with source.blamed():
             match result, sketch:
                 case None, _:

@@ -14,13 +14,12 @@ import httptools
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
+from app.api.middleware import LINGER_SECONDS
 from app.api.problems import MEDIA_TYPE, Problem
 from sketch.bytesize import format_size
 
 # Longer than the idle time of common proxies and clients, so that they close first.
 IDLE_SECONDS = 75
-# Closing on unread input resets the connection, which can lose the answer just sent.
-_LINGER_SECONDS = 2
 
 _INVALID = "the request is not valid HTTP/1.1; is its URL encoded and below 64 KiB?"
 
@@ -166,7 +165,7 @@ class Connection(asyncio.Protocol):
         if self._unanswered or self._transport.is_closing():
             return
         self._timer.cancel()
-        self._close_after(_LINGER_SECONDS if self._fault else IDLE_SECONDS)
+        self._close_after(LINGER_SECONDS if self._fault else IDLE_SECONDS)
         if self._fault:
             if not self._route_was_told:
                 self._transport.write(_response(self._fault))

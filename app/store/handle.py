@@ -14,7 +14,7 @@ from app.store.redis.formats import Bookmark, Record
 from app.store.redis.shard import Head, Shard, latest
 from app.store.tasks import Tasks, each, fail
 from app.store.values import Receipt, Spec
-from app.store.writing.checkpoints import Folder
+from app.store.writing.checkpoints import Checkpointer
 from app.store.writing.group_commit import Writer
 from app.store.writing.payloads import FEW_UPDATES, Now, Terms, Write, batch_write, merge_write
 from sketch.updates import times
@@ -55,13 +55,13 @@ class Handle:
             if len(shards) == 1
             else Replica(spec, shards, tasks, cache, self._floor)
         )
-        self._folders = [
-            Folder(spec, shard, part, config, tasks)
+        self._checkpointers = [
+            Checkpointer(spec, shard, part, config, tasks)
             for shard, part in zip(shards, self.replicas, strict=True)
         ]
         self._writers = [
-            Writer(spec, shard, folder, config, tasks, cache.recent)
-            for shard, folder in zip(shards, self._folders, strict=True)
+            Writer(spec, shard, checkpointer, config, tasks, cache.recent)
+            for shard, checkpointer in zip(shards, self._checkpointers, strict=True)
         ]
 
     async def append(self, batch: Batch, terms: Terms) -> Receipt:
@@ -101,12 +101,12 @@ class Handle:
         heads = await each([shard.tidy() for shard in self.shards])
         if self.spec.window:
             await self.heads()
-        for folder, head in zip(self._folders, heads, strict=True):
-            await folder.maintain(head, self._floor())
+        for checkpointer, head in zip(self._checkpointers, heads, strict=True):
+            await checkpointer.maintain(head, self._floor())
         return heads
 
     def release(self) -> None:
-        for replica in [self._total, *(folder.replica for folder in self._folders)]:
+        for replica in self._total, *self.replicas:
             self._cache.evict(replica)
 
     async def _look(self) -> None:

@@ -169,8 +169,6 @@ def _beside_keys(
             return _repeated(encode(values, *args).item(), count)
         except UpdateError as error:
             raise UpdateError(error.reason) from None
-    if isinstance(values, set | frozenset):
-        raise UpdateError(f"the {what}s are a set, which has no order; pass a list.")
     column = encode(values, *args)
     if len(column) != count:
         raise UpdateError(

@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from app.cli.arguments import given
-from app.cli.counting import RANGE, count, refuse_window_flags, restore
+from app.cli.counting import RANGE, count, load_snapshot, refuse_window_flags
 from app.cli.output.answers import show
 from app.cli.questions import second_pass
 from app.cli.settings import new_settings, with_spelling
@@ -13,7 +13,7 @@ from sketch.core import Sketch
 def run(args: Namespace) -> None:
     inputs = second_pass.open_inputs([args.old, args.new], args)
     old, new = sides = inputs.counted
-    snapshots = {side: restore(side, args) for side in sides if side.is_snapshot}
+    snapshots = {side: load_snapshot(side, args) for side in sides if side.is_snapshot}
     if all(isinstance(sketch, Sketch) for sketch in snapshots.values()):
         refuse_window_flags(args)
     # Each window is summed by itself: subtracted pane by pane, the older would partly expire.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from app.cli.counting import restore, settings_of
+from app.cli.counting import load_snapshot, settings_of
 from app.cli.files import InputFile, open_files
 from app.cli.interrupts import on_interrupt, uninterrupted
 from app.cli.output.progress import showing_progress
@@ -67,7 +67,7 @@ class Delivery:
         target = None
         with self._to.connect() as client:
             for source in filter(lambda source: source.is_snapshot, sources):
-                sketch = restore(source, self._args)
+                sketch = load_snapshot(source, self._args)
                 target = target or self._to.find() or self._to.create(settings_of(sketch))
                 with source.blamed(), uninterrupted():
                     self._merge(client, sketch.to_bytes(), source.name)

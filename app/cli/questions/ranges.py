@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from app.cli.counting import Wanted
+from app.cli.counting import OneQuestion
 from sketch.updates.times import format_duration
 from sketch.windows import Window
 from sketch.windows.span import duration, instant
@@ -14,7 +14,7 @@ _FEWEST_PANES = 60
 _MOST_PANES = 1000
 
 
-def fit_window(args: Namespace) -> Wanted:
+def fit_window(args: Namespace) -> OneQuestion:
     """Set `args.pane` and `args.keep` so that the range, and any before it, is just kept."""
     if args.exact:
         raise ValueError("--exact does not work with --time; choose rows with --where instead.")
@@ -39,7 +39,7 @@ def fit_window(args: Namespace) -> Wanted:
             f"the range needs {args.keep:,} panes of {args.pane}, and the limit is {MAX_KEEP:,}; "
             "give a longer --pane."
         )
-    return Wanted(None if end is None else window.grid.start(window.index(end - 1) + 1))
+    return OneQuestion(None if end is None else window.grid.start(window.index(end - 1) + 1))
 
 
 def _pane(length: int, ranges: int, end: int | None, fading: bool) -> str:

@@ -25,6 +25,7 @@ _GATHER_SECONDS = 0.1
 
 GZIP, ZSTD = b"\x1f\x8b", b"\x28\xb5\x2f\xfd"
 _ZSTD_SKIPPABLE = b"\x50\x2a\x4d\x18"  # pzstd opens with such a frame.
+MAGIC = {"gzip": (GZIP,), "zstd": (ZSTD, _ZSTD_SKIPPABLE)}
 
 Source = IO[bytes] | BufferedIOBase
 

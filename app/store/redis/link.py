@@ -101,7 +101,7 @@ class Link:
                 pass
             case "WRONGTYPE":
                 raise DamagedError(
-                    f"the Redis key {key} was overwritten; restore it from a backup, or DEL it."
+                    f"the Redis key {key} was overwritten; restore it from a back-up, or DEL it."
                 )
             case "READONLY" | "MASTERDOWN":
                 node.condemn()  # The host name may lead to a new primary by now.

@@ -21,7 +21,7 @@ log = logging.getLogger("topsketch.store")
 _REST_SECONDS = 0.1  # After a refusal or a failure.
 
 
-class Folder:
+class Checkpointer:
     """Any worker may fold a shard. A lease keeps two from doing the same work."""
 
     def __init__(

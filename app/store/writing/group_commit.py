@@ -24,7 +24,7 @@ from app.store.redis.formats import PIECE_BYTES, Blob, Kind, Mark, seal, token
 from app.store.redis.shard import KIB, Head, Reply, Shard
 from app.store.tasks import Tasks, fail
 from app.store.values import Receipt, Spec
-from app.store.writing.checkpoints import Folder
+from app.store.writing.checkpoints import Checkpointer
 from app.store.writing.payloads import BOUND_UNIT, Merge, Payload, Write, bound_units, payload
 from sketch.arrays import INT64_MAX
 from sketch.bytesize import format_size
@@ -47,14 +47,14 @@ class Writer:
         self,
         spec: Spec,
         shard: Shard,
-        folder: Folder,
+        checkpointer: Checkpointer,
         config: StoreConfig,
         tasks: Tasks,
         recent: Recent,
     ) -> None:
         self._spec = spec
         self._shard = shard
-        self._folder = folder
+        self._checkpointer = checkpointer
         self._config = config
         self._tasks = tasks
         self._recent = recent
@@ -201,7 +201,7 @@ class Writer:
         deadline = time.monotonic() + _BACK_PRESSURE_SECONDS
         while True:
             reply = await self._shard.append(request, body)
-            self._folder.consider(reply.head)
+            self._checkpointer.consider(reply.head)
             if reply.status in ("ok", "objected", "keys"):
                 return reply
             if reply.status == "backlog":
@@ -231,7 +231,7 @@ class Writer:
             # The proof left out the panes that have expired here, so every reader must.
             return {"proof": proof, "newest": state.newest}
 
-        return await self._folder.replica.use(measure)
+        return await self._checkpointer.replica.use(measure)
 
     def _too_much_backlog(self) -> BacklogError:
         return BacklogError(

@@ -4,7 +4,6 @@ import json
 from collections import deque
 from collections.abc import Iterator
 
-import msgspec
 import numpy as np
 import pyarrow as pa
 
@@ -12,7 +11,7 @@ from app.readers.errors import ReadError, TooLargeError, listing, quote
 from app.readers.formats.json.cursor import Cursor, Run, invalid
 from app.readers.formats.json.members import member_names
 from app.readers.formats.json.scanners import DEPTH, IN_LIST, START, read_integers
-from app.readers.formats.json.values import UNPARSABLE, column_of
+from app.readers.formats.json.values import UNPARSABLE, VALUES, column_of
 from app.readers.records import Heading, Records
 from app.readers.transport.stream import Stream
 from sketch.arrays import Bytes
@@ -22,7 +21,6 @@ LISTS = ("keys", "deltas", "times")
 
 _INTEGERS_AT_ONCE = 2**17
 _FEW_INTEGERS = 2**10
-_VALUES = msgspec.json.Decoder(list, float_hook=str)
 
 Piece = tuple[pa.Array, Bytes | None]
 
@@ -108,7 +106,7 @@ def _values(run: Run, name: str, position: int) -> Piece:
         )
     text = run.as_list
     try:
-        values = _VALUES.decode(text)
+        values = VALUES.decode(text)
     except UNPARSABLE:
         values = _leniently(text, run)
     if len(values) != len(run.found):

@@ -20,12 +20,14 @@ from app.readers.transport.stream import Allowance, Source, Stream
 from app.readers.wanted import Request
 from sketch.bytesize import format_size
 
+# Ample for the schema of keys, deltas and times.
+SHORT_SCHEMA_BYTES = 1024
+
 _METADATA_BYTES = 2**24
 _FILE_END = b"ARROW1"
 _STREAM_END = ARROW_MESSAGE + bytes(4)
 _OLD_COMPRESSION = b"ARROW:experimental_compression"
 _MOST_PADDING = 128
-_SHORT_SCHEMA_BYTES = 1024
 _READ_OPTIONS = pa.ipc.IpcReadOptions(use_threads=False)
 
 # Field numbers and union tags of Arrow's Message.fbs and File.fbs.
@@ -63,7 +65,7 @@ def bare_columns(body: bytes) -> list[pa.Array]:
     Anything else raises one of `DAMAGE`.
     """
     start = 8 + int.from_bytes(body[4:8], "little")
-    schema = _bare_schema(body[: min(start, _SHORT_SCHEMA_BYTES)])
+    schema = _bare_schema(body[: min(start, SHORT_SCHEMA_BYTES)])
     if not body.startswith(ARROW_MESSAGE, start):
         raise ValueError("pyarrow would look for the batch's metadata elsewhere")
     size = int.from_bytes(body[start + 4 : start + 8], "little")
