@@ -6,6 +6,8 @@ from playwright.sync_api import Page, expect
 from tests.dashboard.driving import add, drop, expect_top, fill, panel, press, spelled, stored
 from tests.support.service import Service
 
+pytestmark = pytest.mark.long
+
 MARKUP = "<img src=x onerror=document.title='ran'>"
 
 

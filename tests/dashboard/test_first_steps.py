@@ -15,6 +15,8 @@ from sketch import Sketch
 from tests.dashboard.driving import drop, expect_top, fill, panel, press, run_shown_curl, stored
 from tests.support.service import Service
 
+pytestmark = pytest.mark.long
+
 needs_curl = pytest.mark.skipif(not shutil.which("curl"), reason="curl is not installed")
 
 

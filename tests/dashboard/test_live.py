@@ -8,6 +8,8 @@ from playwright.sync_api import Page, expect
 from tests.dashboard.driving import add, expect_top, fill, panel, press
 from tests.support.service import Service
 
+pytestmark = pytest.mark.long
+
 _SET_HIDDEN = """(hidden) => {
     Object.defineProperty(document, "hidden", { value: hidden, configurable: true });
     document.dispatchEvent(new Event("visibilitychange"));

@@ -6,6 +6,8 @@ from playwright.sync_api import Page, Route, expect
 from tests.dashboard.driving import add, expect_top, fill, panel, press, stored
 from tests.support.service import Service
 
+pytestmark = pytest.mark.long
+
 SALES = {
     "2020-03-08": {"tea": 100, "cocoa": 7},
     "2020-03-09": {"tea": 40, "coffee": 10},
