@@ -26,8 +26,10 @@ test-spark: warm $(VENV)/.installed-spark
 	$(BIN)/python -m pytest tests/spark $(ARGS)
 
 # Kernels are cached for one release of numba at a time, so these get a folder of their own.
+# They are compiled for the plainest CPU too, as wide vector instructions can hide a fault.
 test-lowest warm-lowest: %-lowest:
-	NUMBA_CACHE_DIR=$(CURDIR)/build/lowest/kernels $(MAKE) $* VENV=build/lowest
+	NUMBA_CPU_NAME=generic NUMBA_CACHE_DIR=$(CURDIR)/build/lowest/kernels \
+		$(MAKE) $* VENV=build/lowest
 
 # Compiled once here, or every test process would compile the same kernels side by side.
 warm: $(VENV)/.installed-test

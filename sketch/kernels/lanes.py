@@ -156,7 +156,7 @@ def _convert(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> A
     if isinstance(dtype, types.Float):
         return builder.sitofp(value, target)
     if isinstance(kind.dtype, types.Float):
-        return builder.fptosi(value, target)
+        return (builder.fptosi if dtype.signed else builder.fptoui)(value, target)
     return (builder.sext if dtype.bitwidth > kind.dtype.bitwidth else builder.trunc)(value, target)
 
 
