@@ -116,6 +116,15 @@ def test_a_file_cut_anywhere_is_refused(name):
         refusal(data[:end])
 
 
+@pytest.mark.parametrize("sizes", [[0], [0, 3], [3, 0, 3]])
+def test_parquet_row_groups_may_be_empty(sizes):
+    sink = io.BytesIO()
+    with pq.ParquetWriter(sink, TABLE.schema) as writer:
+        for size in sizes:
+            writer.write_table(TABLE[:size])
+    assert updates(sink.getvalue()) == UPDATES * (sum(sizes) // 3)
+
+
 def test_joined_files_are_refused_rather_than_half_read():
     assert "joined" in refusal(ipc(TABLE, file=True) * 2)
     assert "joined" in refusal(parquet(TABLE) * 2)

@@ -13,7 +13,7 @@ from sketch.bytesize import format_size
 
 # Field numbers and types of parquet.thrift.
 _ROW_GROUPS, _COLUMNS, _META_DATA = (4, LIST), (1, LIST), (3, STRUCT)
-_CHUNK_BYTES, _DATA_PAGE, _DICTIONARY_PAGE = (7, I64), (9, I64), (11, I64)
+_VALUES, _CHUNK_BYTES, _DATA_PAGE, _DICTIONARY_PAGE = (5, I64), (7, I64), (9, I64), (11, I64)
 _CODEC, _PAGE_TYPE, _INFLATED_BYTES, _STORED_BYTES = (4, I32), (1, I32), (2, I32), (3, I32)
 # For each version of a data page, its own header and the encoding in that.
 _ENCODINGS = ((5, STRUCT), (2, I32)), ((8, STRUCT), (4, I32))
@@ -43,6 +43,8 @@ def check_pages(file: Source, leaves: Sequence[int], request: Request) -> list[S
         groups.append(shared := Shared())
         for leaf in leaves:
             chunk = group[_COLUMNS][leaf][_META_DATA]
+            if chunk[_VALUES] == 0:  # It has no data page, and pyarrow reads none of the others.
+                continue
             at = chunk[_DATA_PAGE]
             at = chunk[_DICTIONARY_PAGE] if 0 < chunk.get(_DICTIONARY_PAGE, 0) < at else at
             is_plain = not chunk.get(_CODEC)
