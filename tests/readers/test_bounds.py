@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from app.readers import ReadError, ReadLimits, ReadOptions, TooLargeError, read_whole
+from app.readers import ReadError, ReadLimits, ReadOptions, TooLargeError, read, read_whole
 from tests.readers.support import TEXT, body, body_error, ipc, outcome, updates
 
 
@@ -25,6 +25,12 @@ from tests.readers.support import TEXT, body, body_error, ipc, outcome, updates
 def test_columns_are_limited(data):
     assert updates(data, key="key", limits=ReadLimits(columns=4)) == [("x", 1)]
     assert isinstance(outcome(data, key="key", limits=ReadLimits(columns=3))[2], TooLargeError)
+
+
+def test_short_rows_come_a_bounded_number_at_a_time():
+    table = io.BytesIO(b"key,delta\n" + b"a,1\n" * 600_000)
+    counts = [len(chunk.batch) for chunk in read(table, TEXT)]
+    assert sum(counts) == 600_000 and max(counts) <= 2**18
 
 
 def test_header_of_empty_columns_is_refused_or_read_at_once():

@@ -19,7 +19,7 @@ from sketch.kernels.spans import after_each, byte_at
 LINE = "line"
 CR, TAB, SPACE = b"\r\t "
 
-_LINES_AT_ONCE = 2**18
+LINES_AT_ONCE = 2**18
 _PLAIN = Heading((LINE,))
 _OUT_OF_PLACE = {
     r'(?i)"?(?:key|index)"? ?[,;\t|] ?"?delta"?(?:[,;\t|].*)?': (
@@ -86,9 +86,9 @@ class ByLine(Cutter):
     def cut(self, block: bytes) -> Iterator[Records]:
         data, limit = np.frombuffer(block, np.uint8), self.request.limits.line_bytes
         starts, ends, count = _trimmed(data, breaks := line_ends(block), limit)
-        for first_row in range(0, count, _LINES_AT_ONCE):
+        for first_row in range(0, count, LINES_AT_ONCE):
             self.request.check()
-            part = slice(first_row, min(first_row + _LINES_AT_ONCE, count))
+            part = slice(first_row, min(first_row + LINES_AT_ONCE, count))
             numbers = np.arange(self.line, self.line + part.stop - part.start)
             self.line += len(numbers)
             columns = [starts[part], ends[part], numbers]

@@ -23,7 +23,7 @@ from app.readers.arrays import (
     without,
 )
 from app.readers.errors import ReadError, ReadWarning, too_long
-from app.readers.formats.lines import Cutter, line_ends, refuse_structure
+from app.readers.formats.lines import LINES_AT_ONCE, Cutter, line_ends, refuse_structure
 from app.readers.formats.tables.cells import cells_of
 from app.readers.formats.tables.layout import Layout
 from app.readers.formats.tables.rows import QUOTING, Split, Splitter, wrong_width
@@ -65,6 +65,10 @@ class Table(Cutter):
             piece = pieces.pop()
             text = self.pending + piece
             breaks = line_ends(text)
+            if len(breaks) > (most := self.pending.count(b"\n") + LINES_AT_ONCE):
+                end = breaks.item(most - 1) - len(self.pending)
+                pieces += piece[end:], piece[:end]
+                continue
             if parsed := self._at_once(text, breaks):
                 self.pending = b""
                 pieces += filter(None, [text[parsed.used :]])
