@@ -48,7 +48,10 @@ def transfer(
         session = Session(
             http.build_request, url_of(args), _token(args), retries=0, max_request_bytes=1
         )
-        request = session.request("GET" if body is None else "POST", path, query, body=body)
+        try:
+            request = session.request("GET" if body is None else "POST", path, query, body=body)
+        except httpx.InvalidURL:
+            raise ClientError("the names do not fit in one request; name fewer at once.") from None
         try:
             with closing(http.send(request, stream=True)) as response:
                 if not response.is_success:

@@ -86,6 +86,11 @@ def test_failed_back_up_leaves_the_last_one(topsketch, client, name):
     assert [path.read_bytes() for path in Path().iterdir()] == [b"yesterday"]
 
 
+def test_more_names_than_a_request_holds_are_refused(topsketch):
+    result = topsketch("backup", *(f"{number:0120}" for number in range(600)), "-o", "a.tsb")
+    assert result.status == 1 and "name fewer" in result.err
+
+
 @pytest.mark.parametrize("windowed", [False, True])
 def test_snapshot_over_the_body_limit_is_sent(topsketch, client, name, windowed):
     sketch = WindowedSketch("1d", 3, "event", memory="1MiB") if windowed else Sketch(memory="4MiB")
