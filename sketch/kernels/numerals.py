@@ -27,9 +27,7 @@ def trimmed(data: Bytes, start: int, end: int) -> tuple[int, int]:
 
 @scanner
 def digits_end(data: Bytes, at: int, end: int) -> int:
-    while at < end and ZERO <= data[at] <= ZERO + 9:
-        at += 1
-    return at
+    return _whole_part(data, at, end)[0]
 
 
 @scanner

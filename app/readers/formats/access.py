@@ -14,9 +14,10 @@ from app.readers.records import Heading, Records
 from app.readers.wanted import Request, number
 from sketch.arrays import Bytes, Ints
 from sketch.kernels.compiler import kernel, scanner
+from sketch.kernels.numerals import digits_end
 from sketch.kernels.spans import byte_at, find
 
-SPACE, QUOTE, BACKSLASH, DASH, POINT, COLON, ZERO = b' "\\-.:0'
+SPACE, QUOTE, BACKSLASH, DASH, POINT, COLON = b' "\\-.:'
 _PARTS = ("client", "user", "time", "request", "status", "bytes", "referer", "agent")
 # For each place between the user and the request, which bytes may stand there.
 _CLASSES = {"9": digits, "w": f"{ascii_letters}{digits}_", "+": "+-"}
@@ -134,11 +135,7 @@ def _next_quote(data: Bytes, at: int, end: int) -> int:
 @scanner
 def _number_end(data: Bytes, at: int, end: int) -> int:
     """Past a dash, or any digits."""
-    if _is(data, at, end, DASH):
-        return at + 1
-    while at < end and byte_at(data, at) ^ ZERO < 10:
-        at += 1
-    return at
+    return at + 1 if _is(data, at, end, DASH) else digits_end(data, at, end)
 
 
 def _not_a_request() -> ReadError:

@@ -58,7 +58,7 @@ def json_records(
             lone = is_body and not by_line and _is_one_value(text.peek(limit))
             spread = lone or (not by_line and _SPREAD_OVER_LINES.match(opening))
             cursor.text = Stream(whole_lines(text, limit))
-            runs = cursor.runs(BY_VALUE if spread else BY_LINE, counted=True)
+            runs = cursor.runs(BY_VALUE, counted=True)
             # A body that is one object is held to an update's fields, as a line of a log is not.
             if lone:
                 yield from _listed(cursor, runs, closed=True)

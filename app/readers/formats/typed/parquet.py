@@ -21,7 +21,7 @@ from app.readers.formats.typed.batches import (
     refusing_damage,
     rows_at_once,
 )
-from app.readers.formats.typed.pages import Shared, check_pages
+from app.readers.formats.typed.pages import check_pages
 from app.readers.records import Records
 from app.readers.transport.stream import BLOCK_BYTES, Allowance, Source
 from app.readers.wanted import Request
@@ -43,9 +43,8 @@ def parquet_records(source: Source, request: Request) -> Iterator[Records]:
         groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
         declared = sum(max(group.total_byte_size, group.num_rows, 0) for group in groups)
         Allowance(request.limits.decompressed_bytes).spend(declared)
-        shared = check_pages(source, _leaves(file, used), request)
         cutter, paths = BatchCutter(request), dict[str, Path]()
-        for batch in _batches(source, file, used, shared, request.limits.block_bytes):
+        for batch in _batches(source, file, used, request):
             if not paths:  # A batch has only the fields that were read.
                 read, found = describe(batch.schema, request.limits)
                 paths = dict(zip(read.names, found, strict=True))
@@ -80,10 +79,11 @@ def open_parquet(source: Source, **options: Any) -> Any:
 
 
 def _batches(
-    source: Source, file: Any, used: list[str], shared: list[Shared], most_bytes: int
+    source: Source, file: Any, used: list[str], request: Request
 ) -> Iterator[pa.RecordBatch]:
     """Any number of rows can repeat a long text, so fewer are then read at once."""
     leaves = _leaves(file, used)
+    shared = check_pages(source, leaves, request)
     coded = open_parquet(source, metadata=file.metadata, read_dictionary=leaves)
     widest = max((file.schema.column(leaf).length for leaf in leaves), default=0)  # Even if null.
     for group, pages in enumerate(shared):
@@ -94,7 +94,7 @@ def _batches(
                 longest = max(longest, _longest_entry(coded, group, column.path, size))
         usual = rows_at_once(longest)
         # Until it is decoded, each value of a prefixed page may be as long as the page.
-        rows = max(1, min(usual, most_bytes // max(pages.prefixed, 1)))
+        rows = max(1, min(usual, request.limits.block_bytes // max(pages.prefixed, 1)))
         batches = file.iter_batches(rows, [group], used, use_threads=False)
         yield from batches if rows == usual else _gathered(batches)
 
