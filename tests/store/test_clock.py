@@ -52,6 +52,14 @@ async def test_worker_s_own_clock_plays_no_part(server, store, worker, monkeypat
 
 
 @pytest.mark.long
+def test_redis_shows_a_step_of_the_fake_clock_at_once(tmp_path, clock):
+    with RedisServer(tmp_path / "stepping", env=clock.variables) as server:
+        for hours in range(100):
+            clock.set(hours * HOUR)
+            assert round((server.client.time()[0] - time.time()) / HOUR) == hours
+
+
+@pytest.mark.long
 def test_service_with_a_fast_clock_wipes_nothing(tmp_path, server, clock):
     clock.set(2 * HOUR)
     with (

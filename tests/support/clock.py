@@ -1,6 +1,10 @@
 """A wrong or stepping clock for chosen processes. The machine's own is never touched."""
 
+import time
 from pathlib import Path
+
+# Valkey reads the wall clock once a millisecond, and counts on from there by the monotonic one.
+_NOTICE_SECONDS = 0.005
 
 
 class FakeClock:
@@ -20,6 +24,8 @@ class FakeClock:
         self.set(0)
 
     def set(self, seconds_ahead):
+        """Step the clock. Whatever a server is asked after this, it answers by the new time."""
         draft = self._file.with_suffix(".new")
         draft.write_text(f"{seconds_ahead:+}\n")
         draft.replace(self._file)
+        time.sleep(_NOTICE_SECONDS)
