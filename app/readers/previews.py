@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterable, Iterator, Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice, zip_longest
-from typing import Any
+from itertools import compress, islice, zip_longest
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
@@ -26,10 +26,11 @@ from app.readers.options import ReadLimits, ReadOptions
 from app.readers.records import Heading, Records
 from app.readers.selection.cells import Cells
 from app.readers.selection.question import question_of
-from app.readers.selection.selector import go_on
+from app.readers.selection.selector import Selector, go_on
 from app.readers.transport.stream import Stream, decompressed
 from app.readers.transport.text import Head, as_utf8, legible, whole_lines
 from app.readers.wanted import Request
+from sketch.settings import Settings
 
 _ROWS = 10
 _ROWS_TESTED = 100
@@ -41,7 +42,13 @@ _LIST = re.compile(r'"(key|delta|time)s"\s*:\s*\[')
 _BETWEEN = re.compile(r"[\s,]*")
 _JSON = json.JSONDecoder(parse_float=str)
 
-Grid = tuple[list[str], Iterable[Iterable[object]]]
+
+class Grid(NamedTuple):
+    """Cells under their names. `separator` is what stood between them in a table."""
+
+    names: list[str]
+    rows: Iterable[Iterable[object]]
+    separator: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,13 +67,14 @@ def preview(head: bytes, options: ReadOptions | None = None, hint: str | None = 
     """What `head`, the first bytes of a file, holds. It may be cut off anywhere."""
     request = Request(_Everything(), options or ReadOptions(), _LIMITS, go_on)
     head = Stream(_until_cut(decompressed(Stream([head]), None, go_on))).read(_HEAD_BYTES)
-    found, (names, rows) = _look(head, request, Hint.of(hint))
-    names = [_shown(name) for name in names[:_COLUMNS]]
+    found, (names, rows, separator) = _look(head, request, Hint.of(hint))
+    names = [_text(name)[:_CELL_CHARACTERS] for name in names[:_COLUMNS]]
     count = _ROWS_TESTED if request.options.where else _ROWS
-    shown = [list(map(_shown, islice(row, _COLUMNS))) for row in islice(rows, count)]
-    if request.options.where and shown:
-        shown = _meeting(request.options.where, names or [LINE], shown)[:_ROWS]
-    return Preview(found, names, shown)
+    texts = [list(map(_text, islice(row, _COLUMNS))) for row in islice(rows, count)]
+    if request.options.where and texts:
+        heading = Heading(tuple(names or [LINE]), separator=separator)
+        texts = _meeting(request.options, heading, texts)[:_ROWS]
+    return Preview(found, names, [[cell[:_CELL_CHARACTERS] for cell in row] for row in texts])
 
 
 class _Everything:
@@ -102,7 +110,7 @@ def _look(head: bytes, request: Request, hint: Hint) -> tuple[str, Grid]:
     if found in ("csv", "tsv"):
         return found, _table(lines, request)
     if found == "lines" and options.pattern is None:
-        return found, ([], ([line.rstrip("\r\n")] for line in lines.lines() if line.strip()))
+        return found, Grid([], ([line.rstrip("\r\n")] for line in lines.lines() if line.strip()))
     cutter = opening.cutter_for(found, lines, request)
     return found, _columns(cutter.cut_all(lines.blocks(cutter.line - 1)) if cutter else (), request)
 
@@ -112,25 +120,24 @@ def _until_cut(parts: Iterable[Any]) -> Iterator[Any]:
         yield from parts
 
 
-def _shown(value: object) -> str:
+def _text(value: object) -> str:
     if isinstance(value, bytes):
         value = legible(value)
     text = "" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
-    return text[:_CELL_CHARACTERS].encode(errors="replace").decode()
+    return text.encode(errors="replace").decode()
 
 
-def _meeting(where: tuple[str, ...], names: list[str], rows: list[list[str]]) -> list[list[str]]:
-    plan = question_of(ReadOptions(key=names[0], delta=names[0], where=where), "text").plan
-    for index, test in plan(Heading(tuple(names))).conditions:
-        cells = pa.array(["".join(row[index : index + 1]) or None for row in rows], TEXT)
-        if test.is_numeric:
-            passing, _ = test.on_numbers(cells)
-        elif test.is_time:
-            passing, _ = test.on_times(cells, None)
-        else:
-            passing = test.on_text(cells)
-        rows = [row for row, passes in zip(rows, passing, strict=True) if passes]
-    return rows
+def _meeting(options: ReadOptions, heading: Heading, rows: list[list[str]]) -> list[list[str]]:
+    """The rows that a reading would not leave out, whichever columns it were to count."""
+    tests = ReadOptions(
+        key=1, delta=1, where=options.where, decimal=options.decimal, date_order=options.date_order
+    )
+    columns = {
+        index: pa.array(["".join(row[index : index + 1]) or None for row in rows], TEXT)
+        for index in range(len(heading.names))
+    }
+    selector = Selector(Settings(key_type="text"), tests, _LIMITS)
+    return list(compress(rows, selector.meeting(Records(heading, len(rows), columns))))
 
 
 def _line_format(head: Head, request: Request) -> str:
@@ -152,13 +159,14 @@ def _table(head: Head, request: Request) -> Grid:
     header, dialect = request.options.header, opening.dialect(request)
     top = [require_width(row, dialect) for row, *_ in islice(top_rows(head, dialect), 3 * _ROWS)]
     if not top:
-        return [], []
+        return Grid([], [])
     model = likeliest_header(top[:-1] or top)  # The last row may be cut short.
     below = top_rows(head, dialect._replace(delimiter=model.delimiter))
     rows = [row.cells for row, *_ in below if row.start >= model.start]
     if header or (header is None and not model.has_values and model.could_be_header):
-        return [name or str(index + 1) for index, name in enumerate(model.names)], rows[1:]
-    return [str(index + 1) for index in range(len(model.cells))], rows
+        names = [name or str(index + 1) for index, name in enumerate(model.names)]
+        return Grid(names, rows[1:], model.delimiter)
+    return Grid([str(index + 1) for index in range(len(model.cells))], rows, model.delimiter)
 
 
 def _columns(source: Iterable[Records], request: Request) -> Grid:
@@ -172,7 +180,7 @@ def _columns(source: Iterable[Records], request: Request) -> Grid:
         bad = records.flaws.rows(records.count)
         rows += [[one[row] for one in columns] for row in range(count) if not bad[row]]
     offered: Sequence[str] = getattr(request.wanted, "names", ())
-    return list(names or offered), rows
+    return Grid(list(names or offered), rows)
 
 
 def _texts(records: Records, index: int, count: int) -> list[object]:
@@ -189,14 +197,14 @@ def _json(data: bytes, request: Request) -> Grid:
     text = legible(data)
     if re.match(r"\s*\{\s*" + _LIST.pattern, text) and request.options.records is None:
         lists = {found[1]: _values(text, found.end()) for found in _LIST.finditer(text)}
-        return list(lists), zip_longest(*lists.values())
+        return Grid(list(lists), zip_longest(*lists.values()))
     source = _until_cut(
         json_records(Stream([text.encode()]), request, by_line=False, is_body=False)
     )
     objects = (records.whole(row) for records in source for row in range(records.count))
     found = [dict(_flattened(one)) for one in islice(filter(None, objects), _ROWS_TESTED)]
     names = list(dict.fromkeys(name for record in found for name in record))
-    return names, (map(record.get, names) for record in found)
+    return Grid(names, (map(record.get, names) for record in found))
 
 
 def _flattened(record: Any, above: str = "") -> Iterator[tuple[str, object]]:
@@ -221,6 +229,7 @@ def _values(text: str, at: int) -> list[Any]:
 def _parquet(head: bytes) -> Grid:
     """Only the names: the pages of a small file can hold any amount."""
     if not head.endswith(b"PAR1"):
-        return [], []
+        return Grid([], [])
     with refusing_damage("Parquet"):
-        return list(describe(open_parquet(io.BytesIO(head)).schema_arrow, _LIMITS)[0].names), []
+        heading, _ = describe(open_parquet(io.BytesIO(head)).schema_arrow, _LIMITS)
+    return Grid(list(heading.names), [])

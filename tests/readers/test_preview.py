@@ -34,11 +34,27 @@ def test_columns_without_a_header_are_numbered():
     assert (seen.columns, seen.rows) == (["1", "2"], [["a", "5"], ["b", "6"]])
 
 
-def test_a_condition_on_times_shows_the_rows_that_would_be_counted():
-    data = b"key,at\na,2024-05-17T10:00Z\nb,2024-05-18T10:00Z\nc,2024-05-18T01:00+02:00\n"
-    seen = preview(data, ReadOptions(where=("at=2024-05-17",)))
-    assert [key for key, _ in seen.rows] == ["a", "c"]
-    assert outcome(data, where=["at=2024-05-17"])[0] == [("a", 1), ("c", 1)]
+@pytest.mark.parametrize(
+    ("table", "options"),
+    [
+        (
+            "key,at\na,2024-05-17T10:00Z\nb,2024-05-18T10:00Z\nc,2024-05-18T01:00+02:00",
+            {"where": "at=2024-05-17"},
+        ),
+        ("key,at\na,17/05/2024\nb,18/05/2024\nc,17/05/2024", {"where": "at=2024-05-17"}),
+        (
+            "key,at\na,01/02/2024\nb,02/01/2024\nc,01/02/2024",
+            {"where": "at=2024-02-01", "date_order": "dmy"},
+        ),
+        ("key;price\na;1.234,50\nb;9,99\nc;12,5", {"where": "price>10"}),
+        ("key;price\na;1.234\nb;1,234\nc;2.000", {"where": "price>10", "decimal": ","}),
+        ("key,price\na,$12\nb,$9\nc,$30", {"where": "price>10"}),
+        (f"key,url\na,/{'x' * 300}.png\nb,/b.html\nc,/c.png", {"where": "url~png$"}),
+    ],
+)
+def test_a_condition_shows_the_rows_that_would_be_counted(table, options):
+    assert [key for key, _ in preview(table.encode(), ReadOptions(**options)).rows] == ["a", "c"]
+    assert outcome(table.encode(), key="key", **options)[0] == [("a", 1), ("c", 1)]
 
 
 def test_plain_lines_have_no_columns():

@@ -75,6 +75,12 @@ class Selector:
                 )
         return Chunk.concat(chunks or [self._no_updates(0)])
 
+    def meeting(self, records: Records) -> Mask:
+        """Which of some records no condition leaves out."""
+        [rows] = settled(self._rows([records]))
+        counted = self._counted(rows)
+        return np.ones(records.count, np.bool_) if counted is None else counted
+
     def _no_updates(self, unmatched: int) -> Chunk:
         batch = Batch.encode(self._settings, [], [], [] if self._options.needs_time else None)
         return Chunk(self._settings, batch, unmatched=unmatched, warnings=self._warned())
@@ -197,11 +203,15 @@ class Selector:
         if fatal is not None:
             raise updates.explain(fatal)
 
-    def _updates(self, rows: Rows) -> Updates:
+    def _counted(self, rows: Rows) -> Mask | None:
         counted = None
         for (_, condition), cells in zip(rows.plan.conditions, rows.tested, strict=True):
             passing = self._passing(condition, cells, rows.records)
             counted = passing if counted is None else counted & passing
+        return counted
+
+    def _updates(self, rows: Rows) -> Updates:
+        counted = self._counted(rows)
         limit = self.request.limits.key_bytes
         keys = keys_of(rows.keys, self._options, self._settings.key_type, limit)
         for factor in rows.factors:
