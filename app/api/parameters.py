@@ -87,6 +87,7 @@ class RemovalQuery(Parameters):
 
 class BackupQuery(Parameters):
     name: tuple[str, ...] = Field((), description="A sketch; repeat it, or leave it out for all.")
+    skip_damaged: Flag = Field(False, description="Leave damaged sketches out, rather than fail.")
 
 
 class RestoreQuery(Parameters):

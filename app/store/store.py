@@ -190,16 +190,16 @@ class Store:
         spec = await self.spec(name)
         return await self._tasks.in_thread(limits.largest_snapshot, spec, self._config)
 
-    async def back_up(self, names: Sequence[str] = ()) -> AsyncGenerator[bytes, None]:
+    async def back_up(
+        self, names: Sequence[str] = (), skip_damaged: bool = False
+    ) -> AsyncGenerator[bytes, None]:
         """A file of these sketches, or of all, with every write acknowledged so far."""
         wanted = sorted(set(names)) or await self.names()
+        excused = (UnknownSketchError,) * (not names) + (DamagedError,) * skip_damaged
         for name in wanted:  # One that is missing or damaged is reported before any work.
-            try:
+            with contextlib.suppress(*excused):
                 await self._registry.using(name, Handle.heads)
-            except UnknownSketchError:
-                if names:
-                    raise
-        pieces = back_up(self._registry, self._tasks, wanted, skip_deleted=not names)
+        pieces = back_up(self._registry, self._tasks, wanted, excused)
         async with contextlib.aclosing(pieces):
             async for piece in pieces:
                 yield piece

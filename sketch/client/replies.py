@@ -1,8 +1,9 @@
 """The service's answers as Python values."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
 from datetime import datetime
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any, Self
 
 from sketch.items import Estimates, ItemT, Top
@@ -35,6 +36,20 @@ class Description:
         settings = Settings(**known | {name: float(given[name]) for name in _FRACTIONS})
         rest = given["shards"], given["window"], reply["plan"], reply["nbytes"], reply["updates"]
         return cls(reply["name"], settings, *rest)
+
+
+class Listing(list[Description]):
+    """`damage` says what is wrong with each damaged sketch, even one too damaged to be listed."""
+
+    def __init__(self, sketches: Iterable[Description] = (), damage: Json | None = None) -> None:
+        super().__init__(sketches)
+        self.damage: dict[str, str] = damage or {}
+
+    @classmethod
+    def from_json(cls, reply: Json) -> Self:
+        every = sorted([*reply["sketches"], *reply.get("unreadable", ())], key=itemgetter("name"))
+        damage = {each["name"]: each["damage"] for each in every if "damage" in each}
+        return cls(map(Description.from_json, reply["sketches"]), damage)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from sketch.client import replies
 from sketch.client.errors import NotFoundError, StaleError
 from sketch.client.exchange import Steps, document
 from sketch.client.positions import Move, Source
-from sketch.client.replies import Description, Json, Receipt
+from sketch.client.replies import Description, Json, Listing, Receipt
 from sketch.client.session import Session, check_key, route, spell
 from sketch.items import Estimates, Item, Sign, Top
 from sketch.settings import KeyType, Scheme, Settings
@@ -76,10 +76,9 @@ def describe(session: Session, name: str) -> Steps[Description]:
     return Description.from_json((yield from session.get(route(name))))
 
 
-def listing(session: Session) -> Steps[list[Description]]:
+def listing(session: Session) -> Steps[Listing]:
     """Every sketch, by name."""
-    reply = yield from session.get("/v1/sketches")
-    return [Description.from_json(each) for each in reply["sketches"]]
+    return Listing.from_json((yield from session.get("/v1/sketches")))
 
 
 def delete(session: Session, name: str) -> Steps[None]:

@@ -1,5 +1,6 @@
 """`topsketch backup` and `topsketch restore`, and `send` of a large snapshot, on a real service."""
 
+import json
 import signal
 from pathlib import Path
 
@@ -163,6 +164,45 @@ def test_damaged_sketches_are_named_and_the_others_saved_beside_the_last_file(to
         service.http.delete("/v1/sketches/a")
         assert topsketch("backup", "-o", "none.tsb", "--url", service.url).status == 1
         assert not [*Path().glob("two*"), *Path().glob("none*")]
+
+
+@pytest.mark.long
+def test_sound_sketches_are_saved_however_many_they_are(topsketch, tmp_path):
+    with (
+        RedisServer(tmp_path / "redis", appendfsync="no") as redis,
+        Service(tmp_path / "service", redis_url=redis.url) as service,
+    ):
+        for number in range(600):
+            service.http.put(f"/v1/sketches/{number:0120}", json={"k": 1}).raise_for_status()
+        redis.client.hset(CATALOG, "lost", "?")
+
+        result = topsketch("backup", "-o", "all.tsb", "--url", service.url)
+
+        assert result.status == 1 and "backed up 600 sketches" in result.err
+
+
+@pytest.mark.long
+def test_sketch_whose_settings_are_lost_is_still_listed(topsketch, tmp_path):
+    with (
+        RedisServer(tmp_path / "redis") as redis,
+        Service(tmp_path / "service", redis_url=redis.url) as service,
+        Client(service.url) as client,
+    ):
+        for name in "ac":
+            client.create(name)
+        redis.client.hset(CATALOG, "b", "?")
+        redis.client.delete(*redis.client.keys("*:c:*:pieces"))
+
+        listing = client.list()
+        assert [sketch.name for sketch in listing] == ["a", "c"]
+        assert list(listing.damage) == ["b", "c"]
+        assert all(f'sketch "{name}" is damaged' in why for name, why in listing.damage.items())
+
+        rows = topsketch("list", "--url", service.url).rows
+        assert [row["name"] + row["updates"] for row in rows] == ["a0", "bdamaged", "cdamaged"]
+        assert "b " in topsketch("list", "--url", service.url, "--format", "table").out
+        listed = json.loads(topsketch("list", "--url", service.url, "--format", "json").out)
+        assert listed["unreadable"] == service.http.get("/v1/sketches").json()["unreadable"]
 
 
 @pytest.mark.long

@@ -5,7 +5,9 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import Page, expect
 
+from app.store.redis.keys import CATALOG
 from tests.dashboard.driving import add, expect_top, fill, panel, press
+from tests.support.redis import RedisServer
 from tests.support.service import Service
 
 pytestmark = pytest.mark.long
@@ -92,3 +94,18 @@ def test_page_recovers_by_itself_when_the_network_is_back(page: Page, service: S
     page.context.set_offline(False)
     expect_top(page, {"tea": 10})
     expect(page.get_by_role("alert")).to_be_hidden()
+
+
+def test_sketch_whose_settings_are_lost_is_shown_and_can_be_deleted(page, tmp_path):
+    with (
+        RedisServer(tmp_path / "redis") as redis,
+        Service(tmp_path / "service", redis_url=redis.url) as service,
+    ):
+        redis.client.hset(CATALOG, "votes", "?")
+        page.goto(service.url)
+        expect(page.get_by_role("link", name="votes")).to_contain_text("damaged")
+        expect(page.get_by_role("main")).to_contain_text('sketch "votes" is damaged')
+        press(page, "Delete")
+        press(page, "Delete sketch")
+        expect(page.get_by_text("This service has none yet")).to_be_visible()
+        page.goto("about:blank")

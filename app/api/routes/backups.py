@@ -29,7 +29,7 @@ async def backup(service: ForReaders, query: Annotated[BackupQuery, Query()]) ->
 
     If it cannot be finished, the connection is cut, and `restore` refuses what has arrived.
     """
-    return _Download(service, service.store.back_up(query.name))
+    return _Download(service, service.store.back_up(query.name, query.skip_damaged))
 
 
 @router.post("/v1/restore", openapi_extra=docs.takes(docs.SNAPSHOT))

@@ -10,18 +10,30 @@ from app.cli.terminal import printable
 from sketch.client import Description
 
 _COLUMNS = "name", "key_type", "k", "window", "updates"
+_Row = tuple[str | None, ...]
 
 
 def run(args: Namespace) -> None:
     with asking(args) as client:
         sketches = client.list()
+    described = {sketch.name for sketch in sketches}
+    lost = {name: damage for name, damage in sketches.damage.items() if name not in described}
+
+    def table(digits: str) -> list[_Row]:
+        rows = {sketch.name: _row(sketch, digits) for sketch in sketches}
+        rows |= {name: (printable(name), None, None, None, "damaged") for name in lost}
+        return [_COLUMNS, *(rows[name] for name in sorted(rows))]
+
     match output_format(args):
         case "json":
-            print(json.dumps({"sketches": list(map(_as_json, sketches))}, default=float))
+            listing = {"sketches": list(map(_as_json, sketches))}
+            if lost:
+                listing["unreadable"] = [{"name": name, "damage": lost[name]} for name in lost]
+            print(json.dumps(listing, default=float))
         case "csv":
-            write_csv([_COLUMNS, *(_row(sketch, "d") for sketch in sketches)])
-        case _ if sketches:
-            rows = [_COLUMNS, *(_row(sketch, ",d") for sketch in sketches)]
+            write_csv(table("d"))
+        case _ if sketches or lost:
+            rows = table(",d")
             widths = [max(len(cell or "") for cell in column) for column in zip(*rows, strict=True)]
             for row in rows:
                 cells = zip(row, "<<><>", widths, strict=True)
@@ -30,7 +42,7 @@ def run(args: Namespace) -> None:
             print("No sketches.")
 
 
-def _row(sketch: Description, digits: str) -> tuple[str | None, ...]:
+def _row(sketch: Description, digits: str) -> _Row:
     window = sketch.window and "{keep} x {pane} {clock} {zone}".format_map(
         {"zone": ""} | sketch.window
     )

@@ -5,12 +5,13 @@ import { openRemove } from "./dialogs/remove.js";
 import { openToken } from "./dialogs/token.js";
 import { openUpload } from "./dialogs/upload.js";
 import { EXAMPLE, runExample } from "./example.js";
-import { Problem, request, token } from "./lib/api.js";
+import { listSketches, Problem, token } from "./lib/api.js";
 import { h, setText } from "./lib/dom.js";
 import { chooseFile, onDrop } from "./lib/files.js";
 import { live } from "./lib/live.js";
 import { currentView, go, onViewChange, settle } from "./lib/view.js";
 import { banner } from "./panels/banner.js";
+import { damagedPage } from "./panels/damaged.js";
 import { sketchPage } from "./panels/sketch.js";
 import { sketchList } from "./panels/sketches.js";
 import { welcomePage } from "./panels/welcome.js";
@@ -46,7 +47,7 @@ onDrop((files) => (files.length === 1 ? upload(files[0]) : news.show("Drop one f
 
 async function synchronise(signal) {
   try {
-    ({ sketches } = await request({ path: "v1/sketches" }, { signal }));
+    sketches = await listSketches(signal);
     if (currentView().sketch === null && sketches.length) settle({ sketch: sketches[0].name });
     const view = currentView();
     const sketch = sketches.find(({ name }) => name === view.sketch);
@@ -63,11 +64,10 @@ async function synchronise(signal) {
 
 /** A page is built anew only for another sketch, which may be one re-created under the same name. */
 function turnTo(sketch, name) {
-  const id = JSON.stringify([name, sketch?.settings], (_, value) =>
-    typeof value === "bigint" ? String(value) : value,
-  );
+  const id = JSON.stringify([name, sketch?.settings, sketch?.damage]);
   if (page?.id === id) return;
-  if (sketch) page = sketchPage(sketch, actions);
+  if (sketch?.damage) page = damagedPage(sketch, actions);
+  else if (sketch) page = sketchPage(sketch, actions);
   else if (name === null) page = welcomePage(actions);
   else page = { element: h("p.empty", "There is no sketch named ", h("bdi", `“${name}”`), ".") };
   page.id = id;

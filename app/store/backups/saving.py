@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 
 from app.store.backups.archive import Frame, Kind, Writer
 from app.store.backups.parts import PanePart, RecordsPart, ShardPart, SketchPart, SourcesPart
-from app.store.errors import StoreError, UnavailableError, UnknownSketchError
+from app.store.errors import StoreError, UnavailableError
 from app.store.handle import Handle
 from app.store.loading.cache import Replica
 from app.store.loading.state import State
@@ -47,19 +47,20 @@ class _Spool:
 
 
 async def back_up(
-    registry: Registry, tasks: Tasks, names: Sequence[str], *, skip_deleted: bool
+    registry: Registry, tasks: Tasks, names: Sequence[str], excused: tuple[type[StoreError], ...]
 ) -> AsyncGenerator[bytes, None]:
-    """The file, piece by piece. A failure is raised, once a file that has begun has told of it."""
+    """The file, piece by piece, without the sketches that fail in a way that is `excused`.
+
+    Any other failure is raised, once a file that has begun has told of it.
+    """
     writer, begun = Writer(), False
     try:
         for name in names:
             with closing(_Spool()) as spool:
                 try:
                     await registry.using(name, lambda handle: _save(name, handle, spool, tasks))  # noqa: B023
-                except UnknownSketchError:
-                    if skip_deleted:
-                        continue
-                    raise
+                except excused:
+                    continue
                 pieces = spool.replay(writer)
                 while piece := await tasks.in_thread(next, pieces, b""):
                     begun = True

@@ -1,6 +1,6 @@
 // Sending a file into a new sketch or an existing one.
 
-import { request, sketchPath } from "../lib/api.js";
+import { listSketches, request, sketchPath } from "../lib/api.js";
 import { field, modal, select } from "../lib/controls.js";
 import { curlBox } from "../lib/curl.js";
 import { h } from "../lib/dom.js";
@@ -30,7 +30,7 @@ export function openUpload(file, sketches, selected, onfinished) {
     const existing = sketches.find((sketch) => sketch.name === target.value);
     settings.element.hidden = settings.element.disabled = Boolean(existing);
     columns.askForTime(
-      existing ? existing.settings.window?.clock === "event" : settings.needsTime(),
+      existing ? existing.settings?.window?.clock === "event" : settings.needsTime(),
     );
     curl.show(...(existing ? [] : [settings.call()]), stream());
   }
@@ -57,8 +57,7 @@ export function openUpload(file, sketches, selected, onfinished) {
   }
 
   async function create(wanted) {
-    const now = await request({ path: "v1/sketches" });
-    if (now.sketches.some((sketch) => sketch.name === wanted)) {
+    if ((await listSketches()).some((sketch) => sketch.name === wanted)) {
       throw new Error(`There already is a sketch named ${wanted}; choose another name.`);
     }
     await request(settings.call());

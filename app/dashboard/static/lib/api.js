@@ -67,6 +67,12 @@ export function request(call, { signal, onprogress } = {}) {
   });
 }
 
+/** Every sketch, by name. One that has `damage` may lack all else. */
+export async function listSketches(signal) {
+  const { sketches, unreadable = [] } = await request({ path: "v1/sketches" }, { signal });
+  return [...sketches, ...unreadable].sort((one, other) => (one.name < other.name ? -1 : 1));
+}
+
 /** Totals have up to 19 digits, so a number that a double might round is kept as its text. */
 function parse(text) {
   const exactly = (_, value, context) =>

@@ -26,11 +26,12 @@ export function sketchList(actions) {
 function row({ name }) {
   const detail = h("span.note");
   const anchor = link(() => ({ sketch: name }), h("span.name", name), detail);
-  function update({ updates, settings }, _, selected) {
+  function update({ updates, settings, damage }, _, selected) {
     setAttribute(anchor, "aria-current", name === selected && "page");
+    if (damage) return setText(detail, "damaged");
     // A merge is no update, so a count of 0 would not mean that the sketch is empty.
     const what = updates ? count(updates, "update") : `${settings.key_type} keys`;
-    setText(detail, `${updates === null ? "damaged" : what}${settings.window ? " · windowed" : ""}`);
+    setText(detail, `${what}${settings.window ? " · windowed" : ""}`);
   }
   return { element: h("li", anchor), update };
 }
