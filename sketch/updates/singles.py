@@ -41,8 +41,8 @@ class Singles:
     """
 
     def __init__(self, settings: Settings, bound: int = 0) -> None:
-        self._open = bound <= _ROOMY
         self._waiting: list[Any] = []  # A key, its units, the next key and so on.
+        self._room = 2 * MAX_WAITING if bound <= _ROOMY else 0
         self._settings = settings
         self._scale: int = 10**settings.decimals
         self._plain = _PLAIN[settings.key_type]
@@ -62,26 +62,25 @@ class Singles:
         ):
             return False
         units = delta * self._scale if type(delta) is int else _units(delta, self._scale)
-        if units is None or abs(units) > _MAX_UNITS:
+        if units is None or abs(units) > _MAX_UNITS or len(self._waiting) >= self._room:
             return False
-        if len(self._waiting) < 2 * MAX_WAITING and self._open:
-            self._waiting.extend((key, units))
-            return True
-        return False
+        self._waiting.extend((key, units))
+        return True
 
     def flush(self, apply: Callable[[Batch], object], bound: int = 0) -> None:
         """Apply the updates. No more wait if the counters, once up to `bound`, could overflow."""
         if bound > _ROOMY:
-            self._open = False
+            self._room = 0
         if self._waiting:
             with _uninterrupted():
                 apply(self._take())
 
     def _take(self) -> Batch:
-        taken = self._waiting.copy()
-        batch = Batch.encode(self._settings, taken[::2])
-        del self._waiting[: len(taken)]
-        return replace(batch, deltas=np.array(taken[1::2], np.int64))
+        end = len(self._waiting)  # Other threads may be adding more.
+        batch = Batch.encode(self._settings, self._waiting[:end:2])
+        deltas = np.fromiter(self._waiting[1:end:2], np.int64, len(batch))
+        del self._waiting[:end]
+        return replace(batch, deltas=deltas)
 
 
 @contextmanager
