@@ -14,6 +14,7 @@ from sketch.recovery import algorithm1
 from sketch.recovery.planes import Planes, signed, to_units
 
 _MATCHED_ROWS = 1024
+_COMPARED_AT_ONCE = 32
 # For sums of one, two and three rows: the spellings to try in all, and for any one sum.
 _TRIES = 2**15, 2**15, 2**17
 _MOST_SPELLINGS = 2**13
@@ -83,7 +84,10 @@ def _groups(planes: Planes, rows: Ints) -> list[Ints]:
     alike = planes.correlations(rows)
     second = alike.argmax(axis=1)
     pair = alike[first, second]
-    third = (alike + alike[second]).argmax(axis=1)
+    third = np.empty_like(second)
+    for start in range(0, len(rows), _COMPARED_AT_ONCE):  # `alike` may be larger than the sketch.
+        part = slice(start, start + _COMPARED_AT_ONCE)
+        third[part] = (alike[part] + alike[second[part]]).argmax(axis=1)
     triple = (pair + alike[first, third] + alike[second, third]) / 3
     members, chance = np.stack([first, second, third], axis=1), 1 / sqrt(planes.freedom)
     pairs = members[pair > _PAIR_ALIKE * chance, :2]

@@ -42,17 +42,14 @@ def unpackings(monkeypatch):
     ids=["history", "half-life", "changes", "subtraction", "snapshot", "late updates"],
 )
 def test_nothing_holds_all_the_panes_unpacked(work):
-    def peak(panes):
-        tracemalloc.start()
-        try:
-            work(busy(INTEGER, panes))
-            return tracemalloc.get_traced_memory()[1]
-        finally:
-            tracemalloc.stop()
-
-    work(few := busy(INTEGER, 4))  # Loading kernels allocates too.
-    # The decoder's scratch is the same for any number of panes, and as large as many of these.
-    assert peak(PANES) - peak(4) < 0.6 * (PANES - 4) * few.plan.nbytes
+    work(busy(INTEGER, 4))  # Loading kernels allocates too.
+    tracemalloc.start()
+    try:
+        work(sketch := busy(INTEGER))
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < 0.75 * PANES * sketch.plan.nbytes
 
 
 @pytest.mark.parametrize("options", [INTEGER, TEXT], ids=["integer", "text"])
