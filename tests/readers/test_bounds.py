@@ -71,9 +71,9 @@ def test_small_parquet_pages_are_refused_before_they_swell(name):
     before = pa.total_allocated_bytes()
     with pytest.raises(ReadError, match="nested" if name == "list" else "limit") as refusal:
         read_whole(sink.getvalue(), TEXT, limits=limits)
-    # The traceback keeps alive all that was decoded. Fixed widths are read 32 MiB at a time.
+    # The traceback keeps alive all that was decoded.
     decoded = pa.total_allocated_bytes() - before
-    assert refusal.tb and decoded < (2**26 if name == "wide nulls" else 2**24)
+    assert refusal.tb and decoded < 2**24
 
 
 def test_parquet_with_shared_prefixes_is_read_whole_in_small_steps():

@@ -94,7 +94,7 @@ def _batches(
                 longest = max(longest, _longest_entry(coded, group, column.path, size))
         usual = rows_at_once(longest)
         # Until it is decoded, each value of a prefixed page may be as long as the page.
-        rows = max(1, min(usual, request.limits.block_bytes // max(pages.prefixed, 1)))
+        rows = max(1, min(usual, request.limits.block_bytes // max(pages.prefixed, widest, 1)))
         batches = file.iter_batches(rows, [group], used, use_threads=False)
         yield from batches if rows == usual else _gathered(batches)
 
