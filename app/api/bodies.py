@@ -5,14 +5,14 @@ import hashlib
 import re
 
 import msgspec
-import pyarrow as pa
 from fastapi import Request
 
 from app.api.presence import BROKEN, Presence
 from app.api.problems import Problem
 from app.api.service import Service
 from app.config import variable
-from app.readers.transport.stream import MAGIC
+from app.readers.errors import TooLargeError
+from app.readers.transport.stream import MAGIC, Stream, decompressed
 from app.store import Idempotency, Ticket
 from sketch.bytesize import format_size
 
@@ -85,9 +85,9 @@ class Body:
         """All of it, with its Content-Encoding undone."""
         data = await self.read(allowance=allowance)
         limit = self._service.config.max_decompressed_bytes
-        if data and (coding := self._coding()):
+        if data and self._coding():
             presence = Presence.of(self.request)
-            data = await self._service.heavy.run(_decompress, data, coding, limit, presence)
+            data = await self._service.heavy.run(_decompress, data, limit, presence)
             self.hold(len(data))
         return data
 
@@ -150,20 +150,12 @@ class Body:
             ) from None
 
 
-def _decompress(body: bytes, coding: str, limit: int, presence: Presence) -> bytes:
-    pieces, size = [], 0
+def _decompress(body: bytes, limit: int, presence: Presence) -> bytes:
     try:
-        with pa.CompressedInputStream(pa.BufferReader(body), coding) as source:
-            while size <= limit and (piece := source.read(_PIECE_BYTES)):
-                presence.check()
-                pieces.append(piece)
-                size += len(piece)
-    except (OSError, pa.ArrowException):
-        raise Problem(422, f"the {coding} body is damaged or cut short; send it again.") from None
-    if size > limit:
+        return b"".join(decompressed(Stream([body]), limit, presence.check))
+    except TooLargeError:
         mend = "send a smaller one"
-        raise _too_large("the decompressed body", limit, mend, "max_decompressed_bytes")
-    return b"".join(pieces)
+        raise _too_large("the decompressed body", limit, mend, "max_decompressed_bytes") from None
 
 
 def _too_large(what: str, limit: int, mend: str, setting: str) -> Problem:

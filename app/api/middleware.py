@@ -8,7 +8,8 @@ from contextlib import suppress
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from app.api.problems import Problem
-from app.api.service import Loans, Service
+from app.api.quotas import Loans
+from app.api.service import Service
 
 # Closing on unread input resets the connection, which can lose the answer just sent.
 LINGER_SECONDS = 2

@@ -88,6 +88,7 @@ def test_merged_into_itself_a_sketch_doubles_and_subtracted_it_returns(http, cre
     ok(http.post(f"{path}/merge", content=snapshot))
     assert download(http, path) == local(keys, 2)
     packed, headers = gzip.compress(snapshot), {"content-encoding": "gzip"}
+    refusal(http.post(f"{path}/merge", content=packed[:-1], headers=headers), 422, "cut short")
     ok(http.post(f"{path}/merge?subtract=true", content=packed, headers=headers))
     assert download(http, path) == local(keys)
 

@@ -14,8 +14,9 @@ from app.api.bodies import Body
 from app.api.dependencies import ForReaders, ForWriters
 from app.api.parameters import BackupQuery, RestoreQuery
 from app.api.problems import Problem
+from app.api.quotas import Loans
 from app.api.routes import new_router
-from app.api.service import Loans, Service
+from app.api.service import Service
 from app.store.errors import StoreError, UnavailableError
 
 router = new_router("back-ups")
