@@ -161,7 +161,12 @@ def test_damaged_sketches_are_named_and_the_others_saved_beside_the_last_file(to
         assert restored.err.endswith("restored 1 sketch: a.\n")
 
         assert topsketch("backup", "a", "b", "-o", "two.tsb", "--url", service.url).status == 1
-        service.http.delete("/v1/sketches/a")
+        partial = Path("all.tsb.partial").read_bytes()
+        redis.client.hset(*redis.client.keys("*:a:*:pieces"), "manifest", "?")
+        service.http.put("/v1/sketches/0")  # Which fails the first attempt before "a" is read.
+        redis.client.delete(*redis.client.keys("*:0:*:pieces"))
+        assert topsketch("backup", "-o", "all.tsb", "--url", service.url).status == 1
+        assert Path("all.tsb.partial").read_bytes() == partial
         assert topsketch("backup", "-o", "none.tsb", "--url", service.url).status == 1
         assert not [*Path().glob("two*"), *Path().glob("none*")]
 
@@ -203,6 +208,7 @@ def test_sketch_whose_settings_are_lost_is_still_listed(topsketch, tmp_path):
         assert "b " in topsketch("list", "--url", service.url, "--format", "table").out
         listed = json.loads(topsketch("list", "--url", service.url, "--format", "json").out)
         assert listed["unreadable"] == service.http.get("/v1/sketches").json()["unreadable"]
+        assert [one.get("damage") for one in listed["sketches"]] == [None, listing.damage["c"]]
 
 
 @pytest.mark.long

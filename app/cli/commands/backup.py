@@ -17,9 +17,8 @@ def run(args: Namespace) -> None:
     try:
         _download(args, {"name": args.names}, args.output)
     except (ClientError, BackupError) as error:
-        if not (args.names or is_stream(args.output)):
-            _save_the_sound(args)
-        raise ValueError(str(error)) from error
+        failure = None if args.names or is_stream(args.output) else _save_the_sound(args)
+        raise failure or ValueError(str(error)) from error
 
 
 def _download(args: Namespace, query: Mapping[str, object], output: str) -> None:
@@ -35,25 +34,33 @@ def _download(args: Namespace, query: Mapping[str, object], output: str) -> None
                 size += len(piece)
                 yield piece
         reader.finish()
+        if "skip_damaged" in query and not sketches:
+            raise BackupError("every sketch is damaged.")
 
     save(verified())
     say(f"backed up {counted(sketches, 'sketch', 'sketches')} in {format_size(size)}.")
 
 
-def _save_the_sound(args: Namespace) -> None:
-    """If some sketches are damaged, save the others and raise an error that says so.
+def _save_the_sound(args: Namespace) -> ValueError | None:
+    """If some sketches are damaged, save the others, and return the error that says so.
 
     They get a file of their own, since the output may hold the last good copy of a damaged one.
     """
     output = f"{args.output}.partial"
-    with suppress(ClientError, BackupError), connect(args, retries=0) as client:
-        sketches = client.list()
-        if not sketches.damage or all(sketch.name in sketches.damage for sketch in sketches):
-            return
+    if not _damage(args):
+        return None
+    try:
         _download(args, {"skip_damaged": "true"}, output)
-        damage = sketches.damage | client.list().damage  # Some shows only when it is read.
-        lacking = counted(len(damage), "damaged sketch", "damaged sketches")
-        failure = ValueError(f"the back-up lacks {lacking}, so it is in {output}.")
-        for note in damage.values():
-            failure.add_note(note)
-        raise failure
+    except (ClientError, BackupError) as error:
+        failure = ValueError(f"nothing was saved: {error}")
+    else:
+        failure = ValueError(f"the back-up lacks the damaged sketches, so it is in {output}.")
+    for note in _damage(args):  # Asked again, as some shows only when it is read.
+        failure.add_note(note)
+    return failure
+
+
+def _damage(args: Namespace) -> list[str]:
+    with suppress(ClientError), connect(args, retries=0) as client:
+        return list(client.list().damage.values())
+    return []

@@ -2,6 +2,7 @@
 
 import json
 from argparse import Namespace
+from collections.abc import Mapping
 from dataclasses import asdict
 
 from app.cli.output.answers import output_format, write_csv
@@ -26,7 +27,7 @@ def run(args: Namespace) -> None:
 
     match output_format(args):
         case "json":
-            listing = {"sketches": list(map(_as_json, sketches))}
+            listing = {"sketches": [_as_json(sketch, sketches.damage) for sketch in sketches]}
             if lost:
                 listing["unreadable"] = [{"name": name, "damage": lost[name]} for name in lost]
             print(json.dumps(listing, default=float))
@@ -55,8 +56,10 @@ def _row(sketch: Description, digits: str) -> _Row:
     )
 
 
-def _as_json(sketch: Description) -> dict[str, object]:
+def _as_json(sketch: Description, damage: Mapping[str, str]) -> dict[str, object]:
     """As the service describes it."""
     described = asdict(sketch)
     placement = {name: described.pop(name) for name in ("shards", "window")}
+    if sketch.name in damage:
+        described["damage"] = damage[sketch.name]
     return described | {"settings": sketch.settings.as_dict() | placement}
