@@ -5,7 +5,7 @@ import json
 import re
 from collections.abc import Iterable, Iterator, Sequence, Set
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress, islice, zip_longest
 from typing import Any, NamedTuple
 
@@ -44,11 +44,12 @@ _JSON = json.JSONDecoder(parse_float=str)
 
 
 class Grid(NamedTuple):
-    """Cells under their names. `separator` is what stood between them in a table."""
+    """Cells under their names. The last two fields are as in a `Heading`."""
 
     names: list[str]
     rows: Iterable[Iterable[object]]
     separator: str | None = None
+    loose: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,12 +68,12 @@ def preview(head: bytes, options: ReadOptions | None = None, hint: str | None = 
     """What `head`, the first bytes of a file, holds. It may be cut off anywhere."""
     request = Request(_Everything(), options or ReadOptions(), _LIMITS, go_on)
     head = Stream(_until_cut(decompressed(Stream([head]), None, go_on))).read(_HEAD_BYTES)
-    found, (names, rows, separator) = _look(head, request, Hint.of(hint))
+    found, (names, rows, separator, loose) = _look(head, request, Hint.of(hint))
     names = [_text(name)[:_CELL_CHARACTERS] for name in names[:_COLUMNS]]
     count = _ROWS_TESTED if request.options.where else _ROWS
     texts = [list(map(_text, islice(row, _COLUMNS))) for row in islice(rows, count)]
     if request.options.where and texts:
-        heading = Heading(tuple(names or [LINE]), separator=separator)
+        heading = Heading(tuple(names or [LINE]), separator=separator, loose=loose)
         texts = _meeting(request.options, heading, texts)[:_ROWS]
     return Preview(found, names, [[cell[:_CELL_CHARACTERS] for cell in row] for row in texts])
 
@@ -128,10 +129,10 @@ def _text(value: object) -> str:
 
 
 def _meeting(options: ReadOptions, heading: Heading, rows: list[list[str]]) -> list[list[str]]:
-    """The rows that a reading would not leave out, whichever columns it were to count."""
-    tests = ReadOptions(
-        key=1, delta=1, where=options.where, decimal=options.decimal, date_order=options.date_order
-    )
+    """The rows that a reading would count, whichever columns it took for the key and delta."""
+    first = heading.names[0] if heading.loose else 1
+    regional = ReadOptions(decimal=options.decimal, date_order=options.date_order)
+    tests = replace(regional, key=first, delta=first, where=options.where)
     columns = {
         index: pa.array(["".join(row[index : index + 1]) or None for row in rows], TEXT)
         for index in range(len(heading.names))
@@ -204,7 +205,7 @@ def _json(data: bytes, request: Request) -> Grid:
     objects = (records.whole(row) for records in source for row in range(records.count))
     found = [dict(_flattened(one)) for one in islice(filter(None, objects), _ROWS_TESTED)]
     names = list(dict.fromkeys(name for record in found for name in record))
-    return Grid(names, (map(record.get, names) for record in found))
+    return Grid(names, (map(record.get, names) for record in found), loose=True)
 
 
 def _flattened(record: Any, above: str = "") -> Iterator[tuple[str, object]]:

@@ -33,9 +33,9 @@ METRICS_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"
 
 # -P keeps the current folder off the import path.
 _PYTHON = [sys.executable, "-P", "-c", "import sys, topsketch; topsketch.main(sys.argv[1])"]
-# After draining, a worker still has to close its store.
 # glibc gives each thread a heap of its own, where what one has freed is of no use to the others.
 _ALLOCATOR = {"MALLOC_ARENA_MAX": "1"}
+# After draining, a worker still has to close its store.
 _CLOSING_SECONDS = 1.5
 _RETRY_SECONDS = 1.0
 # A silent worker that uses the CPU may be compiling or busy, so it gets far longer.

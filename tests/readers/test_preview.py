@@ -4,7 +4,7 @@ import json
 import pyarrow as pa
 import pytest
 
-from app.readers import ReadOptions, preview
+from app.readers import ReadError, ReadOptions, preview
 from tests.readers.support import ipc, outcome
 
 ROWS = [(f"item {n * 7919 % 10007}", n) for n in range(5000)]
@@ -55,6 +55,17 @@ def test_columns_without_a_header_are_numbered():
 def test_a_condition_shows_the_rows_that_would_be_counted(table, options):
     assert [key for key, _ in preview(table.encode(), ReadOptions(**options)).rows] == ["a", "c"]
     assert outcome(table.encode(), key="key", **options)[0] == [("a", 1), ("c", 1)]
+
+
+def test_a_row_whose_cell_is_in_doubt_is_not_shown_as_meeting_a_condition():
+    table = b"key,at\na,01/02/2024\nb,03/04/2024\n"
+    assert preview(table, ReadOptions(where="at=2024-02-01")).rows == []
+
+
+def test_a_condition_names_a_json_field_exactly():
+    with pytest.raises(ReadError, match='no column "s"'):
+        preview(b'{"key": "a", "S": 1}\n', ReadOptions(where="s=1"))
+    assert outcome(b'{"key": "a", "S": 1}\n', where="s=1")[0] == []
 
 
 def test_plain_lines_have_no_columns():

@@ -76,10 +76,12 @@ class Selector:
         return Chunk.concat(chunks or [self._no_updates(0)])
 
     def meeting(self, records: Records) -> Mask:
-        """Which of some records no condition leaves out."""
+        """Which of some records are known to meet the conditions, of which there are some."""
         [rows] = settled(self._rows([records]))
         counted = self._counted(rows)
-        return np.ones(records.count, np.bool_) if counted is None else counted
+        unjudged = Flaws(flaw for cells in rows.tested for flaw in cells.flaws)
+        assert counted is not None
+        return counted & ~unjudged.rows(records.count)
 
     def _no_updates(self, unmatched: int) -> Chunk:
         batch = Batch.encode(self._settings, [], [], [] if self._options.needs_time else None)
