@@ -67,3 +67,9 @@ def run_shown_curl(within: Locator, folder: Path) -> str:
     assert command
     shell = ["sh", "-ec", f'curl() {{ command curl -q -sSf --noproxy "*" "$@"; }}\n{command}']
     return subprocess.check_output(shell, cwd=folder, text=True, timeout=PATIENCE_MS / 1000)
+
+
+def stop_timers(page: Page) -> None:
+    """The page then refreshes only when it is used, or when `page.clock` is moved on."""
+    page.clock.install(time=0)
+    page.clock.pause_at(3600)

@@ -12,7 +12,16 @@ import pytest
 from playwright.sync_api import Page, expect
 
 from sketch import Sketch
-from tests.dashboard.driving import drop, expect_top, fill, panel, press, run_shown_curl, stored
+from tests.dashboard.driving import (
+    drop,
+    expect_top,
+    fill,
+    panel,
+    press,
+    run_shown_curl,
+    stop_timers,
+    stored,
+)
 from tests.support.service import Service
 
 pytestmark = pytest.mark.long
@@ -189,7 +198,9 @@ def test_example_stream_has_risers_fallers_and_negative_totals(page: Page) -> No
 
 def test_sketch_is_deleted_only_after_confirmation(page: Page, service: Service) -> None:
     fill(service, "orders", {"tea": 1})
+    stop_timers(page)  # A refresh that the deletion overtook would log a 404.
     page.goto("/")
+    expect_top(page, {"tea": 1})
     press(page, "Delete")
     page.keyboard.press("Enter")
     expect(page.get_by_role("dialog")).to_be_hidden()

@@ -6,7 +6,7 @@ import pytest
 from playwright.sync_api import Page, expect
 
 from app.store.redis.keys import CATALOG
-from tests.dashboard.driving import add, expect_top, fill, panel, press
+from tests.dashboard.driving import add, expect_top, fill, panel, press, stop_timers
 from tests.support.redis import RedisServer
 from tests.support.service import Service
 
@@ -32,7 +32,7 @@ def test_list_moves_by_itself_and_keeps_focus_and_typing(page: Page, service: Se
 
 def test_hidden_page_asks_nothing_until_it_is_shown(page: Page, service: Service) -> None:
     fill(service, "votes", {"tea": 9})
-    page.clock.install()
+    stop_timers(page)
     page.goto("/")
     expect_top(page, {"tea": 9})
     page.evaluate(_SET_HIDDEN, True)

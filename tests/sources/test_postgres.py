@@ -10,6 +10,7 @@ from sketch import Sketch
 from tests.sketch.client.relay import PASS
 from tests.sources.readers import Reader
 from tests.support.postgres import PASSWORD, Postgres
+from tests.support.service import eventually
 
 pytestmark = pytest.mark.long
 
@@ -34,6 +35,7 @@ ALTER TABLE new REPLICA IDENTITY FULL
 LOOSE = "CREATE TABLE new (LIKE orders); ALTER TABLE new REPLICA IDENTITY FULL"
 ATTACH = "ALTER TABLE orders ATTACH PARTITION new FOR VALUES FROM (20) TO (30)"
 SLOTS = "SELECT slot_name FROM pg_replication_slots WHERE NOT temporary"
+CONNECTIONS = "FROM pg_stat_activity WHERE application_name = 'topsketch'"
 
 
 @pytest.fixture
@@ -47,11 +49,22 @@ def sql(postgres):
 
         yield run
         run(
-            "SELECT pg_terminate_backend(pid, 60000) FROM pg_stat_activity"
-            " WHERE application_name = 'topsketch'",
+            f"SELECT pg_terminate_backend(pid, 60000) {CONNECTIONS}",
             "SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots",
             "DROP SCHEMA public CASCADE; CREATE SCHEMA public",
         )
+
+
+@pytest.fixture
+def send(send, sql):
+    """The server holds a connection's slot and lock for a moment after it is closed."""
+
+    def run(*words):
+        result = send(*words)
+        eventually(lambda: not sql(f"SELECT pid {CONNECTIONS}"))
+        return result
+
+    return run
 
 
 @pytest.fixture

@@ -39,7 +39,13 @@ class RedisPair:
         """Have the replica follow the primary, and wait until it confirms writes."""
         self.replica.command("REPLICAOF", "127.0.0.1", self.primary.port)
         eventually(lambda: self.replica.command("ROLE")[3] == b"connected")
-        eventually(lambda: self.primary.command("WAIT", 1, 100))
+        eventually(self._confirms)
+
+    def _confirms(self) -> bool:
+        """WAIT alone passes up to a second before Redis starts to send writes on."""
+        pipeline = self.primary.client.pipeline(transaction=False)
+        pipeline.set("joined", "").delete("joined").wait(1, 100)
+        return pipeline.execute(raise_on_error=False) == [True, 1, 1]
 
 
 class Sentinel(RedisServer):

@@ -1,11 +1,12 @@
 """A real `topsketch serve` process on a free port of the loopback address."""
 
+import itertools
 import os
 import socket
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Self, TypeVar
@@ -20,9 +21,21 @@ COMMAND = [sys.executable, "-P", "-c", "from app.cli import main; main()"]
 PATIENCE = 120
 
 
+def _own_ports() -> Iterator[int]:
+    """A range for each test process, below those that the system hands out by itself."""
+    first = 12_000 + 2000 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 10)
+    ports = itertools.cycle(range(first, first + 2000))
+    return itertools.islice(ports, os.getpid() * 997 % 2000, None)  # Two runs start far apart.
+
+
+_PORTS = _own_ports()
+
+
 def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+    """One that stays free until its server binds it, and while that server restarts."""
+    while True:
+        with suppress(OSError), socket.create_server(("127.0.0.1", next(_PORTS))) as probe:
+            return probe.getsockname()[1]
 
 
 def eventually(condition: Callable[[], T], seconds: float = PATIENCE) -> T:

@@ -103,7 +103,7 @@ async def test_sentinel_that_missed_the_failover_is_overruled(pair, worker, tmp_
         # Without the channel on which Sentinels meet, neither hears of the other.
         for server in pair.primary, pair.replica:
             server.command("ACL", "SETUSER", "default", "-publish")
-        behind.watch(pair.primary.port)
+        behind.watch(pair.primary.port, quorum=2)  # So it never starts a failover of its own.
         ahead.watch(pair.primary.port)
         hosts = f"127.0.0.1:{behind.port},127.0.0.1:{ahead.port}"
         store = await worker(f"redis+sentinel://{hosts}/{NAME}", **WATCHFUL)
