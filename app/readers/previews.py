@@ -17,7 +17,7 @@ from app.readers.formats import opening
 from app.readers.formats.detect import ARROW_FILE, Hint, binary_format, text_format
 from app.readers.formats.json.documents import json_records
 from app.readers.formats.lines import LINE
-from app.readers.formats.tables.layout import likeliest_header, require_width, top_rows
+from app.readers.formats.tables.layout import is_header, likeliest_header, require_width, top_rows
 from app.readers.formats.tables.lookalikes import is_table
 from app.readers.formats.typed.arrow import arrow_stream_records
 from app.readers.formats.typed.batches import describe, refusing_damage
@@ -161,10 +161,13 @@ def _table(head: Head, request: Request) -> Grid:
     top = [require_width(row, dialect) for row, *_ in islice(top_rows(head, dialect), 3 * _ROWS)]
     if not top:
         return Grid([], [])
-    model = likeliest_header(top[:-1] or top)  # The last row may be cut short.
+    clues = question_of(request.options, "text").clues
+    sure = (row for at, row in enumerate(top) if is_header(row, top[:at], clues))
+    found = None if header is False else next(sure, None)
+    model = found or likeliest_header(top[:-1] or top)  # The last row may be cut short.
     below = top_rows(head, dialect._replace(delimiter=model.delimiter))
     rows = [row.cells for row, *_ in below if row.start >= model.start]
-    if header or (header is None and not model.has_values and model.could_be_header):
+    if found or header or (header is None and not model.has_values and model.could_be_header):
         names = [name or str(index + 1) for index, name in enumerate(model.names)]
         return Grid(names, rows[1:], model.delimiter)
     return Grid([str(index + 1) for index in range(len(model.cells))], rows, model.delimiter)

@@ -48,6 +48,7 @@ def test_columns_without_a_header_are_numbered():
         ),
         ("key;price\na;1.234,50\nb;9,99\nc;12,5", {"where": "price>10"}),
         ("key;price\na;1.234\nb;1,234\nc;2.000", {"where": "price>10", "decimal": ","}),
+        ("key ,price \na,12\nb,9\nc,30", {"where": "price>10"}),
         ("key,price\na,$12\nb,$9\nc,$30", {"where": "price>10"}),
         (f"key,url\na,/{'x' * 300}.png\nb,/b.html\nc,/c.png", {"where": "url~png$"}),
     ],
