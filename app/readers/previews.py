@@ -5,9 +5,9 @@ import json
 import re
 from collections.abc import Iterable, Iterator, Sequence, Set
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import compress, islice, zip_longest
-from typing import Any, NamedTuple
+from typing import Any
 
 import pyarrow as pa
 
@@ -38,18 +38,12 @@ _COLUMNS = 200
 _CELL_CHARACTERS = 200
 _LIMITS = ReadLimits(decompressed_bytes=2**24, block_bytes=2**24)
 _HEAD_BYTES = 2**18
+_NO_COLUMNS = Heading(())
 _LIST = re.compile(r'"(key|delta|time)s"\s*:\s*\[')
 _BETWEEN = re.compile(r"[\s,]*")
 _JSON = json.JSONDecoder(parse_float=str)
 
-
-class Grid(NamedTuple):
-    """Cells under their names. The last two fields are as in a `Heading`."""
-
-    names: list[str]
-    rows: Iterable[Iterable[object]]
-    separator: str | None = None
-    loose: bool = False
+Grid = tuple[Heading, Iterable[Iterable[object]]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,12 +62,12 @@ def preview(head: bytes, options: ReadOptions | None = None, hint: str | None = 
     """What `head`, the first bytes of a file, holds. It may be cut off anywhere."""
     request = Request(_Everything(), options or ReadOptions(), _LIMITS, go_on)
     head = Stream(_until_cut(decompressed(Stream([head]), None, go_on))).read(_HEAD_BYTES)
-    found, (names, rows, separator, loose) = _look(head, request, Hint.of(hint))
-    names = [_text(name)[:_CELL_CHARACTERS] for name in names[:_COLUMNS]]
+    found, (heading, rows) = _look(head, request, Hint.of(hint))
+    names = [_text(name)[:_CELL_CHARACTERS] for name in heading.names[:_COLUMNS]]
     count = _ROWS_TESTED if request.options.where else _ROWS
     texts = [list(map(_text, islice(row, _COLUMNS))) for row in islice(rows, count)]
     if request.options.where and texts:
-        heading = Heading(tuple(names or [LINE]), separator=separator, loose=loose)
+        heading = heading._replace(names=tuple(names or [LINE]))
         texts = _meeting(request.options, heading, texts)[:_ROWS]
     return Preview(found, names, [[cell[:_CELL_CHARACTERS] for cell in row] for row in texts])
 
@@ -111,7 +105,7 @@ def _look(head: bytes, request: Request, hint: Hint) -> tuple[str, Grid]:
     if found in ("csv", "tsv"):
         return found, _table(lines, request)
     if found == "lines" and options.pattern is None:
-        return found, Grid([], ([line.rstrip("\r\n")] for line in lines.lines() if line.strip()))
+        return found, (_NO_COLUMNS, ([one.rstrip("\r\n")] for one in lines.lines() if one.strip()))
     cutter = opening.cutter_for(found, lines, request)
     return found, _columns(cutter.cut_all(lines.blocks(cutter.line - 1)) if cutter else (), request)
 
@@ -131,13 +125,18 @@ def _text(value: object) -> str:
 def _meeting(options: ReadOptions, heading: Heading, rows: list[list[str]]) -> list[list[str]]:
     """The rows that a reading would count, whichever columns it took for the key and delta."""
     first = heading.names[0] if heading.loose else 1
-    regional = ReadOptions(decimal=options.decimal, date_order=options.date_order)
-    tests = replace(regional, key=first, delta=first, where=options.where)
+    tests = ReadOptions(
+        key=first,
+        delta=first,
+        where=options.where,
+        decimal=options.decimal,
+        date_order=options.date_order,
+    )
+    selector = Selector(Settings(key_type="text"), tests, _LIMITS)
     columns = {
         index: pa.array(["".join(row[index : index + 1]) or None for row in rows], TEXT)
-        for index in range(len(heading.names))
+        for index in selector.request.wanted.columns(heading)
     }
-    selector = Selector(Settings(key_type="text"), tests, _LIMITS)
     return list(compress(rows, selector.meeting(Records(heading, len(rows), columns))))
 
 
@@ -160,7 +159,7 @@ def _table(head: Head, request: Request) -> Grid:
     header, dialect = request.options.header, opening.dialect(request)
     top = [require_width(row, dialect) for row, *_ in islice(top_rows(head, dialect), 3 * _ROWS)]
     if not top:
-        return Grid([], [])
+        return _NO_COLUMNS, []
     clues = question_of(request.options, "text").clues
     sure = (row for at, row in enumerate(top) if is_header(row, top[:at], clues))
     found = None if header is False else next(sure, None)
@@ -169,8 +168,10 @@ def _table(head: Head, request: Request) -> Grid:
     rows = [row.cells for row, *_ in below if row.start >= model.start]
     if found or header or (header is None and not model.has_values and model.could_be_header):
         names = [name or str(index + 1) for index, name in enumerate(model.names)]
-        return Grid(names, rows[1:], model.delimiter)
-    return Grid([str(index + 1) for index in range(len(model.cells))], rows, model.delimiter)
+        rows = rows[1:]
+    else:
+        names = [str(index + 1) for index in range(len(model.cells))]
+    return Heading(tuple(names), separator=model.delimiter), rows
 
 
 def _columns(source: Iterable[Records], request: Request) -> Grid:
@@ -184,7 +185,7 @@ def _columns(source: Iterable[Records], request: Request) -> Grid:
         bad = records.flaws.rows(records.count)
         rows += [[one[row] for one in columns] for row in range(count) if not bad[row]]
     offered: Sequence[str] = getattr(request.wanted, "names", ())
-    return Grid(list(names or offered), rows)
+    return Heading(tuple(names or offered)), rows
 
 
 def _texts(records: Records, index: int, count: int) -> list[object]:
@@ -201,14 +202,14 @@ def _json(data: bytes, request: Request) -> Grid:
     text = legible(data)
     if re.match(r"\s*\{\s*" + _LIST.pattern, text) and request.options.records is None:
         lists = {found[1]: _values(text, found.end()) for found in _LIST.finditer(text)}
-        return Grid(list(lists), zip_longest(*lists.values()))
+        return Heading(tuple(lists)), zip_longest(*lists.values())
     source = _until_cut(
         json_records(Stream([text.encode()]), request, by_line=False, is_body=False)
     )
     objects = (records.whole(row) for records in source for row in range(records.count))
     found = [dict(_flattened(one)) for one in islice(filter(None, objects), _ROWS_TESTED)]
-    names = list(dict.fromkeys(name for record in found for name in record))
-    return Grid(names, (map(record.get, names) for record in found), loose=True)
+    names = tuple(dict.fromkeys(name for record in found for name in record))
+    return Heading(names, loose=True), (map(record.get, names) for record in found)
 
 
 def _flattened(record: Any, above: str = "") -> Iterator[tuple[str, object]]:
@@ -233,7 +234,6 @@ def _values(text: str, at: int) -> list[Any]:
 def _parquet(head: bytes) -> Grid:
     """Only the names: the pages of a small file can hold any amount."""
     if not head.endswith(b"PAR1"):
-        return Grid([], [])
+        return _NO_COLUMNS, []
     with refusing_damage("Parquet"):
-        heading, _ = describe(open_parquet(io.BytesIO(head)).schema_arrow, _LIMITS)
-    return Grid(list(heading.names), [])
+        return describe(open_parquet(io.BytesIO(head)).schema_arrow, _LIMITS)[0], []
