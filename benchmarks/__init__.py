@@ -1,1 +1,1 @@
-"""Benchmarks. Each module measures one thing and rewrites its section of the manual."""
+"""Benchmarks. Each module measures one thing and rewrites its section of benchmarks/README.md."""

@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import polars as pl
 
-from benchmarks.report import DOCS, argument_parser, hardware, publish, race, table
+from benchmarks.report import CHARTS, argument_parser, publish, race, table
 from benchmarks.streams import DATA, KEYS, SETTINGS, UPDATES, random_keys, zipf, zipf_ranks
 from sketch import Item, Sketch
 from tests.support.textbook import algorithm_1
@@ -150,7 +150,7 @@ def query_time() -> str:
         [name, f"{timing.median * 1e3:.1f} {timing.spread}", f"{timing.median / unit:.1f}×"]
         for name, timing in timings.items()
     ]
-    return f"{table(['Query', 'Median ms', 'Against NumPy'], rows)}\n\n{hardware()}."
+    return table(["Query", "Median ms", "Against NumPy"], rows)
 
 
 # For each panel of a figure, the lines by name, each as a map from x to y.
@@ -196,7 +196,7 @@ def plot_recall(panels: Panels) -> None:
         axis.set(title=title, xlabel="memory, KiB", ylim=(0, 1.03))
     axes[0].set_ylabel("recall of the top 100")
     figure.legend(handles=list(axes[1].lines), loc="outside lower center", ncols=4, frameon=False)
-    figure.savefig(DOCS / "img" / "recall.svg", metadata={"Date": None})
+    figure.savefig(CHARTS / "recall.svg", metadata={"Date": None})
 
 
 def plot_errors(results: dict[str, dict[str, Any]]) -> None:
@@ -208,7 +208,7 @@ def plot_errors(results: dict[str, dict[str, Any]]) -> None:
         axis.set(title=stream, xlabel="true rank")
     axes[0].set_ylabel("relative error, %")
     axes[0].legend()
-    figure.savefig(DOCS / "img" / "accuracy.svg", metadata={"Date": None})
+    figure.savefig(CHARTS / "accuracy.svg", metadata={"Date": None})
 
 
 def main() -> None:
@@ -240,13 +240,13 @@ def main() -> None:
         "warnings": warnings_table(every_run),
     }
     for section, text in sections.items():
-        publish("reference/accuracy.md", section, f"{text}\n\nOver {seeds} seeds.", quick)
+        publish(section, f"{text}\n\nOver {seeds} seeds.", quick)
     panels = recall_by_memory(updates, max(seeds // 4, 1))
     for title, lines in panels.items():
         for name, line in lines.items():
             points = (f"{recall:.2f} in {kib:g} KiB" for kib, recall in line.items())
             print(f"{title}, {name}: {', '.join(points)}")
-    publish("reference/performance.md", "query", query_time(), quick)
+    publish("query", query_time(), quick)
     if not quick:
         plot_errors(results)
         plot_recall(panels)

@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 
 from benchmarks import streams
 from benchmarks.library import frequent_items, words
-from benchmarks.report import DOCS, Timing, argument_parser, hardware, publish, race, table
+from benchmarks.report import CHARTS, Timing, argument_parser, publish, race, table
 from sketch import Sketch
 from sketch.warm import warm_common
 
@@ -38,7 +38,7 @@ def plot(curves: dict[str, dict[int, Timing]], peer: float) -> None:
     axes.set(xlabel="Updates in a batch", ylabel="Updates a second")
     axes.grid(alpha=0.3)
     axes.legend()
-    figure.savefig(DOCS / "img" / "batches.svg", metadata={"Date": None})
+    figure.savefig(CHARTS / "batches.svg", metadata={"Date": None})
 
 
 def main() -> None:
@@ -61,14 +61,13 @@ def main() -> None:
 
     text = "\n\n".join(
         [
-            "![Updates a second against the size of a batch](../img/batches.svg)",
+            "![Updates a second against the size of a batch](charts/batches.svg)",
             table(["Batch", *curves], (cells(size) for size in sizes if str(size)[0] == "1")),
             f"Nanoseconds for each update, medians of {repeats} runs ± half their range. "
-            f"DataSketches takes {peer.median / count * 1e9:.0f} and has no batches. "
-            f"`python -m benchmarks.batches` on {hardware()}.",
+            f"DataSketches takes {peer.median / count * 1e9:.0f} and has no batches.",
         ]
     )
-    publish("reference/performance.md", "batches", text, quick)
+    publish("batches", text, quick)
     if not quick:
         plot(curves, peer.median / count)
 

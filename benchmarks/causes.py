@@ -87,7 +87,7 @@ def main() -> None:
     found = share(subnets["found"], subnets["planted"])
     rows.append(["Subnets in the top ten, at their exact length", found, "", "≥ 95%"])
     header = ["", "Counting requests", "Weighing bytes", "Target, for requests"]
-    publish("reference/explain.md", "causes", table(header, rows), quick)
+    publish("causes", table(header, rows), quick)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from benchmarks.report import Timing, argument_parser, hardware, publish, race, table
+from benchmarks.report import Timing, argument_parser, publish, race, table
 from benchmarks.streams import random_keys, zipf_ranks
 
 TOP = f"{shlex.quote(str(Path(sysconfig.get_path('scripts'), 'topsketch')))} top --limit 10"
@@ -186,10 +186,9 @@ def main() -> None:
         f"Each input has {count:,} rows and {distinct:,} distinct keys, each once and then by "
         f"Zipf 1.1. The tables have four columns, and were written by DuckDB. Times include "
         f"start-up, and memory is the peak of the largest process. The peers are exact, and the "
-        f"sketch has its default settings. The pipe's input {LONGER} times over takes {longer}. "
-        f"`python -m benchmarks.command`; {hardware()}."
+        f"sketch has its default settings. The pipe's input {LONGER} times over takes {longer}."
     )
-    publish("reference/performance.md", "command", text, quick)
+    publish("command", text, quick)
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ from app.store.redis.formats import Kind, Manifest, Mark
 from app.store.writing.payloads import Terms, batch_write, payload
 from benchmarks import streams
 from benchmarks.load import drive
-from benchmarks.report import argument_parser, hardware, publish, table
+from benchmarks.report import argument_parser, publish, table
 from benchmarks.service import BATCH, TOP, arrow_batch, renew
 from sketch import Sketch
 from sketch.settings import Settings
@@ -147,7 +147,7 @@ def report(columns: dict[str, Costs], updates: int) -> tuple[str, str]:
         }
     )
     method = (
-        f"`python -m benchmarks.costs` on {hardware()}: k=100, `memory=4MiB`, {2 * updates:,} "
+        f"With k=100, `memory=4MiB`, {2 * updates:,} "
         "updates of 64-bit keys in Arrow batches of 10,000, one worker, fsync on every write."
     )
     plan = rows(
@@ -184,7 +184,7 @@ def main() -> None:
             n: Costs(**stages(keys), **end_to_end(service, keys)) for n, keys in loads.items()
         }
     for section, text in zip(["costs", "plan"], report(columns, updates), strict=True):
-        publish("reference/scaling.md", section, text, quick)
+        publish(section, text, quick)
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 
 from benchmarks import streams
-from benchmarks.report import DOCS, argument_parser, hardware, publish, table
+from benchmarks.report import CHARTS, argument_parser, publish, table
 
 CHUNK = 500_000
 TOP = 100
@@ -105,7 +105,7 @@ def plot(results: dict[int, tuple[Result, Result]]) -> None:
         axes.set(xlabel="Distinct keys", ylabel=label)
         axes.grid(alpha=0.3)
     panels[0].legend()
-    figure.savefig(DOCS / "img" / "exact.svg", metadata={"Date": None})
+    figure.savefig(CHARTS / "exact.svg", metadata={"Date": None})
 
 
 def main() -> None:
@@ -119,13 +119,13 @@ def main() -> None:
     header = ["Distinct keys", "topsketch, one thread", "DuckDB, every core", "Top keys found"]
     text = "\n\n".join(
         [
-            "![Time and peak memory against the number of distinct keys](../img/exact.svg)",
+            "![Time and peak memory against the number of distinct keys](charts/exact.svg)",
             table([*header, "Mean error"], (row(size, *pair) for size, pair in results.items())),
             f"The top {TOP} of {updates:,} updates, one run each. Times include making the stream; "
-            f"memory is the whole process's peak. `python -m benchmarks.exact` on {hardware()}.",
+            "memory is the whole process's peak.",
         ]
     )
-    publish("reference/performance.md", "exact", text, quick)
+    publish("exact", text, quick)
     if not quick:
         plot(results)
 

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from benchmarks.command import TOP, run
-from benchmarks.report import argument_parser, hardware, publish, race, table
+from benchmarks.report import argument_parser, publish, race, table
 from sketch.client import Client
 from tests.support.service import Service
 from tests.support.traffic import FIELDS, Incident, Site, log_lines
@@ -20,7 +20,6 @@ SEED = 2000
 NOON = 1_715_947_200
 FLOOD = {"client": "198.48.0.0/13", "method": "POST", "path": "/login"}
 LONGER = 10
-PAGE = "reference/explain.md"
 
 # Each field's forms, as the sketch counts them. No path here has more than three folders.
 _FORMS = {
@@ -126,7 +125,7 @@ def main() -> None:
         rows = on_a_file(Path(name), 200_000 if quick else 10_000_000)
         rows.append(live(Path(name), 100_000 if quick else 1_000_000))
     report = table(["", "topsketch", "Peer", "Ratio"], rows)
-    publish(PAGE, "explain", f"{report}\n\nMeasured on {hardware()}.", quick)
+    publish("explain", report, quick)
 
 
 if __name__ == "__main__":

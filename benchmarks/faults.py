@@ -6,7 +6,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from benchmarks.report import argument_parser, hardware, publish, table
+from benchmarks.report import argument_parser, publish, table
 from tests.support.faults import backups, callers, clocks, failovers, network, processes
 from tests.support.faults.deployments import (
     Bundled,
@@ -66,7 +66,7 @@ def report(runs: list[Outcome], seed: int) -> str:
     rows.append(row("**Faults**", [run.faults.total() for run in runs]))
     rows += [row(title, [getattr(run, name) for run in runs]) for name, title in TOTALS.items()]
     method = (
-        f"`python -m benchmarks.faults --seed {seed}` on {hardware()}. In each deployment, four "
+        f"The seed was {seed}. In each deployment, four "
         "writers that retry send batches, merges and queries to two workers, for a plain sketch, "
         "a grouped one, a retention by event time and a window by arrival, of three shards each. "
         "The three services share one Redis: one has a fast clock, and one short limits. The host "
@@ -102,7 +102,7 @@ def main() -> None:
     with ProcessPoolExecutor(len(DEPLOYMENTS)) as pool:
         runs = [pool.submit(suffer, kind, options.seed, options.quick) for kind in DEPLOYMENTS]
     text = report([run.result() for run in runs], options.seed)
-    publish("reference/durability.md", "faults", text, options.quick)
+    publish("faults", text, options.quick)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from app.cli.output.columns import groups_method
 from benchmarks import command
 from benchmarks.load import drive, request
-from benchmarks.report import Timing, argument_parser, hardware, publish, race, table
+from benchmarks.report import Timing, argument_parser, publish, race, table
 from benchmarks.service import ARROW, BATCH, PATH
 from benchmarks.streams import KEYS, zipf_ranks
 from sketch import Sketch
@@ -270,11 +270,10 @@ def main() -> None:
         "after nine keys in ten are deleted, which `topK` cannot follow. Its size is that of its "
         "stored states. Keys are text, drawn by Zipf 1.1 from a million, and all settings are the "
         f"defaults. The library gets Arrow batches of {LIBRARY_BATCH:,}, and the service of "
-        f"{BATCH:,} on four connections. DuckDB's query is exact, with `row_number()`. "
-        f"`python -m benchmarks.groups`; {hardware()}."
+        f"{BATCH:,} on four connections. DuckDB's query is exact, with `row_number()`."
     )
     text = f"{table(['', *map(str, workloads)], rows)}\n\n{method}"
-    publish("reference/performance.md", "groups", text, quick)
+    publish("groups", text, quick)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import matplotlib.pyplot as plt
 import numpy as np
 
-from benchmarks.report import DOCS, argument_parser, hardware, publish, race, table
+from benchmarks.report import CHARTS, argument_parser, publish, race, table
 from sketch import SettingsError, Sketch
 from sketch.core import engine_of
 from sketch.recovery.algorithm1 import recover
@@ -80,7 +80,7 @@ def plot(sweeps: dict[tuple[str, str], list[Point]]) -> None:
             axis.set(yscale="log", ylabel=measure_name, xscale="log" if varied == "k" else "linear")
             axis.set_xlabel("k" if varied == "k" else "log₂ N, at k=10")
     axes[0][0].legend(title="dotted: predicted")
-    figure.savefig(DOCS / "img" / "growth.svg", metadata={"Date": None})
+    figure.savefig(CHARTS / "growth.svg", metadata={"Date": None})
 
 
 def main(quick: bool) -> None:
@@ -97,8 +97,8 @@ def main(quick: bool) -> None:
         [f"`{scheme}`", PREDICTED[scheme][0], *ratios(scheme, points)]
         for (scheme, _), points in sweeps.items()
     ]
-    text = f"{table(header, rows)}\n\n{hardware()}."
-    publish("internals/algorithm.md", "growth", text, quick)
+    text = table(header, rows)
+    publish("growth", text, quick)
     if not quick:
         plot(sweeps)
 

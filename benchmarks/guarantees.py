@@ -46,7 +46,7 @@ def main() -> None:
     rows = [[*case, *run.result()] for case, run in runs.items()]
     header = ["Sketch", "Stream", "Thm 3", "Thm 4", "Thm 5", "Listed", "Never sent", "In interval"]
     text = f"{table(header, rows)}\n\nFailures out of {seeds} seeds; σ=0.99 allows {seeds // 100}."
-    publish("internals/algorithm.md", "guarantees", text, quick)
+    publish("guarantees", text, quick)
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from datasketches import frequent_items_sketch, frequent_strings_sketch
 from heavykeeper import HeavyKeeper
 
 from benchmarks import streams
-from benchmarks.report import Timing, argument_parser, hardware, publish, race, table
+from benchmarks.report import Timing, argument_parser, publish, race, table
 from sketch import Sketch
 from sketch.warm import warm
 from sketch.windows import WindowedSketch
@@ -152,11 +152,10 @@ def main(quick: bool) -> None:
             f"in one NumPy array, Zipf 1.1 over {streams.KEYS:,} random 64-bit keys. "
             f"Other inputs and schemes, on {count // 10:,} updates:",
             table(header, (measure(case, repeats) for case in others(count // 10))),
-            f"Medians of {repeats} runs ± half their range; a ratio is to the faster peer. "
-            f"`python -m benchmarks.library` on {hardware()}.",
+            f"Medians of {repeats} runs ± half their range; a ratio is to the faster peer.",
         ]
     )
-    publish("reference/performance.md", "library", text, quick)
+    publish("library", text, quick)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from app.readers import Reading, ReadLimits, ReadOptions
 from benchmarks.command import TOP, requests, run, write_lines
-from benchmarks.report import argument_parser, hardware, publish, race, table
+from benchmarks.report import argument_parser, publish, race, table
 from sketch.settings import Settings
 
 SHARES = 0, 0.01, 0.5
@@ -69,11 +69,8 @@ def main() -> None:
             report.append((f"{share:.0%}", result, speed, *parsing))
     header = ["Lines with one more field", "`topsketch top`", "Against even lines"]
     header += ["Parsing a line", "msgspec `Struct`", "Speed"]
-    text = (
-        f"{table(header, report)}\n\n"
-        f"{count:,} lines, reading two fields. `python -m benchmarks.ndjson`; {hardware()}."
-    )
-    publish("reference/performance.md", "ndjson", text, quick)
+    text = f"{table(header, report)}\n\n{count:,} lines, reading two fields."
+    publish("ndjson", text, quick)
 
 
 if __name__ == "__main__":

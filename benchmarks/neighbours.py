@@ -18,7 +18,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
-from benchmarks.report import argument_parser, hardware, publish, table
+from benchmarks.report import argument_parser, publish, table
 from sketch import Sketch
 from tests.support.service import PATIENCE, Service, eventually
 
@@ -135,8 +135,8 @@ def measure(service: Service, count: int, rounds: int) -> str:
         f"{table(['One request', 'Body', 'Slowest query of another sketch'], rows)}\n\n"
         "After the client of a stream that unpacks to 10 billion updates had left, the worker was "
         f"idle again in {seconds_after_leaving(service):.1f} s.\n\n"
-        f"`python -m benchmarks.neighbours`: the worst of {rounds} rounds, with one worker and the "
-        f"bundled Valkey, on {hardware()}. The query is `estimate`, asked every 5 ms."
+        f"The worst of {rounds} rounds, with one worker and the "
+        "bundled Valkey. The query is `estimate`, asked every 5 ms."
     )
 
 
@@ -148,7 +148,7 @@ def main() -> None:
         Service(Path(folder)) as service,
     ):
         report = measure(service, *((200_000, 1) if quick else (5_000_000, 2)))
-    publish("reference/performance.md", "neighbours", report, quick)
+    publish("neighbours", report, quick)
 
 
 if __name__ == "__main__":

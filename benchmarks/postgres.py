@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks.report import Timing, argument_parser, hardware, publish, table
+from benchmarks.report import Timing, argument_parser, publish, table
 from sketch.client import Client
 from tests.support.postgres import Postgres
 from tests.support.service import COMMAND, Service
@@ -113,10 +113,9 @@ def main() -> None:
     report = table(["Work", "Speed", "Beside", "Memory"], results) + (
         "\n\nThe whole command is timed, its start included, reading two of four columns. The "
         f"peers only fetch the same data, and discard it. Medians of {repeats} runs, with the "
-        "service and PostgreSQL on the same cores, and `logical_decoding_work_mem` at 1 GB. "
-        f"`python -m benchmarks.postgres`; {hardware()}."
+        "service and PostgreSQL on the same cores, and `logical_decoding_work_mem` at 1 GB."
     )
-    publish("reference/performance.md", "postgres", report, quick)
+    publish("postgres", report, quick)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Timing contenders side by side, and writing the figures into the manual."""
+"""Timing contenders side by side, and writing the figures into their pages."""
 
 import argparse
 import os
@@ -10,7 +10,10 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-DOCS = Path(__file__).parent.parent / "docs"
+FOLDER = Path(__file__).parent
+CHARTS = FOLDER / "charts"
+RESULTS = FOLDER / "README.md"
+HEADLINES = FOLDER.parent / "docs" / "reference" / "performance.md"
 
 
 @dataclass(frozen=True)
@@ -61,16 +64,28 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
-def publish(page: str, section: str, markdown: str, quick: bool) -> None:
-    """Print `markdown` and put it between `<!-- section -->` and `<!-- /section -->` of a page.
-
-    The figures of a `quick` run are only printed.
-    """
+def publish(section: str, markdown: str, quick: bool) -> None:
+    """Put `markdown` between `<!-- section -->` and `<!-- /section -->` in the README."""
     print(markdown, end="\n\n", flush=True)
-    if quick:
-        return
-    path = DOCS / page
-    opening, closing = f"<!-- {section} -->", f"<!-- /{section} -->"
-    text = path.read_text()
-    start, end = text.index(opening) + len(opening), text.index(closing)
-    path.write_text(f"{text[:start]}\n{markdown}\n{text[end:]}")
+    _replace(RESULTS, f"<!-- {section} -->\n", f"<!-- /{section} -->", f"{markdown}\n", quick)
+
+
+def headline(row: str, ours: str, peer: str, quick: bool) -> None:
+    """Fill the two cells that follow `<!--row-->` in the manual's page of figures."""
+    print(f"{row}: {ours} | {peer}", flush=True)
+    _replace(HEADLINES, f"<!--{row}-->", "\n", f" | {ours} | {peer} |", quick)
+
+
+def _replace(page: Path, opening: str, closing: str, new: str, quick: bool) -> None:
+    """Replace the text between two markers, and name this machine on the page.
+
+    A `quick` run only checks that the markers are there.
+    """
+    text = page.read_text()
+    for before, after, between in (opening, closing, new), ("Machine: ", "\n", f"{hardware()}."):
+        if before not in text:
+            raise SystemExit(f"{page} has no {before.strip()}. Add it where the figures belong.")
+        start = text.index(before) + len(before)
+        text = text[:start] + between + text[text.index(after, start) :]
+    if not quick:
+        page.write_text(text)

@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from benchmarks import streams
 from benchmarks.load import request
-from benchmarks.report import Timing, argument_parser, hardware, publish, table
+from benchmarks.report import Timing, argument_parser, publish, table
 from benchmarks.service import ARROW, BATCH, timed
 from benchmarks.windows import mebibytes, resident, seconds, stream
 from sketch import Sketch, WindowedSketch
@@ -173,9 +173,9 @@ def main() -> None:
     text, integers = (large_panes(scale.large_panes, text) for text in (True, False))
     names = (
         f"With their cached sums, {scale.large_panes} busy panes of 4 MiB held {text} for text "
-        f"keys and {integers} for integers. {hardware()}."
+        f"keys and {integers} for integers."
     )
-    publish("reference/performance.md", "retention", f"{year}\n\n{names}", quick)
+    publish("retention", f"{year}\n\n{names}", quick)
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ import uvloop
 from app.server.valkey import EmbeddedServer
 from benchmarks import streams
 from benchmarks.load import drive, request
-from benchmarks.report import Timing, argument_parser, hardware, publish, table
+from benchmarks.report import Timing, argument_parser, publish, table
 from sketch import Sketch
 from tests.support.service import Service, eventually, free_port
 
@@ -237,7 +237,7 @@ def measure(scale: Scale, folder: Path) -> str:
         row("`top`, sketch unchanged, 64 connections", "top", "empty GET route", "get"),
     ]
     method = (
-        f"`python -m benchmarks.service`: medians of {scale.repeats} rounds on {hardware()}, "
+        f"Medians of {scale.repeats} rounds, on cores "
         "shared by one worker, the bundled Valkey (fsync on every write) and the load generator. "
         f"Ingest is timed until a final `top` returns ({scale.updates:,} updates in batches, "
         f"{scale.requests:,} singly), and the sketch is then checked against a local one. "
@@ -253,7 +253,7 @@ def main() -> None:
     # Beside the checkout, because a temporary folder may be in memory, where fsync is free.
     with tempfile.TemporaryDirectory(prefix=".bench-", dir=Path(__file__).parent) as folder:
         report = measure(QUICK if quick else Scale(), Path(folder))
-    publish("reference/performance.md", "service", report, quick)
+    publish("service", report, quick)
 
 
 if __name__ == "__main__":

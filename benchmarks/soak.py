@@ -12,7 +12,7 @@ import uvloop
 
 from benchmarks import streams
 from benchmarks.load import drive
-from benchmarks.report import argument_parser, hardware, publish, table
+from benchmarks.report import argument_parser, publish, table
 from benchmarks.service import BATCH, TOP, Scale, arrow_batch, json_update, renew, require_sketch
 from sketch import Sketch
 from tests.support.service import Service
@@ -74,7 +74,7 @@ def measure(service: Service, updates: int, requests: int) -> str:
     require_sketch(service, expected)
     header = ["Up to", "Service, resident", "Redis, data", "Redis, resident", "Append-only file"]
     method = (
-        f"`python -m benchmarks.soak` on {hardware()}: MiB, the highest of {SAMPLES} samples in "
+        f"MiB, the highest of {SAMPLES} samples in "
         "each stage. One worker, the bundled Valkey, k=100 and `memory=4MiB`. Every request has "
         f"an idempotency key, kept for {IDEMPOTENCY_SECONDS} s so that keys expire within the run. "
         "The final snapshot equalled a local sketch."
@@ -87,7 +87,7 @@ def main() -> None:
     env = {"TOPSKETCH_IDEMPOTENCY_SECONDS": str(IDEMPOTENCY_SECONDS)}
     with tempfile.TemporaryDirectory() as folder, Service(Path(folder), env=env) as service:
         sizes = (5_000_000, 10_000) if quick else (100_000_000, 10 * Scale.requests)
-        publish("reference/performance.md", "soak", measure(service, *sizes), quick)
+        publish("soak", measure(service, *sizes), quick)
 
 
 if __name__ == "__main__":

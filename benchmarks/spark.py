@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from pyspark.sql import DataFrame, functions
 
 from benchmarks import streams
-from benchmarks.report import argument_parser, hardware, publish, race, table
+from benchmarks.report import argument_parser, publish, race, table
 from sketch.spark import sketch_of
 from tests.support.spark import two_executors
 
@@ -58,10 +58,9 @@ def main() -> None:
     report = table(["Stream", "Distinct keys", *WAYS], rows) + (
         f"\n\nThe time, and how many of the true top {TOP} were found, for {updates:,} rows of "
         f"64-bit keys in Parquet. Two executors of one core each; medians of {repeats} runs after "
-        f"a first. The sketch has k=100 and 4 MiB, and `approx_top_k` tracks {TRACKED:,} keys. "
-        f"`python -m benchmarks.spark`; {hardware()}."
+        f"a first. The sketch has k=100 and 4 MiB, and `approx_top_k` tracks {TRACKED:,} keys."
     )
-    publish("reference/performance.md", "spark", report, quick)
+    publish("spark", report, quick)
 
 
 if __name__ == "__main__":

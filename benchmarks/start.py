@@ -12,7 +12,7 @@ from pathlib import Path
 
 import httpx
 
-from benchmarks.report import Timing, argument_parser, hardware, publish, table
+from benchmarks.report import Timing, argument_parser, publish, table
 
 PROJECT = Path(__file__).parent.parent
 LINES = "".join(f"key {n % 100 % 37}\n" for n in range(10_000)) + "key 0\n"
@@ -98,9 +98,9 @@ def main() -> None:
             "\n\nThe input is 10,000 text keys. A first start compiles the kernels that it uses, "
             "and later ones load them from disk. Before that, a new virtual environment and "
             f"`pip install .` took {installing:.0f} s, which depends on the network and pip's "
-            f"cache. `python -m benchmarks.start`; {hardware()}."
+            "cache."
         )
-    publish("reference/performance.md", "start", report, quick)
+    publish("start", report, quick)
 
 
 if __name__ == "__main__":

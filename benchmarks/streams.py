@@ -10,7 +10,7 @@ UPDATES = 10_000_000
 KEYS = 1_000_000
 SETTINGS = {"k": 100, "memory": "4MiB"}
 
-# The folder of the public data sets credited in CONTRIBUTING.md; optional.
+# The folder of the public data sets credited in benchmarks/README.md; optional.
 DATA = Path(os.environ["BENCH_DATA"]) if "BENCH_DATA" in os.environ else None
 
 

@@ -16,7 +16,7 @@ import psutil
 import pyarrow as pa
 
 from benchmarks import streams
-from benchmarks.report import Timing, argument_parser, hardware, publish, table
+from benchmarks.report import Timing, argument_parser, publish, table
 from sketch.bytesize import format_size
 from sketch.client import Client
 from sketch.core import Sketch
@@ -110,7 +110,7 @@ def query_times(panes: int, repeats: int) -> str:
         f"and 4 MiB. Medians of {repeats}, with half the range. The last column also counts the "
         f"time to apply the updates. The first `top` took {1000 * first_top:.0f} ms and the first "
         f"`history` {1000 * first_history:.0f} ms. The {2 * panes} panes and their cached sums "
-        f"held {format_size(pair.windowed.footprint)}. {hardware()}."
+        f"held {format_size(pair.windowed.footprint)}."
     )
 
 
@@ -209,15 +209,15 @@ def memory(panes: int) -> str:
         "already served a small window, so they include its room to work on a batch. Text keys are "
         f"about 20 random digits. The late updates are {panes} batches of "
         f"{PANE_UPDATES // LATE_SHARE:,}, each spread over all the panes. The restarted worker has "
-        f"answered `top`. {hardware()}."
+        "answered `top`."
     )
 
 
 def main() -> None:
     quick = argument_parser(__doc__).parse_args().quick
     panes, memory_panes, repeats = (3, 3, 3) if quick else (PANES, MEMORY_PANES, 15)
-    publish("reference/performance.md", "windows", query_times(panes, repeats), quick)
-    publish("reference/performance.md", "panes", memory(memory_panes), quick)
+    publish("windows", query_times(panes, repeats), quick)
+    publish("panes", memory(memory_panes), quick)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from pathlib import Path
 from prometheus_client import Counter
 
 from benchmarks import streams
-from benchmarks.report import argument_parser, hardware, publish, race, table
+from benchmarks.report import argument_parser, publish, race, table
 from sketch import Sketch
 from sketch.client import Client, WriterCounts
 from tests.support.service import Service
@@ -74,10 +74,9 @@ def main() -> None:
     ]
     report = table(["Call", "µs", "Against the counter"], rows) + (
         f"\n\n{calls:,} calls with text keys and no pause, medians of {repeats} runs. The writer's "
-        "thread sent to a service on the same machine meanwhile, and nothing was dropped. "
-        f"`python -m benchmarks.writer`; {hardware()}."
+        "thread sent to a service on the same machine meanwhile, and nothing was dropped."
     )
-    publish("reference/performance.md", "writer", report, quick)
+    publish("writer", report, quick)
 
 
 if __name__ == "__main__":
