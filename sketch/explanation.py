@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, Literal
 
-from sketch.items import Amounts, Record, Writer
+from sketch.items import Amounts, Answer, Record, Writer
 
 #: Whether there are causes, and if not, why: all changed alike, nothing stands out from chance, or
 #: one of the two sides is empty.
@@ -34,7 +34,7 @@ class Cause(Record):
         return {"fields": self.fields, **self._amounts_as_json(write), "where": self.where}
 
 
-class Explanation(Amounts):
+class Explanation(Amounts, Answer):
     """Why a total moved from `before` to `after`.
 
     Attributes:

@@ -97,11 +97,22 @@ class Item(Record):
         return twin
 
 
+class Answer:
+    """What a query returns.
+
+    Attributes:
+        age: Set by the service when asked with `max_age`: writes of the last this many seconds may
+            be missing.
+    """
+
+    age: float | None = None
+
+
 ItemT = TypeVar("ItemT", bound=Item)
 RecordT = TypeVar("RecordT", bound=Record)
 
 
-class Top(list[ItemT], Amounts, Generic[ItemT]):
+class Top(list[ItemT], Amounts, Answer, Generic[ItemT]):
     """Items by falling magnitude, and how far to trust the list.
 
     Attributes:
@@ -178,7 +189,7 @@ class Top(list[ItemT], Amounts, Generic[ItemT]):
         vars(self).update(vars(Top()) | state)
 
 
-class GroupTops(dict[str, Top[ItemT]], Generic[ItemT]):
+class GroupTops(dict[str, Top[ItemT]], Answer, Generic[ItemT]):
     """Each group's top by the group's name, from the largest magnitude of `total` down.
 
     Attributes:
@@ -215,7 +226,7 @@ class GroupTops(dict[str, Top[ItemT]], Generic[ItemT]):
         }
 
 
-class Estimates(list[RecordT], Generic[RecordT]):
+class Estimates(list[RecordT], Answer, Generic[RecordT]):
     """Totals from a window or a service.
 
     Attributes:
