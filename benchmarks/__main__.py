@@ -2,23 +2,31 @@
 
 import subprocess
 import sys
+import time
 
-SPEED = ["library", "batches", "exact", "service", "command", "start", "windows", "costs"]
-SPEED += ["retention"]
-SPEED += ["explain", "writer", "neighbours", "ndjson", "spark", "postgres", "groups"]
-CORRECTNESS = ["accuracy", "causes", "growth", "guarantees", "faults", "soak"]
+TIMED = [
+    *("library", "batches", "exact", "windows", "retention", "growth"),
+    *("service", "viewers", "writer", "neighbours", "costs"),
+    *("command", "ndjson", "start", "groups", "explain", "postgres", "spark"),
+]
+UNTIMED = ["accuracy", "causes", "guarantees", "faults", "soak"]
+ALL = TIMED + UNTIMED
 
 
 def main(arguments: list[str]) -> None:
     flags = [argument for argument in arguments if argument.startswith("-")]
-    names = [argument for argument in arguments if argument not in flags] or SPEED + CORRECTNESS
-    if unknown := set(names).difference(SPEED, CORRECTNESS):
-        sys.exit(
-            f"No benchmark is called {min(unknown)}; choose from {', '.join(SPEED + CORRECTNESS)}."
-        )
+    names = [argument for argument in arguments if argument not in flags] or ALL
+    if unknown := set(names).difference(ALL):
+        sys.exit(f"No benchmark is called {min(unknown)}; choose from {', '.join(ALL)}.")
+    failed = []
     for name in names:
         print(f"== {name}", flush=True)
-        subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *flags], check=True)
+        start = time.monotonic()
+        if subprocess.call([sys.executable, "-m", f"benchmarks.{name}", *flags]):
+            failed.append(name)
+        print(f"== {name} ended after {time.monotonic() - start:.0f} s", flush=True)
+    if failed:
+        sys.exit(f"These failed, so their figures may be old: {' '.join(failed)}")
 
 
 if __name__ == "__main__":

@@ -1,18 +1,19 @@
 """How much of the true top 100 is found: refined, by plain Algorithm 1, and by DataSketches."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import datasketches
 import matplotlib.pyplot as plt
 import numpy as np
 import polars as pl
+from numpy.typing import ArrayLike
 
-from benchmarks.report import CHARTS, argument_parser, publish, race, table
-from benchmarks.streams import DATA, KEYS, SETTINGS, UPDATES, random_keys, zipf, zipf_ranks
+from benchmarks.library import feed
+from benchmarks.report import CHARTS, argument_parser, headline, publish, table
+from benchmarks.streams import DATA, KEYS, UPDATES, random_keys, zipf, zipf_ranks
 from sketch import Item, Sketch
-from tests.support.textbook import algorithm_1
 
 TOP = 100
 SEEDS = 20
@@ -21,6 +22,7 @@ PLOTTED_KIB = 352, 512, 1024, 2048, 4096
 # DataSketches spends 18 bytes a slot on 64-bit keys: 2^18 slots are 4.5 MiB, the nearest to 4.
 PEER_SLOT_BYTES, PEER_SLOTS_LOG2 = 18, 18
 FEWEST_SLOTS_LOG2 = 10
+HEADLINES = {"Zipf 1.1": "zipf", "Online Retail": "retail", "3,000 near ties": "ties"}
 
 
 class Run(NamedTuple):
@@ -37,15 +39,12 @@ class Run(NamedTuple):
 class Stream:
     """Updates, and the exact totals to judge an answer by."""
 
-    def __init__(self, keys: list[Any], deltas: list[int] | None = None) -> None:
-        self.keys, self.deltas = keys, deltas or [1] * len(keys)
-        self.truth: Counter[Any] = Counter()
-        for key, delta in zip(keys, self.deltas, strict=True):
-            self.truth[key] += delta
+    def __init__(self, keys: ArrayLike, deltas: ArrayLike = 1) -> None:
+        self._updates = pl.DataFrame({"key": keys}).with_columns(delta=pl.lit(deltas, pl.Int64))
+        self._net = self._updates.group_by("key", maintain_order=True).sum()
+        self.truth: Counter[Any] = Counter(dict(self._net.iter_rows()))
         self._best = sorted(self.truth, key=lambda key: -abs(self.truth[key]))[:TOP]
-        self._key_type = "text" if isinstance(keys[0], str) else "integer"
-        distinct = np.array(list(self.truth), object if self._key_type == "text" else np.uint64)
-        self._net = distinct, np.array(list(self.truth.values()))
+        self._key_type = "text" if isinstance(self._best[0], str) else "integer"
 
     def score(self, listed: dict[Any, float]) -> tuple[float, list[float]]:
         """Recall, with ties as right, and each true top key's error; one not listed is 100% off."""
@@ -55,35 +54,35 @@ class Stream:
 
     def run(self, kib: int, seed: int) -> Run:
         sketch = Sketch(k=TOP, memory=kib * 1024, key_type=self._key_type, seed=seed)
-        sketch.update(*self._net)
+        sketch.update(self._net["key"], self._net["delta"])
         top, plain = sketch.top(), sketch.top(refine=False)
         scores = (self.score({item.key: item.estimate for item in items}) for items in (top, plain))
         return Run(top, top.warning is not None, *next(scores), *next(scores))
 
-    def peer(self, slots_log2: int, sign: int = 1) -> Any:
+    def peers(self, sizes_log2: Iterable[int], sign: int = 1) -> Iterator[Any]:
         """DataSketches takes no negative weight, so it is given the updates of one sign."""
-        sketch = datasketches.frequent_items_sketch(slots_log2)
-        for key, delta in zip(self.keys, self.deltas, strict=True):
-            if sign * delta > 0:
-                sketch.update(key, sign * delta)
-        return sketch
+        updates = self._updates.with_columns(sign * pl.col("delta")).filter(pl.col("delta") > 0)
+        columns = [column.to_list() for column in updates]
+        for slots_log2 in sizes_log2:
+            sketch = datasketches.frequent_items_sketch(slots_log2)
+            feed(sketch.update, *columns)
+            yield sketch
 
 
 def streams(updates: int) -> Iterator[tuple[str, Stream]]:
-    yield "Zipf 1.1", Stream(zipf(1.1, updates).tolist())
-    yield "Zipf 0.8", Stream(zipf(0.8, updates).tolist())
-    yield "Zipf 1.1, key = rank", Stream(zipf_ranks(1.1, updates).tolist())
+    yield "Zipf 1.1", Stream(zipf(1.1, updates))
+    yield "Zipf 0.8", Stream(zipf(0.8, updates))
+    yield "Zipf 1.1, key = rank", Stream(zipf_ranks(1.1, updates))
     rng = np.random.default_rng(0)
     totals = np.concatenate([rng.poisson(2000, 3000), rng.integers(1, 20, 300_000)])
-    yield "3,000 near ties", Stream(random_keys(len(totals)).tolist(), totals.tolist())
+    yield "3,000 near ties", Stream(random_keys(len(totals)), totals)
     if DATA:
         baskets = np.loadtxt(DATA / "retail_baskets.txt.gz", np.int64)
-        yield "Retail baskets", Stream(baskets.astype(str).tolist())
-        yield "Retail baskets, as integers", Stream(baskets.tolist())
+        yield "Retail baskets", Stream(baskets.astype(str))
+        yield "Retail baskets, as integers", Stream(baskets)
         sales = pl.read_csv(DATA / "online_retail.csv.gz", infer_schema=False)
-        quantities = sales["Quantity"].cast(int).to_list()
-        yield "Online Retail", Stream(sales["StockCode"].to_list(), quantities)
-        urls = pl.read_csv(DATA / "nasa_requests.tsv.gz", separator="\t")["url"].to_list()
+        yield "Online Retail", Stream(sales["StockCode"], sales["Quantity"].cast(int))
+        urls = pl.read_csv(DATA / "nasa_requests.tsv.gz", separator="\t")["url"]
         yield "NASA requests", Stream(urls)
 
 
@@ -126,33 +125,6 @@ def warnings_table(runs: list[Run]) -> str:
     return table(["Keys missing from the top 100", "Answers", "With a warning"], rows)
 
 
-def query_time() -> str:
-    large, small = Sketch(**SETTINGS), Sketch(k=TOP, memory="512KiB")
-    keys = zipf()
-    large.update(keys)
-    small.update(keys)
-
-    def after_a_change(sketch: Sketch, refine: bool) -> None:
-        sketch.update(0, 0)
-        sketch.top(refine=refine)
-
-    contenders = {
-        "Algorithm 1 in plain NumPy": lambda: algorithm_1(large),
-        "`top(refine=False)`": lambda: after_a_change(large, False),
-        "`top()`": lambda: after_a_change(large, True),
-        "`top()` again, unchanged": large.top,
-        "`top()` in 512 KiB": lambda: after_a_change(small, True),
-    }
-    race(contenders, 1)
-    timings = race(contenders, 21)
-    unit = timings["Algorithm 1 in plain NumPy"].median
-    rows = [
-        [name, f"{timing.median * 1e3:.1f} {timing.spread}", f"{timing.median / unit:.1f}×"]
-        for name, timing in timings.items()
-    ]
-    return table(["Query", "Median ms", "Against NumPy"], rows)
-
-
 # For each panel of a figure, the lines by name, each as a map from x to y.
 Panels = dict[str, dict[str, dict[float, float]]]
 
@@ -161,9 +133,9 @@ def recall_by_memory(updates: int, seeds: int) -> Panels:
     """On Zipf 0.8, and on the same after every update of nine keys in ten is taken back."""
     ranks = zipf_ranks(0.8, updates)
     keys, is_deleted = random_keys(KEYS)[ranks], np.random.default_rng(0).random(KEYS) < 0.9
-    added, deleted = keys.tolist(), keys[is_deleted[ranks]].tolist()
-    growing = Stream(added)
-    shrinking = Stream(added + deleted, growing.deltas + [-1] * len(deleted))
+    deleted = keys[is_deleted[ranks]]
+    growing = Stream(keys)
+    shrinking = Stream(np.append(keys, deleted), np.repeat([1, -1], [len(keys), len(deleted)]))
 
     def ours(stream: Stream) -> dict[str, dict[float, float]]:
         runs = {kib: [stream.run(kib, seed) for seed in range(seeds)] for kib in PLOTTED_KIB}
@@ -173,12 +145,14 @@ def recall_by_memory(updates: int, seeds: int) -> Panels:
         }
 
     whole, ignoring, subtracting = {}, {}, {}
-    for log2 in range(FEWEST_SLOTS_LOG2, PEER_SLOTS_LOG2 + 1):
-        kib, first = PEER_SLOT_BYTES * 2**log2 / 1024, growing.peer(log2)
+    sizes = range(FEWEST_SLOTS_LOG2, PEER_SLOTS_LOG2 + 1)
+    of_deletions = shrinking.peers(sizes, -1)
+    for log2, first in zip(sizes, growing.peers(sizes), strict=True):
+        kib = PEER_SLOT_BYTES * 2**log2 / 1024
         whole[kib] = growing.score(peer_top(first))[0]
         ignoring[kib] = shrinking.score(peer_top(first))[0]
         if log2 < PEER_SLOTS_LOG2:
-            subtracting[2 * kib] = shrinking.score(peer_top(first, shrinking.peer(log2, -1)))[0]
+            subtracting[2 * kib] = shrinking.score(peer_top(first, next(of_deletions)))[0]
     return {
         "No deletions": ours(growing) | {"DataSketches": whole},
         "Nine keys in ten deleted": ours(shrinking)
@@ -199,18 +173,6 @@ def plot_recall(panels: Panels) -> None:
     figure.savefig(CHARTS / "recall.svg", metadata={"Date": None})
 
 
-def plot_errors(results: dict[str, dict[str, Any]]) -> None:
-    figure, axes = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained", sharey=True)
-    for axis, (stream, means) in zip(axes, results.items(), strict=False):
-        for name, (_, off) in means.items():
-            axis.plot(range(1, TOP + 1), 100 * np.array(off), label=name)
-        axis.set_yscale("symlog", linthresh=0.001)
-        axis.set(title=stream, xlabel="true rank")
-    axes[0].set_ylabel("relative error, %")
-    axes[0].legend()
-    figure.savefig(CHARTS / "accuracy.svg", metadata={"Date": None})
-
-
 def main() -> None:
     quick = argument_parser(__doc__).parse_args().quick
     updates, seeds = (UPDATES // 50, 1) if quick else (UPDATES, SEEDS)
@@ -221,8 +183,12 @@ def main() -> None:
         results[name] = {
             "Refined": (mean(largest, "recall"), mean(largest, "errors")),
             "Algorithm 1": (mean(largest, "plain_recall"), mean(largest, "plain_errors")),
-            "DataSketches": stream.score(peer_top(stream.peer(PEER_SLOTS_LOG2))),
+            "DataSketches": stream.score(peer_top(*stream.peers([PEER_SLOTS_LOG2]))),
         }
+        if name in HEADLINES:
+            pair = results[name]["Refined"], results[name]["DataSketches"]
+            ours, peer = (f"{recall:.1%}, off by {np.mean(off):.2%}" for recall, off in pair)
+            headline(HEADLINES[name], ours, peer, quick)
         recalls.append([name, *(recall_cell(runs[kib]) for kib in BUDGETS_KIB[:-1])])
         intervals.append([name, *interval_cells(stream, runs)])
         every_run += (run for some in runs.values() for run in some)
@@ -246,9 +212,7 @@ def main() -> None:
         for name, line in lines.items():
             points = (f"{recall:.2f} in {kib:g} KiB" for kib, recall in line.items())
             print(f"{title}, {name}: {', '.join(points)}")
-    publish("query", query_time(), quick)
     if not quick:
-        plot_errors(results)
         plot_recall(panels)
 
 

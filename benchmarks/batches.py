@@ -3,15 +3,13 @@
 from functools import partial
 from typing import Any
 
-import matplotlib.pyplot as plt
-
 from benchmarks import streams
 from benchmarks.library import frequent_items, words
-from benchmarks.report import CHARTS, Timing, argument_parser, publish, race, table
+from benchmarks.report import Timing, argument_parser, publish, race, table
 from sketch import Sketch
 from sketch.warm import warm_common
 
-SIZES = [step * 10**power for power in range(6) for step in (1, 2, 5)] + [10**6]
+SIZES = [10**power for power in range(7)]
 MOST_BATCHES = 1000
 
 
@@ -30,20 +28,9 @@ def measure(keys: Any, key_type: str, size: int, repeats: int) -> Timing:
     return Timing([seconds / count for seconds in timing.seconds])
 
 
-def plot(curves: dict[str, dict[int, Timing]], peer: float) -> None:
-    figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
-    for name, curve in curves.items():
-        axes.loglog(list(curve), [1 / timing.median for timing in curve.values()], ".-", label=name)
-    axes.axhline(1 / peer, color="grey", linestyle="--", label="DataSketches, Zipf 1.1")
-    axes.set(xlabel="Updates in a batch", ylabel="Updates a second")
-    axes.grid(alpha=0.3)
-    axes.legend()
-    figure.savefig(CHARTS / "batches.svg", metadata={"Date": None})
-
-
 def main() -> None:
     quick = argument_parser(__doc__).parse_args().quick
-    sizes, repeats = (SIZES[:15:3], 3) if quick else (SIZES, 5)
+    sizes, repeats = (SIZES[:5], 3) if quick else (SIZES, 5)
     count = repeats * sizes[-1]
     warm_common()
     zipf = streams.zipf(updates=count)
@@ -61,15 +48,12 @@ def main() -> None:
 
     text = "\n\n".join(
         [
-            "![Updates a second against the size of a batch](charts/batches.svg)",
-            table(["Batch", *curves], (cells(size) for size in sizes if str(size)[0] == "1")),
+            table(["Batch", *curves], map(cells, sizes)),
             f"Nanoseconds for each update, medians of {repeats} runs ± half their range. "
             f"DataSketches takes {peer.median / count * 1e9:.0f} and has no batches.",
         ]
     )
     publish("batches", text, quick)
-    if not quick:
-        plot(curves, peer.median / count)
 
 
 if __name__ == "__main__":

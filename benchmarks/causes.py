@@ -4,6 +4,8 @@ The heuristics were developed on seeds below 100, so those are not used here.
 """
 
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from itertools import combinations
 
 import pyarrow as pa
@@ -72,9 +74,13 @@ def main() -> None:
     quick = argument_parser(__doc__).parse_args().quick
     sites, weighted_sites = (2, 1) if quick else (20, 5)
     seeds = range(FIRST_SEED, FIRST_SEED + sites)
-    counts = sum((explain_incidents(seed, False) for seed in seeds), Counter[str]())
-    sizes = sum((explain_incidents(seed, True) for seed in seeds[:weighted_sites]), Counter[str]())
-    subnets = sum(map(find_subnets, seeds), Counter[str]())
+    with ProcessPoolExecutor() as pool:  # Nothing is timed, so every core can help.
+        trials = (
+            pool.map(partial(explain_incidents, weighted=False), seeds),
+            pool.map(partial(explain_incidents, weighted=True), seeds[:weighted_sites]),
+            pool.map(find_subnets, seeds),
+        )
+        counts, sizes, subnets = (sum(tallies, Counter[str]()) for tallies in trials)
     measures = [
         ("Causes found, with just the right fields and prefix length", "found", "planted", "≥ 95%"),
         ("Answers with a false cause", "false", "answers", "under 5%"),

@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 
 from benchmarks import streams
-from benchmarks.report import CHARTS, argument_parser, publish, table
+from benchmarks.report import argument_parser, headline, publish, table
 
 CHUNK = 500_000
 TOP = 100
@@ -30,6 +30,9 @@ class Result(NamedTuple):
     seconds: float
     mebibytes: float
     top: Totals
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.1f} s, {self.mebibytes:,.0f} MiB"
 
 
 def chunks(updates: int, distinct: int) -> Iterator[pa.RecordBatch]:
@@ -88,24 +91,11 @@ def row(distinct: int, ours: Result, exact: Result) -> list[str]:
     errors = [abs(ours.top[key] / exact.top[key] - 1) for key in found]
     return [
         f"{distinct:,}",
-        *(f"{result.seconds:.1f} s, {result.mebibytes:,.0f} MiB" for result in (ours, exact)),
+        str(ours),
+        str(exact),
         f"{len(found)} of {len(exact.top)}",
         f"{np.mean(errors):.3%}",
     ]
-
-
-def plot(results: dict[int, tuple[Result, Result]]) -> None:
-    import matplotlib.pyplot as plt
-
-    figure, panels = plt.subplots(1, 2, figsize=(8, 3.4), layout="constrained")
-    for field, (axes, label) in enumerate(zip(panels, ["Seconds", "Peak MiB"], strict=True)):
-        for side, name in enumerate(["topsketch", "DuckDB, exact"]):
-            values = [pair[side][field] for pair in results.values()]
-            axes.loglog(list(results), values, ".-", label=name)
-        axes.set(xlabel="Distinct keys", ylabel=label)
-        axes.grid(alpha=0.3)
-    panels[0].legend()
-    figure.savefig(CHARTS / "exact.svg", metadata={"Date": None})
 
 
 def main() -> None:
@@ -119,15 +109,14 @@ def main() -> None:
     header = ["Distinct keys", "topsketch, one thread", "DuckDB, every core", "Top keys found"]
     text = "\n\n".join(
         [
-            "![Time and peak memory against the number of distinct keys](charts/exact.svg)",
             table([*header, "Mean error"], (row(size, *pair) for size, pair in results.items())),
             f"The top {TOP} of {updates:,} updates, one run each. Times include making the stream; "
             "memory is the whole process's peak.",
         ]
     )
     publish("exact", text, quick)
-    if not quick:
-        plot(results)
+    ours, exact = results[sizes[-1]]
+    headline("exact", str(ours), f"DuckDB: {exact}", quick)
 
 
 if __name__ == "__main__":

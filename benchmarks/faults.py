@@ -3,10 +3,11 @@
 import shutil
 import tempfile
 import time
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from benchmarks.report import argument_parser, publish, table
+from benchmarks.report import argument_parser, publish
 from tests.support.faults import backups, callers, clocks, failovers, network, processes
 from tests.support.faults.deployments import (
     Bundled,
@@ -49,33 +50,19 @@ PLAN: dict[Fault, list[int]] = {
     backups.restore_backup: [0, 2, 0, 2, 3, 3],
     backups.abandon_restore: [0, 0, 0, 5, 0, 5],
 }
-TOTALS = {
-    "kills_in_checkpoints": "Faults that struck as a checkpoint began",
-    "requests": "Requests answered",
-    "updates": "Updates acknowledged",
-    "retries": "Retries",
-    "replays": "Retries that found their write had landed",
-}
 
 
 def report(runs: list[Outcome], seed: int) -> str:
-    def row(title: str | None, counts: list[int]) -> list[object]:
-        return [title, *(f"{count:,}" if count else "" for count in [*counts, sum(counts)])]
+    def total(field: str) -> str:
+        return f"{sum(getattr(run, field) for run in runs):,}"
 
-    rows = [row(fault.__doc__, [run.faults[fault.__name__] for run in runs]) for fault in PLAN]
-    rows.append(row("**Faults**", [run.faults.total() for run in runs]))
-    rows += [row(title, [getattr(run, name) for run in runs]) for name, title in TOTALS.items()]
-    method = (
-        f"The seed was {seed}. In each deployment, four "
-        "writers that retry send batches, merges and queries to two workers, for a plain sketch, "
-        "a grouped one, a retention by event time and a window by arrival, of three shards each. "
-        "The three services share one Redis: one has a fast clock, and one short limits. The host "
-        "name is played by a TCP proxy. In the last three deployments each primary has a replica, "
-        "with `--wait-replicas 1`. Every run ended with its snapshots bit-equal to local sketches "
-        "of the acknowledged requests (for the window by arrival, the sum of its panes), before "
-        "and after a final restart."
+    faults = sum((run.faults for run in runs), Counter[str]())
+    return (
+        f"With seed {seed}, {faults.total():,} faults of {len(faults)} kinds struck, "
+        f"{total('kills_in_checkpoints')} of them as a checkpoint began. The service acknowledged "
+        f"{total('updates')} updates in {total('requests')} requests, and lost or repeated none. "
+        f"Of {total('retries')} retries, {total('replays')} found that their write had landed."
     )
-    return table(["", *(kind.__doc__ for kind in DEPLOYMENTS), "All"], rows) + "\n\n" + method
 
 
 def suffer(kind: type[Deployment], seed: int, quick: bool) -> Outcome:

@@ -211,9 +211,10 @@ def in_service(work: Workload, rows: pa.Table, service: Service) -> Figures:
 
     ingest: dict[str, Timing] = {"grouped": Timing([]), "plain": Timing([])}
     waits: dict[int | None, list[float]] = {0: [], work.groups // 2: [], None: []}
+    bodies = {name: list(posts(rows, name == "grouped")) for name in ingest}
     for _ in range(work.repeats):
         for name, groups in ("grouped", [0, work.groups // 2]), ("plain", [None]):
-            requests = list(posts(rows, name == "grouped"))
+            requests = bodies[name]
             settings = {"key_type": "text", "grouped": name == "grouped"}
             service.http.put(PATH, json=settings).raise_for_status()
             start = time.perf_counter()

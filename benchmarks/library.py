@@ -1,6 +1,6 @@
-"""Library ingest beside the sketches that cannot delete: `python -m benchmarks.library [--quick]`.
+"""Library ingest beside the sketches that cannot delete, and the time of a query.
 
-Each timing makes a sketch and feeds it the whole stream. Peers get a ready Python list.
+Each timing of ingest makes a sketch and feeds it the whole stream. Peers get a ready Python list.
 """
 
 from collections import deque
@@ -16,13 +16,20 @@ from datasketches import frequent_items_sketch, frequent_strings_sketch
 from heavykeeper import HeavyKeeper
 
 from benchmarks import streams
-from benchmarks.report import Timing, argument_parser, publish, race, table
+from benchmarks.report import Timing, argument_parser, headline, publish, race, table
 from sketch import Sketch
 from sketch.warm import warm
 from sketch.windows import WindowedSketch
 from sketch.windows.windowed import AnySketch
+from tests.support.textbook import algorithm_1
 
 Run = Callable[[], object]
+HEADLINES = {
+    "Zipf 1.1": "integers",
+    "Text from Arrow, names kept": "text",
+    "One update a call: integers": "singly",
+    "One update a call: IPv4 as text": "addresses",
+}
 
 
 class Case(NamedTuple):
@@ -65,12 +72,11 @@ def text_peers(words: list[str]) -> dict[str, Run]:
     }
 
 
-def headlines(count: int) -> Iterator[Case]:
+def main_cases(count: int) -> Iterator[Case]:
     zipf = streams.zipf(updates=count)
     peer = frequent_items(zipf)
     yield Case("Zipf 1.1", count, ours(zipf), peer)
     yield Case("Sized by Theorem 5", count, ours(zipf, memory=None), peer)
-    yield Case("Sized by Theorem 5, k=10", count, ours(zipf, k=10, memory=None), peer)
 
     keys = streams.random_keys(count)
     yield Case("All keys distinct", count, ours(keys), frequent_items(keys))
@@ -89,7 +95,7 @@ def headlines(count: int) -> Iterator[Case]:
         yield Case(f"{work}, `spell_bytes=64`", len(column), spelled, without)
 
 
-def others(count: int) -> Iterator[Case]:
+def other_cases(count: int) -> Iterator[Case]:
     zipf, ranks = streams.zipf(updates=count), streams.zipf_ranks(updates=count)
     peer = frequent_items(zipf)
     yield Case("A Python list of integers", count, ours(zipf.tolist()), peer)
@@ -129,16 +135,48 @@ def words(count: int) -> pa.Array:
     return pc.binary_join_element_wise("user-", numbers, "").take(streams.zipf_ranks(updates=count))
 
 
-def measure(case: Case, repeats: int) -> list[str]:
+def measure(case: Case, repeats: int, quick: bool) -> list[str]:
     def rate(timing: Timing) -> str:
         return f"{case.updates / timing.median / 1e6:.3g} {timing.spread}"
 
     peers = race({"": case.ours, **case.peers}, repeats)
     timing = peers.pop("")
+    if case.work in HEADLINES:
+        datasketches = next(iter(peers.values()))
+        our_rate, its_rate = (case.updates / each.median / 1e6 for each in (timing, datasketches))
+        cells = f"{our_rate:.3g}M updates/s", f"DataSketches: {its_rate:.3g}M"
+        headline(HEADLINES[case.work], *cells, quick)
     ratio = min(peer.median for peer in peers.values()) / timing.median
     row = [case.work, rate(timing), "<br>".join(peers), "<br>".join(map(rate, peers.values()))]
     row.append(f"{ratio:.3g}×" if ratio >= 1 else f"{ratio:.2g}× (slower)")
     return row
+
+
+def query_times(count: int) -> str:
+    large, small = Sketch(**streams.SETTINGS), Sketch(k=100, memory="512KiB")
+    keys = streams.zipf(updates=count)
+    large.update(keys)
+    small.update(keys)
+
+    def after_a_change(sketch: Sketch, refine: bool) -> None:
+        sketch.update(0, 0)
+        sketch.top(refine=refine)
+
+    contenders = {
+        "Algorithm 1 in plain NumPy": lambda: algorithm_1(large),
+        "`top(refine=False)`": lambda: after_a_change(large, False),
+        "`top()`": lambda: after_a_change(large, True),
+        "`top()` again, unchanged": large.top,
+        "`top()` in 512 KiB": lambda: after_a_change(small, True),
+    }
+    race(contenders, 1)
+    timings = race(contenders, 21)
+    unit = timings["Algorithm 1 in plain NumPy"].median
+    rows = [
+        [name, f"{timing.median * 1e3:.1f} {timing.spread}", f"{timing.median / unit:.1f}×"]
+        for name, timing in timings.items()
+    ]
+    return table(["Query", "Median ms", "Against NumPy"], rows)
 
 
 def main(quick: bool) -> None:
@@ -147,15 +185,16 @@ def main(quick: bool) -> None:
     header = ["Work", "M updates/s", "Beside", "M updates/s", "Ratio"]
     text = "\n\n".join(
         [
-            table(header, (measure(case, repeats) for case in headlines(count))),
+            table(header, (measure(case, repeats, quick) for case in main_cases(count))),
             f'Unless a row says otherwise: one thread, k=100, `memory="4MiB"`, {count:,} updates '
             f"in one NumPy array, Zipf 1.1 over {streams.KEYS:,} random 64-bit keys. "
             f"Other inputs and schemes, on {count // 10:,} updates:",
-            table(header, (measure(case, repeats) for case in others(count // 10))),
+            table(header, (measure(case, repeats, quick) for case in other_cases(count // 10))),
             f"Medians of {repeats} runs ± half their range; a ratio is to the faster peer.",
         ]
     )
     publish("library", text, quick)
+    publish("query", query_times(count), quick)
 
 
 if __name__ == "__main__":

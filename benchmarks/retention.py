@@ -1,7 +1,4 @@
-"""A year of busy text panes: its queries in the library, and its ingest and restart in the service.
-
-Then the memory of 120 busy panes of text keys, beside that of integer keys.
-"""
+"""A year of busy text panes: queries in the library, and ingest and a restart in the service."""
 
 import io
 import tempfile
@@ -13,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from benchmarks import streams
 from benchmarks.load import request
 from benchmarks.report import Timing, argument_parser, publish, table
 from benchmarks.service import ARROW, BATCH, timed
@@ -35,15 +31,14 @@ PANE_UPDATES = 20_000  # About 7,000 keys, which is twice what makes a pane busy
 class Scale(NamedTuple):
     retention: str = "1m:1d,1h:30d,1d:365d"
     ingest_batches: int = 200
-    large_panes: int = 120
     repeats: int = 5
 
 
-QUICK = Scale("1m:1h,1h:1d,1d:10d", 50, 6, 3)
+QUICK = Scale("1m:1h,1h:1d,1d:10d", 50, 3)
 
 
-def some_keys(count: int, rng: np.random.Generator, text: bool = True) -> pa.Array:
-    keys = stream(text)
+def some_keys(count: int, rng: np.random.Generator) -> pa.Array:
+    keys = stream(text=True)
     start = rng.integers(len(keys) - count)
     return keys[start : start + count]
 
@@ -153,29 +148,9 @@ def year_of_panes(scale: Scale) -> str:
     )
 
 
-def large_panes(panes: int, text: bool) -> str:
-    """The `footprint` of panes of a million updates, with the sums of the usual queries."""
-    settings = streams.SETTINGS | ({"key_type": "text"} if text else {})
-    sketch, rng = WindowedSketch("1m", panes, "event", **settings), np.random.default_rng(0)
-    for minute in range(panes):
-        sketch.update(some_keys(1_000_000, rng, text), 1, 60 * minute)
-    last = f"{panes // 2}m"
-    sketch.top(last=last)
-    sketch.top(last=last, half_life="10m")
-    sketch.changes(last=last)
-    return mebibytes(sketch.footprint)
-
-
 def main() -> None:
     quick = argument_parser(__doc__).parse_args().quick
-    scale = QUICK if quick else Scale()
-    year = year_of_panes(scale)
-    text, integers = (large_panes(scale.large_panes, text) for text in (True, False))
-    names = (
-        f"With their cached sums, {scale.large_panes} busy panes of 4 MiB held {text} for text "
-        f"keys and {integers} for integers."
-    )
-    publish("retention", f"{year}\n\n{names}", quick)
+    publish("retention", year_of_panes(QUICK if quick else Scale()), quick)
 
 
 if __name__ == "__main__":

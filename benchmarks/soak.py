@@ -12,13 +12,13 @@ import uvloop
 
 from benchmarks import streams
 from benchmarks.load import drive
-from benchmarks.report import argument_parser, publish, table
+from benchmarks.report import argument_parser, publish
 from benchmarks.service import BATCH, TOP, Scale, arrow_batch, json_update, renew, require_sketch
 from sketch import Sketch
 from tests.support.service import Service
 
 STAGES = 5
-SAMPLES = 10  # In each stage, whose highest is shown: a log grows and is folded, over and over.
+SAMPLES = 10  # In each stage, because a log grows and is trimmed, over and over.
 # Keys must expire within so short a run, for their records to level off.
 IDEMPOTENCY_SECONDS = 2
 
@@ -28,18 +28,14 @@ class Soak:
         self._service, self._client = service, client
         self._numbers = itertools.count()
 
-    def rows(self, what: str, total: int, parts: Iterator[list[bytes]], connections: int) -> list:
-        """Send the parts, with a query after each, and give the peaks of each stage."""
-        peaks = []
+    def peaks(self, parts: Iterator[list[bytes]], connections: int) -> np.ndarray:
+        """Send the parts, with a query after each, and give each stage's highest sizes in MiB."""
+        samples = []
         for part in parts:
             uvloop.run(drive(self._service.port, map(self._keyed, part), connections))
             uvloop.run(drive(self._service.port, [TOP], 1))
-            peaks.append(self._sample())
-        stages = np.array(peaks).reshape(STAGES, SAMPLES, -1).max(axis=1) / 2**20
-        return [
-            [f"{total * (index + 1) // STAGES:,} {what}", *(f"{size:.0f}" for size in sizes)]
-            for index, sizes in enumerate(stages)
-        ]
+            samples.append(self._sample())
+        return np.array(samples).reshape(STAGES, SAMPLES, -1).max(axis=1) / 2**20
 
     def _keyed(self, request: bytes) -> bytes:
         return request.replace(b"\r\n", b"\r\nIdempotency-Key: %d\r\n" % next(self._numbers), 1)
@@ -49,7 +45,6 @@ class Soak:
         memory, disk = self._client.info("memory"), self._client.info("persistence")
         return [
             sum(psutil.Process(pid).memory_info().rss for pid in pids),
-            memory["used_memory"],
             memory["used_memory_rss"],
             disk["aof_current_size"],
         ]
@@ -68,18 +63,18 @@ def measure(service: Service, updates: int, requests: int) -> str:
     with redis.Redis(unix_socket_path=socket, protocol=2) as client:
         soak = Soak(service, client)
         batches = ([*map(arrow_batch, part.reshape(-1, BATCH))] for part in keys(updates))
-        rows = soak.rows("updates in batches", updates, batches, 4)
         singles = ([*map(json_update, part.tolist())] for part in keys(requests))
-        rows += soak.rows("single updates more", requests, singles, 64)
+        stages = np.vstack([soak.peaks(batches, 4), soak.peaks(singles, 64)])
     require_sketch(service, expected)
-    header = ["Up to", "Service, resident", "Redis, data", "Redis, resident", "Append-only file"]
-    method = (
-        f"MiB, the highest of {SAMPLES} samples in "
-        "each stage. One worker, the bundled Valkey, k=100 and `memory=4MiB`. Every request has "
-        f"an idempotency key, kept for {IDEMPOTENCY_SECONDS} s so that keys expire within the run. "
-        "The final snapshot equalled a local sketch."
+    worker, server, file = (
+        f"{first:.0f} and {highest:.0f} MiB"
+        for first, highest in zip(stages[0], stages.max(axis=0), strict=True)
     )
-    return f"{table(header, rows)}\n\n{method}"
+    return (
+        f"The service took {updates:,} updates in batches, and then {requests:,} singly. The peaks "
+        f"over the first {updates // STAGES:,} and over the whole run were {worker} for the "
+        f"service, {server} for Redis, and {file} for its append-only file."
+    )
 
 
 def main() -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 from prometheus_client import Counter
 
 from benchmarks import streams
-from benchmarks.report import argument_parser, publish, race, table
+from benchmarks.report import argument_parser, headline, publish, race, table
 from sketch import Sketch
 from sketch.client import Client, WriterCounts
 from tests.support.service import Service
@@ -77,6 +77,8 @@ def main() -> None:
         "thread sent to a service on the same machine meanwhile, and nothing was dropped."
     )
     publish("writer", report, quick)
+    ours, peer = (f"{micros[name]:.1f} µs" for name in ("`Writer.update`", PEER))
+    headline("writer", ours, f"A Prometheus counter: {peer}", quick)
 
 
 if __name__ == "__main__":
