@@ -1,7 +1,8 @@
 """Starts the `topsketch` command. The library is the package `sketch`.
 
-`app` and `sketch` are common names, and many images put a package of their own called `app` on
-PYTHONPATH. The command's processes therefore take both from the folder that holds this file.
+The code of the service and the command is the package `app`, a name that many projects use for
+their own code. So a wheel installs it in a folder that is not on the import path, and only a
+process that asks for it here can import it. In a checkout it is beside this file.
 """
 
 import sys
@@ -9,17 +10,23 @@ from importlib import import_module
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 
+_HERE = Path(__file__).parent
+_FOLDERS = [str(_HERE / "topsketch.private"), str(_HERE)]
 
-class _PackagesBeside:
+
+class _OwnPackages:
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
-        if name not in ("app", "sketch"):
-            return None
-        return PathFinder.find_spec(name, [str(Path(__file__).parent)])
+        return PathFinder.find_spec(name, _FOLDERS) if name in ("app", "sketch") else None
+
+
+def expose_app() -> None:
+    """From now on `app` and `sketch` are topsketch's in this process, whatever is on its path."""
+    sys.meta_path.insert(0, _OwnPackages())
 
 
 def main(module: str = "app.cli") -> None:
     """Call the `main` of one of our modules."""
-    sys.meta_path.insert(0, _PackagesBeside())
+    expose_app()
     import_module(module).main()
 
 
