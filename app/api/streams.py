@@ -21,11 +21,11 @@ _MAX_READ_BYTES = 4 * 2**20
 _BACKLOG_PAUSE_SECONDS = 0.05
 
 
-async def pour(service: Service, name: str, body: Body, intake: Intake) -> None:
+async def commit_in_parts(service: Service, name: str, body: Body, intake: Intake) -> None:
     """Commit the body part by part. Whatever is raised, `intake` counts the parts committed."""
     spec = await service.store.spec(name)
     options, limits = intake.aim_at(spec), service.stream_limits
-    upload = _Upload(service, body, guess_format=options.format is None)
+    upload = Upload(service, body, guess_format=options.format is None)
     check = Presence(upload.has_left).check
     chunks = readers.read(upload, spec.settings, options, limits, hint=body.media_type, check=check)
     # A thread of its own, because it blocks for as long as the client is silent.
@@ -75,7 +75,7 @@ def _in_doubt(cause: str, batch: Batch) -> Problem:
     return Problem(503, detail, uncertain=len(batch))
 
 
-class _Upload(io.BufferedIOBase):
+class Upload(io.BufferedIOBase):
     """The blocking file that the readers expect: a thread reads, while the event loop receives.
 
     At most one read's worth is received ahead, which is the back-pressure. A body that breaks

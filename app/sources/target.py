@@ -283,10 +283,11 @@ class Target:
                 "later release; give this one a name of its own with --source."
             ) from None
         if stored.question not in (None, self._question):
+            *flags, last = ("--" + name.replace("_", "-") for name in _QUESTION)
             raise SourceError(
-                f'the source "{source}" of "{self.name}" was counted with another --key, --by, '
-                "--delta, --time, --where, --pattern, --prefix, --records or --keep-empty; give "
-                "the same flags as before, or count into a new sketch with another --name."
+                f'the source "{source}" of "{self.name}" was counted with another '
+                f"{', '.join(flags)} or {last}; give the same flags as before, or count into a "
+                "new sketch with another --name."
             )
         return place
 

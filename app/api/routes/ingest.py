@@ -15,7 +15,7 @@ from app.api.intake import Intake
 from app.api.parameters import ReadQuery, UpdatesQuery, remembered
 from app.api.problems import Problem
 from app.api.routes import new_router
-from app.api.streams import pour
+from app.api.streams import commit_in_parts
 
 _PREVIEW_BYTES = 2**20
 
@@ -81,7 +81,7 @@ async def stream(
     body = Body(request, service)
     intake = Intake(service, name, body, query)
     request.state.refusals_say = intake.counts
-    await pour(service, name, body, intake)
+    await commit_in_parts(service, name, body, intake)
     return schemas.Receipt.model_validate(intake.answer)
 
 
