@@ -3,8 +3,8 @@
 The panes of a window, the groups of a sketch and the command's count of a file are all cells.
 Whichever form it is in, a cell stands for the same sketch: `counters` gives it, to the bit.
 
-Counters that are seldom changed can be packed. New updates then wait beside them as exact totals,
-until there are enough to be worth the unpacking.
+Counters that are seldom changed can be *packed*, which is to compress them. New updates then wait
+beside them as exact totals, until there are enough to be worth the unpacking.
 """
 
 import copy
@@ -26,36 +26,37 @@ from sketch.settings import Settings
 from sketch.updates.batch import Batch, gross
 from sketch.updates.singles import uninterrupted
 
-Interval = tuple[Any, ...]  # An estimate, its lower and its upper bound.
+Interval = tuple[Any, ...]  # An estimate, its lower bound and its upper bound.
 
-#: Room for the exact totals of about a million keys.
+#: The bytes of the exact totals of about a million keys.
 MILLION_KEYS = 64 * 2**20
 #: Updates are added this many at a time, so that a flood goes over to counters early.
 SLICE = 1 << 17
+#: The most keys whose intervals a cell remembers.
 REMEMBERED_KEYS = 256
 
 _INTERVAL_BYTES = 512  # One key's remembered interval, as Python objects.
-_NAME_BYTES = 128  # One key's remembered name, likewise.
+_NAME_BYTES = 128  # One key's remembered name, as Python objects.
 _REMEMBERED_NAMES = 1024
 #: About the most that a cell remembers of its answers.
 REMEMBERED_BYTES = REMEMBERED_KEYS * _INTERVAL_BYTES + _REMEMBERED_NAMES * _NAME_BYTES
 
 
 class Cell:
-    """Either open counters, or exact totals on top of packed counters or of nothing.
+    """Holds open counters, or else exact totals on top of packed counters or of nothing.
 
-    It goes over to counters once the totals' size is beyond `room` bytes. Not thread-safe.
+    It goes over to counters once its totals take more than `exact_bytes`. It is not thread-safe.
 
     `bound` is at least the magnitude of every counter. It is at least the sum of the exact totals'
     magnitudes too, and fits 64 bits, so none of them can wrap.
     """
 
-    def __init__(self, settings: Settings, room: int) -> None:
+    def __init__(self, settings: Settings, exact_bytes: int) -> None:
         self.settings = settings
         self.bound = 0
-        self._room = room
+        self._exact_bytes = exact_bytes
         self._totals = Totals(settings)
-        self._sketch: Engine | None = None
+        self._open: Engine | None = None
         self._packed: Packed | None = None  # Never altered, so copies share it.
         self._packed_total: int | None = None
         self._tight = True  # `bound` is as low as it gets.
@@ -71,14 +72,14 @@ class Cell:
 
     @classmethod
     def of_totals(cls, settings: Settings, totals: Batch) -> Self:
-        """A cell to ask, and not to change, of distinct keys whose totals may be of any size."""
+        """A read-only cell with these totals of distinct keys. Their sum need not fit 64 bits."""
         cell = cls(settings, 0)
         cell._totals.add(columns_of(totals))
         return cell
 
     @property
     def is_exact(self) -> bool:
-        return self._sketch is None and self._packed is None
+        return self._open is None and self._packed is None
 
     @property
     def is_packed(self) -> bool:
@@ -92,18 +93,18 @@ class Cell:
     @property
     def footprint(self) -> int:
         held = _INTERVAL_BYTES * len(self._intervals) + _NAME_BYTES * len(self._packed_names)
-        if self._sketch is not None:
-            return self._sketch.footprint + held
+        if self._open is not None:
+            return self._open.footprint + held
         return (0 if self._packed is None else self._packed.nbytes) + self._totals.nbytes + held
 
-    def has_room(self, weight: int) -> bool:
-        """Whether counters that move by up to `weight` certainly cannot overflow."""
-        return self.bound + weight <= INT64_MAX
+    def cannot_overflow(self, moved: int) -> bool:
+        """Whether the counters are sure to fit 64 bits if each moves by up to `moved`."""
+        return self.bound + moved <= INT64_MAX
 
     def peak(self) -> int:
-        """`bound`, made as tight as this form of cell allows."""
-        if not self._tight and self._sketch is not None:
-            self.bound = self._sketch.peak()
+        """Lower `bound` as far as this form of cell allows, and return it."""
+        if not self._tight and self._open is not None:
+            self.bound = self._open.peak()
         elif not self._tight:
             self.bound = gross(self._totals.totals) + (self._packed.peak if self._packed else 0)
         self._tight = True
@@ -111,8 +112,8 @@ class Cell:
 
     def total(self) -> int:
         """The sum of all deltas. That of packed counters is remembered, for charts over time."""
-        if self._sketch is not None:
-            return self._sketch.rough_total()
+        if self._open is not None:
+            return self._open.rough_total()
         if self._packed is not None and self._packed_total is None:
             self._packed_total = self._packed.unpack().rough_total()
         return (self._packed_total or 0) + exact.sum_of(self._totals.totals)
@@ -125,51 +126,52 @@ class Cell:
         return may_cancel and self.counters().peak() == 0
 
     def apply(self, batch: Batch) -> None:
-        """All or nothing. It can only fail unless `has_room(gross(batch.deltas))`."""
+        """Apply all the updates, or raise `CounterOverflowError` and change nothing."""
         batch.require_groups(False)
         if not len(batch):
             return
-        weight, start = gross(batch.deltas), 0
+        moved, start = gross(batch.deltas), 0
         has_names = batch.names is not None or self.settings.key_type != "text"
-        if has_names and (self.has_room(weight) or self.peak() + weight <= INT64_MAX):
-            while start < len(batch) and self._sketch is None:
-                with uninterrupted():  # The index must agree with the rows.
-                    self._hold(batch.take(slice(start, start + SLICE)))
+        if has_names and (self.cannot_overflow(moved) or self.peak() + moved <= INT64_MAX):
+            while start < len(batch) and self._open is None:
+                with uninterrupted():  # The table's index must agree with its rows.
+                    self._add_to_totals(batch.take(slice(start, start + SLICE)))
                 start += SLICE
         if start < len(batch):
-            sketch = self.counters()
-            sketch.apply(batch.take(slice(start, None)))
-            self._adopt(sketch, weight)
+            counters = self.counters()
+            counters.apply(batch.take(slice(start, None)))
+            self._adopt(counters, moved)
 
     def add(self, other: Self, weight: int) -> None:
-        """All or nothing. It can only fail unless `has_room(|weight| × other.bound)`."""
-        updates = other.weighted(weight)
+        """Add `weight` times `other`, or raise `CounterOverflowError` and change nothing."""
+        updates = other.as_updates(weight)
         if updates is not None:
             self.apply(updates)
         elif weight == 1 and other.is_packed and self.is_exact and not self.size:
-            vars(self).update(vars(other.copy()), _room=self._room)
+            # An empty cell becomes a copy of the other, so that nothing has to be unpacked.
+            vars(self).update(vars(other.copy()), _exact_bytes=self._exact_bytes)
         else:
-            sketch, moved = self.counters(), abs(weight) * other.bound
-            sketch.add(other.counters(), weight)
-            self._adopt(sketch, moved)
+            counters, moved = self.counters(), abs(weight) * other.bound
+            counters.add(other.counters(), weight)
+            self._adopt(counters, moved)
 
-    def weighted(self, weight: int) -> Batch | None:
-        """The exact totals times `weight`; None if there are counters or those would not fit."""
+    def as_updates(self, weight: int) -> Batch | None:
+        """The updates that make `weight` times the cell, if it is exact and they fit 64 bits."""
         if not self.is_exact or abs(weight) * max(self.peak(), 1) > INT64_MAX:
             return None
         return self._totals.live().scaled(weight)
 
-    def limit_room(self, room: int) -> None:
+    def limit_exact(self, exact_bytes: int) -> None:
         """Keep exact totals only up to this size from now on."""
-        self._room = room
-        self._count_if_full()
+        self._exact_bytes = exact_bytes
+        self._switch_if_full()
 
     def pack(self) -> None:
         """Pack the counters if they are open, with only a sample of the lighter keys' names."""
-        if self._sketch is not None:
-            self._sketch.thin_names()
-            self._packed = Packed.of(self._sketch.to_bytes(), self.peak())
-            self._sketch = None
+        if self._open is not None:
+            self._open.thin_names()
+            self._packed = Packed.of(self._open.to_bytes(), self.peak())
+            self._open = None
 
     def unpack(self) -> None:
         """Open the counters if they are packed."""
@@ -178,60 +180,62 @@ class Cell:
 
     def counters(self) -> Engine:
         """The cell's own counters if they are open, else new ones."""
-        if self._sketch is not None:
-            return self._sketch
-        sketch = Engine.empty(self.settings) if self._packed is None else self._packed.unpack()
-        sketch.apply(self._totals.live())
-        return sketch
+        if self._open is not None:
+            return self._open
+        counters = Engine.empty(self.settings) if self._packed is None else self._packed.unpack()
+        counters.apply(self._totals.live())
+        return counters
 
     def same_counters(self, other: Self) -> bool:
         if self.is_exact and other.is_exact and self.size == other.size:
             ours = self._totals.live()
             if np.array_equal(other._totals.totals_of(ours.keys), ours.deltas):
                 return True
-        # Unlike totals can still give equal counters: the matrix has a null space.
+        # Different totals can still give equal counters, as the matrix has a null space.
         return self.counters().same_counters(other.counters())
 
     def copy(self, decimals: int | None = None) -> Self:
-        """With `decimals`, the same totals are read with that many places."""
+        """A copy, which reads the same units with `decimals` places if that is given."""
         twin = copy.copy(self)
         twin._totals, twin._intervals = self._totals.copy(), dict(self._intervals)
         if decimals is not None:
             twin.unpack()
             twin.settings, twin._intervals = replace(self.settings, decimals=decimals), {}
-        twin._sketch = None if twin._sketch is None else twin._sketch.copy(decimals)
+        twin._open = None if twin._open is None else twin._open.copy(decimals)
         return twin
 
     def without_names(self) -> Self:
         """A view with no names for its counters, to be added to another cell at once."""
         twin = copy.copy(self)
-        twin._sketch = self._sketch and self._sketch.without_names()
+        twin._open = self._open and self._open.without_names()
         twin._packed = self._packed and self._packed.without_names()
         return twin
 
     def dump(self) -> bytes:
-        """A plain snapshot or a packed batch; only the first starts with the snapshot's magic."""
+        """The cell as a snapshot of its counters or, if it is exact, as a batch of its totals."""
         if self._packed is not None and self.size:
             self.unpack()
             self.pack()
         if self._packed is not None:
             return self._packed.snapshot()
-        if self._sketch is not None:
-            return self._sketch.to_bytes()
+        if self._open is not None:
+            return self._open.to_bytes()
         totals = self._totals.live()
         return totals.take(np.lexsort(totals.keys.T)).to_bytes()
 
     def restore(self, data: bytes | memoryview) -> None:
         """Fill a new cell from `dump()`."""
         if snapshot.is_snapshot(data):
-            self.bound = Engine.from_bytes(data).peak()  # Which also proves it sound.
+            if snapshot.unpack(data).settings() != self.settings:
+                raise snapshot.malformed("a part has other settings than the whole")
+            self.bound = Engine.from_bytes(data).peak()  # Reading it also checks it.
             self._packed = Packed.of(data, self.bound)
             return
         batch = Batch.from_bytes(self.settings, data)
-        if batch.times is not None or not self.has_room(gross(batch.deltas)):
-            raise snapshot.malformed("a quiet pane has times, or more weight than a counter holds")
+        if batch.times is not None or not self.cannot_overflow(gross(batch.deltas)):
+            raise snapshot.malformed("an exact part has times, or more weight than fits a counter")
         # Earlier releases measured totals otherwise, and what they kept exactly stays exact.
-        self._room = max(self._room, size_of(self.settings, len(batch), batch.names))
+        self._exact_bytes = max(self._exact_bytes, size_of(self.settings, len(batch), batch.names))
         self.apply(batch)
 
     def select(self, group: str | None) -> Self:
@@ -249,7 +253,7 @@ class Cell:
         return top
 
     def estimate(self, keys: Batch, remember: bool = True) -> list[Item]:
-        """As `Engine.estimate`."""
+        """The total of each key. With `remember`, open counters keep their recovery for reuse."""
         if not self.is_exact:
             return self.counters().estimate(keys, remember)
         return exact.items(self.settings, replace(keys, deltas=self._totals.totals_of(keys.keys)))
@@ -258,15 +262,15 @@ class Cell:
         """One key's total, which is remembered for as long as counters are unchanged."""
         if self.is_exact:
             return tuple(self.estimate(key)[0].as_counted().values())
-        if not self.knows(key):
-            self.learn(key)
+        if not self.has_interval(key):
+            self.remember_intervals(key)
         return self._intervals[key.keys.tobytes()]
 
-    def knows(self, key: Batch) -> bool:
+    def has_interval(self, key: Batch) -> bool:
         """Whether `interval` can answer without running recovery."""
         return self.is_exact or key.keys.tobytes() in self._intervals
 
-    def learn(self, keys: Batch) -> None:
+    def remember_intervals(self, keys: Batch) -> None:
         """Remember these keys' totals. Recovery costs the same for one key as for hundreds."""
         if len(self._intervals) + len(keys) > REMEMBERED_KEYS:
             self._intervals.clear()
@@ -275,8 +279,8 @@ class Cell:
 
     def names(self, keys: Keys) -> dict[int, str]:
         """The texts that the cell has for any of these fingerprints."""
-        if self._sketch is not None:
-            found = _names_in(self._sketch, keys)
+        if self._open is not None:
+            found = dict(zip(keys[:, 0].tolist(), self._open.names_of(keys) or (), strict=False))
         else:
             rows = self._totals.find(keys)
             held = self._totals.take(rows[rows >= 0])
@@ -290,32 +294,36 @@ class Cell:
         return self._totals.keys[:0] if self.is_exact else self.counters().listable()
 
     def keep_names(self, texts: pa.Array, needed: Keys) -> None:
-        """As `Engine.keep_names`."""
-        closed = self.is_packed
+        """Have the counters, if any, keep these names of `needed` keys ahead of other names."""
+        was_packed = self.is_packed
         self.unpack()
-        if self._sketch is not None:
-            self._sketch.keep_names(texts, needed)
-        if closed:
+        if self._open is not None:
+            self._open.keep_names(texts, needed)
+        if was_packed:
             self.pack()
 
-    def _hold(self, batch: Batch) -> None:
+    def _add_to_totals(self, batch: Batch) -> None:
         self._totals.add(columns_of(batch))
         self.bound += gross(batch.deltas)
         self._tight, self._intervals = False, {}
         if self._totals.waste > self._totals.size // 2:
             self._totals.compact()
-        self._count_if_full()
+        self._switch_if_full()
 
-    def _count_if_full(self) -> None:
-        room = self._room
+    def _switch_if_full(self) -> None:
+        """Go over to open counters if the exact totals have outgrown their limit."""
+        limit = self._exact_bytes
         if self._packed is not None:
             # Packing again takes time in proportion to the size, so each update pays a fixed share.
-            room = max(self._packed.size // 3, room // 8)
-        if self.size > room:
+            limit = max(self._packed.size // 3, limit // 8)
+        if self.size > limit:
             self._adopt(self.counters(), 0)
 
     def _names_in_packed(self, keys: Keys) -> dict[int, str | None]:
-        """Remembered, found or not: a query that lacks a name asks every pane, every time."""
+        """Look names up in the packed counters.
+
+        Misses are remembered too, because a query that lacks a name asks every pane every time.
+        """
         if self._packed is None or self.settings.key_type != "text":
             return {}
         wanted, known = keys[:, 0].tolist(), self._packed_names
@@ -325,13 +333,10 @@ class Cell:
             known = self._packed_names = earlier | dict.fromkeys(wanted) | found
         return {key: known[key] for key in wanted}
 
-    def _adopt(self, sketch: Engine, moved: int) -> None:
-        self._sketch, self._packed, self._tight = sketch, None, False
+    def _adopt(self, counters: Engine, moved: int) -> None:
+        """Replace all that the cell holds by open counters, which have moved by up to `moved`."""
+        self._open, self._packed, self._tight = counters, None, False
         self._intervals, self._packed_names, self._packed_total = {}, {}, None
         self.bound = min(self.bound + moved, INT64_MAX)
         if self._totals.count:
             self._totals = Totals(self.settings)
-
-
-def _names_in(sketch: Engine, keys: Keys) -> dict[int, str | None]:
-    return dict(zip(keys[:, 0].tolist(), sketch.names_of(keys) or (), strict=False))

@@ -18,9 +18,10 @@ from sketch.updates.singles import MAX_WAITING_BYTES, Singles
 
 
 class CellEngine:
-    """As `Engine`, of any state. Every change is all or nothing. Threads may share one.
+    """Has the methods of `sketch.engine.Engine`, for a state in place of bare counters.
 
-    A change that would take the state's size past `limit` is refused, unless that is None.
+    Threads may share one. Every change is all or nothing, and one that would take the state's size
+    past `limit` is refused, unless that is None.
     """
 
     def __init__(self, state: State) -> None:
@@ -47,7 +48,7 @@ class CellEngine:
             return state.peak()
 
     def to_bytes(self) -> bytes:
-        """That of one cell is the snapshot of a plain sketch."""
+        """A snapshot. A single cell is saved as counters, so that it opens as a plain sketch."""
         with self.held() as state:
             return state.counters().to_bytes() if isinstance(state, Cell) else dump(state)
 
@@ -95,16 +96,20 @@ class CellEngine:
                 state.keep_names(names_among(batch, needed), needed)
 
     @contextmanager
-    def held(self, weight: int = 0, growth: int = 0) -> Iterator[State]:
-        """The state, locked, with no update left waiting, for a change of up to these amounts."""
+    def held(self, moved: int = 0, growth: int = 0) -> Iterator[State]:
+        """Lock the state, apply the single updates that wait, and yield it.
+
+        The caller may then move its totals by up to `moved`, and add up to `growth` to its size.
+        """
         with self._lock:
             # Room is needed for the updates that wait now, and for those that come meanwhile.
             size = self._state.size + MAX_WAITING_BYTES + growth
-            bound = bound_for_singles(self._state.bound + weight, size, self.limit)
+            bound = bound_for_singles(self._state.bound + moved, size, self.limit)
             self.singles.flush(self._state.apply, bound)
             yield self._state
 
     def _change(self, growth: int, change: Callable[[State], None]) -> None:
+        """Make a change that adds up to `growth` bytes, on a copy if it might pass the limit."""
         if self.limit is None or self._state.size + growth <= self.limit:
             change(self._state)
             return

@@ -26,7 +26,10 @@ class Query(NamedTuple):
 def tops(
     settings: Settings, table: Totals, lists: Ints, totals: Sequence[int], query: Query
 ) -> list[Top[Item]]:
-    """A top for each of the `totals`. The rows of group `g` compete in number `lists[g]`."""
+    """One top for each of `totals`, which are the sums of the lists' deltas.
+
+    The rows of group `g` are ranked in list number `lists[g]`, or in none if that is −1.
+    """
     rows, matching = table.heaviest(lists, len(totals), query.limit, query.sign)
     listed = iter(items(settings, table.take(rows)))
     zero = to_amount(0, settings.decimals)
@@ -43,7 +46,7 @@ def tops(
 
 
 def items(settings: Settings, totals: Batch) -> list[Item]:
-    """An item for each key, whose interval is its total alone."""
+    """An item for each key. Its total is exact, so both of its bounds equal it."""
     keys: Sequence[int | str | None] = spell(settings, totals.keys)
     fingerprints: list[int | None] = [None] * len(totals)
     if settings.key_type == "text":
@@ -57,5 +60,5 @@ def items(settings: Settings, totals: Batch) -> list[Item]:
 
 
 def sum_of(totals: Ints) -> int:
-    """Their sum, even if it is beyond 64 bits."""
+    """The sum of the totals, even if it does not fit 64 bits."""
     return (int((totals >> 32).sum()) << 32) + int((totals & 2**32 - 1).sum(dtype=np.uint64))

@@ -26,7 +26,7 @@ from sketch.engine import Engine
 from sketch.errors import CounterOverflowError
 from sketch.kernels.compiler import frozen
 from sketch.kernels.fingerprint import fingerprints
-from sketch.kernels.rows import Columns
+from sketch.kernels.rows import Columns, Numbers
 from sketch.matrices import planning
 from sketch.settings import Settings
 from sketch.updates import groups as grouping
@@ -51,7 +51,7 @@ def growth(settings: Settings, batch: Batch) -> int:
 
 
 class Groups:
-    """Every change is all or nothing. Not thread-safe.
+    """The small and the large groups of a sketch. It is a `State` (see `state.py`).
 
     `bound` is at least the sum of the magnitudes of all exact totals, and of each large group's
     largest counter.
@@ -81,12 +81,10 @@ class Groups:
     def is_packed(self) -> bool:
         return any(cell.is_packed for cell in self.large.values())
 
-    def has_room(self, weight: int) -> bool:
-        """Whether nothing can overflow if the totals move by up to `weight` in all."""
-        return self.bound + weight <= INT64_MAX
+    def cannot_overflow(self, moved: int) -> bool:
+        return self.bound + moved <= INT64_MAX
 
     def peak(self) -> int:
-        """`bound`, made tight."""
         if not self._tight:
             counters = sum(cell.peak() for cell in self.large.values())
             self.bound, self._tight = gross(self.small.totals) + counters, True
@@ -107,7 +105,7 @@ class Groups:
         """Add to one group, which becomes large."""
         self._change(cell.bound, lambda groups: groups._add_counters(group, cell, 1))
 
-    def weighted(self, weight: int) -> Batch | None:
+    def as_updates(self, weight: int) -> Batch | None:
         """The exact totals times `weight`; None if a group is large or those would not fit."""
         if self.large or abs(weight) * max(self.peak(), 1) > INT64_MAX:
             return None
@@ -131,7 +129,6 @@ class Groups:
         return difference.size == 0
 
     def copy(self, decimals: int | None = None) -> Self:
-        """With `decimals`, the same totals are read with that many places."""
         twin = copy.copy(self)
         if decimals is not None:
             twin.settings = replace(self.settings, decimals=decimals)
@@ -155,7 +152,7 @@ class Groups:
         return replace(self.small.take(rows), groups=groups)
 
     def select(self, group: str | None) -> Cell:
-        """One group's cell or, for None, that of all groups together. It is only to be asked."""
+        """A read-only cell of one group or, for None, of all the groups together."""
         if group is None:
             whole = Cell(self._plain, max(self._counters_size, MILLION_KEYS))
             for cell in self.large.values():
@@ -176,11 +173,11 @@ class Groups:
         for cell in self.large.values():
             cell.keep_names(texts, needed)
 
-    def _change(self, weight: int, change: Callable[[Self], None]) -> None:
-        """Make a change that moves the totals by up to `weight`, on a copy if it might fail."""
-        safe = self.has_room(weight) or self.peak() + weight <= INT64_MAX
+    def _change(self, moved: int, change: Callable[[Self], None]) -> None:
+        """Make a change that moves the totals by up to `moved`, on a copy if it might fail."""
+        safe = self.cannot_overflow(moved) or self.peak() + moved <= INT64_MAX
         target = self if safe else self.copy()
-        target.bound, target._tight = target.bound + weight, False
+        target.bound, target._tight = target.bound + moved, False
         change(target)
         vars(self).update(vars(target))
 
@@ -195,15 +192,15 @@ class Groups:
             self._apply(totals.scaled(weight))
 
     def _add_counters(self, group: str, cell: Cell, weight: int) -> None:
-        _, numbers = self._enter(pa.array([group], pa.large_string()))
+        _, numbers = self._register(pa.array([group], pa.large_string()))
         if (number := int(numbers[0])) not in self.large:
-            self._enlarge(number)
+            self._promote(number)
         self.large[number].add(cell, weight)
-        self._settle(numbers)
+        self._promote_and_free(numbers)
 
     def _apply(self, batch: Batch) -> None:
         # Near the limit of 64 bits the batch goes in whole, since only its result has to fit.
-        step = SLICE if self.has_room(0) else max(len(batch), 1)
+        step = SLICE if self.cannot_overflow(0) else max(len(batch), 1)
         for start in range(0, len(batch), step):
             with uninterrupted():  # The two tables must agree, or rows could change groups.
                 self._apply_slice(batch.take(slice(start, start + step)))
@@ -211,18 +208,18 @@ class Groups:
     def _apply_slice(self, batch: Batch) -> None:
         groups = grouping.roughly_trimmed(batch.groups)
         batch, codes = replace(batch, times=None, groups=None), grouping.codes(groups)
-        entries, numbers = self._enter(groups.dictionary)
-        each, small = numbers.astype(np.uint32).take(codes), None
+        entries, numbers = self._register(groups.dictionary)
+        group_of = numbers.astype(np.uint32).take(codes)
         is_large = self.directory.totals[numbers] == self._counters_size
+        small = None  # The positions of the small groups' updates, unless that is all of them.
         if is_large.any():
             for_counters = is_large.take(codes)
-            small, rest = np.flatnonzero(~for_counters), np.flatnonzero(for_counters)
-            rest = rest[np.argsort(each[rest], kind="stable")]
-            for at in filter(len, np.split(rest, np.flatnonzero(np.diff(each[rest])) + 1)):
-                self.large[int(each[at[0]])].apply(batch.take(at))
+            small = np.flatnonzero(~for_counters)
+            self._apply_to_large(batch, group_of, np.flatnonzero(for_counters))
 
-        before = None if self.has_room(0) else self.small.totals.astype(np.float64)
-        rows, grown = self.small.add(columns_of(batch, each), small)
+        # Totals wrap silently, so near the limit they are checked against sums of floats.
+        before = None if self.cannot_overflow(0) else self.small.totals.astype(np.float64)
+        rows, grown = self.small.add(columns_of(batch, group_of), small)
         if before is not None and len(rows):
             deltas = batch.deltas if small is None else batch.deltas[small]
             rough = np.bincount(rows, deltas, self.small.count).astype(np.float64)
@@ -232,19 +229,29 @@ class Groups:
         sizes = np.zeros(len(numbers), np.int64)
         np.add.at(sizes, codes if small is None else codes[small], grown)
         self.directory.add(entries._replace(totals=frozen(sizes)))
-        self._settle(numbers)
+        self._promote_and_free(numbers)
 
-    def _enter(self, names: pa.Array) -> tuple[Columns, Ints]:
-        """Add zero to the size of these groups. Returns those updates, and the groups' numbers."""
+    def _apply_to_large(self, batch: Batch, group_of: Numbers, positions: Ints) -> None:
+        """Apply the updates at these positions, in one batch for each of their groups."""
+        positions = positions[np.argsort(group_of[positions], kind="stable")]
+        for run in np.split(positions, np.flatnonzero(np.diff(group_of[positions])) + 1):
+            if len(run):
+                self.large[int(group_of[run[0]])].apply(batch.take(run))
+
+    def _register(self, names: pa.Array) -> tuple[Columns, Ints]:
+        """Give these groups rows in the directory, by adding zero to their sizes.
+
+        Returns those updates of the directory, and the groups' numbers.
+        """
         keys = fingerprints(names, self.settings.seed)
         entries = columns_of(Batch(keys, np.zeros(len(names), np.int64), names))
         return entries, self.directory.add(entries)[0]
 
-    def _settle(self, changed: Ints) -> None:
+    def _promote_and_free(self, changed: Ints) -> None:
         """Give counters to the groups that have outgrown their rows, and free what is zero."""
         for number in set(changed[self.directory.totals[changed] >= self._counters_size].tolist()):
             if number not in self.large:
-                self._enlarge(number)
+                self._promote(number)
             if self.large[number].is_zero():
                 del self.large[number]
                 self.directory.set(np.array([number]), 0)
@@ -254,7 +261,7 @@ class Groups:
             self.small.compact(renumbered)
             self.large = {int(renumbered[number]): cell for number, cell in self.large.items()}
 
-    def _enlarge(self, number: int) -> None:
+    def _promote(self, number: int) -> None:
         """Move a group's rows, if it has any, to a new cell of counters."""
         cell, rows = Cell.of_counters(Engine.empty(self._plain)), self._rows_of(number)
         cell.apply(self.small.take(rows))

@@ -25,7 +25,10 @@ from sketch.updates.deltas import to_amount
 
 @dataclass(frozen=True)
 class Page:
-    """Which groups to list: `count` of them after the `offset` largest, of those with `search`."""
+    """Which groups to list: `count` of them, after skipping the `offset` largest.
+
+    With `search`, only the groups whose names contain that text are considered.
+    """
 
     count: int | None = None
     offset: int = 0
@@ -50,10 +53,11 @@ def check_group(group: object, what: str = "group") -> str | None:
 
 
 class Tabulated(GroupTops[Item]):
-    """A page of which only the large groups are `Top`s, and have these `places` among all.
+    """A page of groups in which the small ones are columns, and not Python objects.
 
-    The items of the small groups are the rows of `small`, in order. The code of a row's group is
-    that group's place.
+    The mapping holds only the large groups, and `places` are their positions on the page. The items
+    of the small groups are the rows of `small`, in order. The code of a row's group is that group's
+    position on the page.
     """
 
     settings: Settings
@@ -67,20 +71,20 @@ def tops(
     """The top of each group on the page, by the falling magnitude of their totals, then by name."""
     query, totals = _query(groups, limit, refine, sign), _totals(groups)
     chosen, paging = _choose(groups, totals, page)
-    small, lists = _small_among(groups, chosen)
-    exactly = iter(exact.tops(groups.settings, groups.small, lists, totals[small].tolist(), query))
+    small, lists = _small_groups(groups, chosen)
+    of_small = iter(exact.tops(groups.settings, groups.small, lists, totals[small].tolist(), query))
     found = [
-        _top(groups.large[number], query, sign) if number in groups.large else next(exactly)
+        _top(groups.large[number], query, sign) if number in groups.large else next(of_small)
         for number in chosen.tolist()
     ]
     return GroupTops(zip(groups.names.take(chosen).to_pylist(), found, strict=True), **paging)
 
 
 def tabulated(groups: Groups, limit: int | None, refine: bool, sign: Sign, page: Page) -> Tabulated:
-    """As `tops`, but with no Python object for a small group or for any of its keys."""
+    """The same page as `tops` gives, with no Python object for a small group or its keys."""
     query = _query(groups, limit, refine, sign)
     chosen, paging = _choose(groups, _totals(groups), page)
-    small, lists = _small_among(groups, chosen)
+    small, lists = _small_groups(groups, chosen)
     rows, matching = groups.small.heaviest(lists, len(small), query.limit, query.sign)
     names, is_small = groups.names.take(chosen), lists[chosen] >= 0
     found = Tabulated(**paging)
@@ -113,7 +117,7 @@ def _query(groups: Groups, limit: int | None, refine: bool, sign: Sign) -> exact
     return exact.Query(0 if totals_alone else count, signum, bool(refine))
 
 
-def _small_among(groups: Groups, chosen: Ints) -> tuple[Ints, Ints]:
+def _small_groups(groups: Groups, chosen: Ints) -> tuple[Ints, Ints]:
     """Those of the chosen groups that are small, and each group's place among those, or −1."""
     small = chosen[~np.isin(chosen, list(groups.large))]
     places = np.full(groups.directory.count, -1)
@@ -122,7 +126,7 @@ def _small_among(groups: Groups, chosen: Ints) -> tuple[Ints, Ints]:
 
 
 def _top(large: Cell, query: exact.Query, sign: Sign) -> Top[Item]:
-    """A limit of 0 asks for the total alone, which takes no recovery."""
+    """The top of a large group. A limit of 0 asks for its total alone, which needs no recovery."""
     if query.limit:
         return large.top(query.limit, query.refine, sign)
     total = large.counters().total()
@@ -142,7 +146,7 @@ def _totals(groups: Groups) -> NDArray[Any]:
 
 
 def _choose(groups: Groups, totals: NDArray[Any], page: Page) -> tuple[Ints, dict[str, Any]]:
-    """The numbers of the page's groups, in order, and what `GroupTops` says of the others."""
+    """The numbers of the page's groups, in order, and the page's `count` and `next_offset`."""
     names, wanted = groups.names, groups.directory.totals != 0
     if page.search:
         matches = pc.match_substring(names, page.search, ignore_case=True)

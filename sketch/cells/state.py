@@ -40,11 +40,11 @@ class State(Protocol):
     @property
     def is_packed(self) -> bool: ...
 
-    def has_room(self, weight: int) -> bool:
-        """Whether a change that moves the totals by up to `weight` in all cannot fail."""
+    def cannot_overflow(self, moved: int) -> bool:
+        """Whether a change that moves the totals by up to `moved` in all cannot fail."""
 
     def peak(self) -> int:
-        """`bound`, made tight."""
+        """Lower `bound` as far as possible, and return it."""
 
     def total(self) -> int:
         """The sum of all deltas, in units."""
@@ -53,7 +53,7 @@ class State(Protocol):
 
     def add(self, other: Self, weight: int) -> None: ...
 
-    def weighted(self, weight: int) -> Batch | None:
+    def as_updates(self, weight: int) -> Batch | None:
         """The state times `weight` as updates, if it is a plain list of totals."""
 
     def pack(self) -> None:
@@ -63,7 +63,8 @@ class State(Protocol):
 
     def same_counters(self, other: Self) -> bool: ...
 
-    def copy(self, decimals: int | None = None) -> Self: ...
+    def copy(self, decimals: int | None = None) -> Self:
+        """A copy, which reads the same units with `decimals` places if that is given."""
 
     def select(self, group: str | None) -> Cell:
         """The cell that answers questions about one group or, for None, about everything."""
@@ -72,16 +73,16 @@ class State(Protocol):
         """Every key that some top could list without its name."""
 
     def keep_names(self, texts: pa.Array, needed: Keys) -> None:
-        """As `Engine.keep_names`."""
+        """Have the counters keep these names of `needed` keys ahead of other names."""
 
 
-def empty(settings: Settings, room: int) -> State:
-    """Without groups, it keeps exact totals up to `room` bytes. Groups have a rule of their own."""
+def empty(settings: Settings, exact_bytes: int) -> State:
+    """An empty state. Unless it is grouped, it keeps exact totals up to `exact_bytes`."""
     if settings.grouped:
         return Groups(settings)
     if settings.fields:
-        return Fields(settings, room)
-    return Cell(settings, room) if room else Cell.of_counters(Engine.empty(settings))
+        return Fields(settings, exact_bytes)
+    return Cell(settings, exact_bytes) if exact_bytes else Cell.of_counters(Engine.empty(settings))
 
 
 def dump(state: State) -> bytes:
@@ -98,8 +99,6 @@ def restore(state: State, data: bytes | memoryview) -> None:
     if isinstance(state, Fields):
         return state.restore(snapshot.unpack(data))
     assert isinstance(state, Cell)
-    if snapshot.is_snapshot(data) and snapshot.unpack(data).settings() != state.settings:
-        raise snapshot.malformed("a pane has other settings than the window")
     return state.restore(data)
 
 
@@ -113,7 +112,10 @@ def restored_size(settings: Settings, data: bytes | memoryview) -> int:
 
 
 def bound_for_singles(bound: int, size: int, limit: int | None) -> int:
-    """The bound for `Singles`. An update that waits cannot be refused, so near `limit` none may."""
+    """The bound to give `Singles`, which lets no update wait if the bound is huge.
+
+    An update that waits can no longer be refused, so none may wait when `size` is near `limit`.
+    """
     return bound if limit is None or size + MAX_WAITING_BYTES <= limit else INT64_MAX
 
 

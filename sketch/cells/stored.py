@@ -65,7 +65,7 @@ def size(envelope: snapshot.Envelope) -> int:
 
 
 def load(envelope: snapshot.Envelope, max_bytes: int | None) -> Groups:
-    """Even a snapshot that is larger than its own `group_memory` opens."""
+    """Open a snapshot, even one that is larger than its own `group_memory`."""
     if max_bytes is not None and (needed := size(envelope)) > max_bytes:
         raise SnapshotError(
             f"the snapshot's groups need {format_size(needed)}, over the limit of "

@@ -135,13 +135,17 @@ class Totals:
         return Batch(self.keys.take(which, axis=0), self.totals[which], names)
 
     def live(self) -> Batch:
-        """As `take`, of all the live rows."""
+        """All the live rows, as the updates that would make them."""
         if self.waste:
             return self.take(np.flatnonzero(self.totals))
         return Batch(self.keys, self.totals.copy(), self.names)  # Only totals ever change.
 
     def heaviest(self, lists: Ints, count: int, limit: int, sign: int) -> tuple[Ints, Ints]:
-        """`count` lists as `rows.heaviest` makes them, and how many rows each was chosen from."""
+        """The `limit` heaviest rows of each of `count` lists, end to end.
+
+        Group `g` belongs to list `lists[g]`. Also returns how many rows of the `sign` each list
+        has.
+        """
         matching = np.zeros(count, np.int64)
         limit = min(limit, self.count)
         return rows.heaviest(self._table, self.count, lists, limit, sign, matching), matching

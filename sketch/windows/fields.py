@@ -4,7 +4,7 @@ import numpy as np
 
 from sketch.cells.engine import fields_of
 from sketch.cells.fields import causes
-from sketch.cells.fields.recovered import Recovered
+from sketch.cells.fields.recovered import Recovered, RecoveredPane
 from sketch.cells.fields.view import Scope, View
 from sketch.errors import QueryError
 from sketch.explanation import Explanation
@@ -35,7 +35,7 @@ def changes(ring: Ring, span: Span, ranking: Ranking, scope: Scope) -> Top[Chang
     sides = _recovered(ring, span.previous), _recovered(ring, span)
     found, values = View(Recovered(difference, *sides), scope).ranked(*ranking)
     found.range, found.previous = span.as_json(), span.previous.as_json()
-    totals = (View(side, scope).beside(values) for side in sides)
+    totals = (View(side, scope).totals_of_ranked(values) for side in sides)
     return relisted(found, map(queries.change, found, *totals))
 
 
@@ -45,7 +45,7 @@ def history(
     points: Estimates[PaneEstimate] = Estimates()
     for part, tile in queries.tiled_steps(ring, span, step):
         state = ring.panes[tile[0]] if len(tile) == 1 else ring.sum("step", dict.fromkeys(tile, 1))
-        [item] = View(Recovered.for_estimates(fields_of(state)), scope).estimate([key])
+        [item] = View(RecoveredPane(fields_of(state)), scope).estimate([key])
         points.append(PaneEstimate(part, **item.as_counted()))
     return points
 

@@ -104,14 +104,14 @@ def history(
 ) -> Estimates[PaneEstimate]:
     tiled = tiled_steps(ring, span, step)
     cells = {tile[0]: ring.panes[tile[0]].select(group) for _, tile in tiled if len(tile) == 1}
-    unread = [cell for cell in cells.values() if not cell.knows(key)]
+    unread = [cell for cell in cells.values() if not cell.has_interval(key)]
     if len(unread) > _FEW_PANES:
         # The keys asked about next are most likely the range's heaviest, and come free now.
         with suppress(CounterOverflowError):
             heaviest = total(ring, span).select(group).top()[: REMEMBERED_KEYS // 2]
             keys = Batch.concat([key, _keys_of(ring, heaviest)])
             for cell in unread:
-                cell.learn(keys)
+                cell.remember_intervals(keys)
     empty = ring.blank().select(group)
 
     def cell_of(tile: list[int]) -> Cell:

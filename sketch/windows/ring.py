@@ -44,11 +44,11 @@ class _Step(NamedTuple):
 class Ring:
     """The kept panes that have had updates, by their numbers (see `Tiers`). Not thread-safe.
 
-    Each pane is a `State`. While all of them together are within `exact_room` bytes, they and their
+    Each pane is a `State`. While all of them together take at most `exact_bytes`, they and their
     sums keep exact totals. A change that takes their size past `limit`, if any, is refused.
     """
 
-    def __init__(self, settings: Settings, window: Window, exact_room: int = 0) -> None:
+    def __init__(self, settings: Settings, window: Window, exact_bytes: int = 0) -> None:
         self.settings = settings
         self.window = window
         self.tiers = window.tiers
@@ -58,12 +58,12 @@ class Ring:
         # The panes that a store has yet to load. `panes` has only what has come for them since.
         self.absent: set[int] = set()
         self.limit = settings.group_memory if settings.grouped else None
-        self._exact_room = 0 if settings.grouped else exact_room
+        self._exact_bytes = 0 if settings.grouped else exact_bytes
         # The fingerprints that recent answers could not name, which `add_names` looks for.
         self.unnamed: deque[int] = deque(maxlen=_REMEMBERED_UNNAMED)
         # The names that recent answers had to look for in the panes.
         self.names: dict[int, str] = {}
-        self._sums = Sums(settings, self.plan, self.panes, exact_room)
+        self._sums = Sums(settings, self.plan, self.panes, exact_bytes)
 
     def advance(self, newest: int) -> None:
         """Move on, never back, and free the panes that this expires."""
@@ -136,7 +136,7 @@ class Ring:
         return self.panes.get(number) or self.blank()
 
     def blank(self) -> State:
-        return state.empty(self.settings, max(self._exact_room, self.plan.nbytes // _EXACT_SHARE))
+        return state.empty(self.settings, max(self._exact_bytes, self.plan.nbytes // _EXACT_SHARE))
 
     def sum(
         self, label: Hashable, weights: Weights, decimals: int | None = None, named: bool = False
@@ -183,7 +183,7 @@ class Ring:
         limit, tried = self.limit, {}
         is_tight = limit is not None and self.size + sum(step.growth for step in steps) > limit
         for number, weight, _, change, _ in steps:
-            if is_tight or not self.pane(number).has_room(weight):
+            if is_tight or not self.pane(number).cannot_overflow(weight):
                 tried[number] = changed(number, self.pane(number).copy(), change)
                 tried[number].peak()
         if limit is not None and is_tight:
@@ -198,7 +198,7 @@ class Ring:
             if updates is not None:
                 self._sums.expect(number, updates)
             self.panes[number] = changed(number, self.pane(number), change)
-        if self._exact_room and self.size > self._exact_room:
-            self._exact_room = 0
+        if self._exact_bytes and self.size > self._exact_bytes:
+            self._exact_bytes = 0
             for number, pane in self.panes.items():
-                changed(number, pane, methodcaller("limit_room", self.plan.nbytes // _EXACT_SHARE))
+                changed(number, pane, methodcaller("limit_exact", self.plan.nbytes // _EXACT_SHARE))

@@ -42,12 +42,12 @@ class Sum:
     than the counters do, and an answer needs few of them.
     """
 
-    def __init__(self, settings: Settings, exact_room: int, named: bool) -> None:
+    def __init__(self, settings: Settings, exact_bytes: int, named: bool) -> None:
         self.named = named
         self.weights: Weights = {}
         self.waiting = 0  # The updates in the backlog.
         self._backlog: list[Batch] = []
-        self._state = state.empty(settings, exact_room)
+        self._state = state.empty(settings, exact_bytes)
         self._shifted: State | None = None
 
     def copy(self) -> Self:
@@ -72,7 +72,7 @@ class Sum:
             self._shifted = None
         for index, step in steps.items():
             pane = panes[index]
-            if (updates := pane.weighted(step)) is not None:
+            if (updates := pane.as_updates(step)) is not None:
                 self.note(updates)
             elif isinstance(pane, Cell) and not self.named:
                 self._state.add(pane.without_names(), step)
@@ -113,10 +113,10 @@ class Sums:
     """The sums most recently asked for. `panes` is the live mapping; tell of changes beforehand."""
 
     def __init__(
-        self, settings: Settings, plan: Plan, panes: Mapping[int, State], exact_room: int
+        self, settings: Settings, plan: Plan, panes: Mapping[int, State], exact_bytes: int
     ) -> None:
         self._settings = settings
-        self._exact_room = exact_room
+        self._exact_bytes = exact_bytes
         self._panes = panes
         self._sums: dict[Hashable, Sum] = {}
         self._capacity = capacity(settings)
@@ -132,7 +132,7 @@ class Sums:
         if total is None or len(total.steps_to(weights)) > len(weights):
             total = _copy_of_nearest(alike.values(), weights)
         if total is None or not self._move(total, weights):
-            total = Sum(self._settings, self._exact_room, named)
+            total = Sum(self._settings, self._exact_bytes, named)
             total.reweigh(weights, self._panes)
         self._sums.pop(label, None)
         self._sums[label] = total

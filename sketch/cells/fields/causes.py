@@ -3,10 +3,12 @@
 1. Of the values and pairs that stand out, take the one with the most surprising change.
 2. Narrow it by every value that holds nearly all of that change, as its pairs with the values so
    far show. That gives causes of three or more fields without counting triples.
-3. Drop the values that say nothing.
+3. Drop the values that are redundant, such as one that nearly all traffic has.
 4. Take the cause's part out of all other terms, and start again.
 
-Terms are compared with how the traffic outside the causes grew, so that is learnt on the way.
+A *term* is one value or a pair. Its *background* is the total that it would have had if it had
+grown like the traffic outside the causes, and its *excess* is the rest. That growth depends on the
+causes, so it is estimated again as they are found. A `sign` is 1 for a rise and −1 for a fall.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -28,7 +30,7 @@ Description = tuple[Value, ...]
 DEFAULT_LIMIT, MAX_LIMIT = 10, 100
 
 _NEARLY_ALL = 0.9
-# A value says nothing if this share of all traffic has it, or of the traffic with another value.
+# A value is redundant if this share of all traffic has it, or of the traffic with another value.
 _COMMON, _IMPLIED = 0.5, 0.9
 # A part of a change is a cause by itself if it is this large, and this many times as concentrated.
 _PART, _CONCENTRATED = 0.2, 5
@@ -41,15 +43,15 @@ _STEADY = 0.01
 
 
 class _Found(NamedTuple):
-    """A cause with its rarest value first, its excess, and its shares that have other values."""
+    """A cause, with its rarest value first, and the share of it that has each other value."""
 
     description: Description
     excess: float
     shares: dict[Value, float]
 
-    def test(self, value: Value) -> Term:
+    def probe(self, value: Value) -> Term:
         """The term that best shows how much of the cause has the value."""
-        return _tests(self.description, value)[0]
+        return _probes(self.description, value)[0]
 
 
 def explain(before: Recovered, change: Fields, limit: int | None) -> Explanation:
@@ -57,38 +59,42 @@ def explain(before: Recovered, change: Fields, limit: int | None) -> Explanation
     limit = DEFAULT_LIMIT if limit is None else limit
     if type(limit) is not int or not 1 <= limit <= MAX_LIMIT:
         raise QueryError(f"limit is {limit!r:.40}; it must be a whole number, 1 to {MAX_LIMIT}.")
-    sides, places = Comparison(before, change), change.settings.decimals
-    totals = to_amount(sides.total_before, places), to_amount(sides.total_after, places)
-    if not (sides.total_before and sides.total_after):
+    comparison, places = Comparison(before, change), change.settings.decimals
+    totals = to_amount(comparison.total_before, places), to_amount(comparison.total_after, places)
+    if not (comparison.total_before and comparison.total_after):
         return Explanation((), *totals, "empty", 1.0)
     # Causes come in order of surprise, so a few more are sought than the largest that are listed.
-    found = _descriptions(sides, max(limit, DEFAULT_LIMIT))
-    causes = sorted((_cause(sides, one) for one in found), key=lambda one: -abs(one.estimate))
-    verdict: Verdict = "causes" if causes else "chance" if sides.growth == 1 else "alike"
-    return Explanation(causes[:limit], *totals, verdict, round(sides.growth, 4), _warning(sides))
+    found = _descriptions(comparison, max(limit, DEFAULT_LIMIT))
+    causes = sorted((_cause(comparison, one) for one in found), key=lambda one: -abs(one.estimate))
+    verdict: Verdict = "causes" if causes else "chance" if comparison.growth == 1 else "alike"
+    return Explanation(
+        causes[:limit], *totals, verdict, round(comparison.growth, 4), _warning(comparison)
+    )
 
 
-def _descriptions(sides: Comparison, limit: int) -> list[Description]:
-    """The search begins again whenever one more cause alters the growth of the rest."""
-    terms, found = sides.candidates(), list[Description]()
-    sides.fetch(terms)
-    search, deepest = _Search(sides, terms).causes(limit), 0
+def _descriptions(comparison: Comparison, limit: int) -> list[Description]:
+    """Find the causes. The search starts again whenever a new one alters the rest's growth."""
+    terms, found = comparison.candidates(), list[Description]()
+    comparison.fetch(terms)
+    search, deepest = _Search(comparison, terms).causes(limit), 0
     while (description := next(search, None)) is not None:
         found.append(description)
         if len(found) > deepest:
             deepest = len(found)
-            growth = sides.growth_outside([_rarest(sides, one) for one in found])
-            is_altered = abs(growth / sides.growth - 1) > _STEADY
+            growth = comparison.growth_outside([_rarest(comparison, one) for one in found])
+            is_altered = abs(growth / comparison.growth - 1) > _STEADY
             if is_altered or growth == 1:
-                sides.growth = growth
+                comparison.growth = growth
             if is_altered:
-                search, found = _Search(sides, terms).causes(limit), []
+                search, found = _Search(comparison, terms).causes(limit), []
     return found
 
 
 class _Search:
-    def __init__(self, sides: Comparison, terms: list[Term]) -> None:
-        self._sides = sides
+    """One search for causes, which holds for as long as the comparison's `growth` is the same."""
+
+    def __init__(self, comparison: Comparison, terms: list[Term]) -> None:
+        self._comparison = comparison
         self._found: list[_Found] = []
         self._terms = [one for one in terms if self._stands_out(one)]
         # A value may narrow a cause even if by itself it is too common to stand out.
@@ -98,10 +104,10 @@ class _Search:
         listed: list[_Found] = []
         while self._terms and len(listed) < limit and len(self._found) < 2 * limit:
             best = max(self._terms, key=self._surprise)
-            sign = copysign(1, self._left(best).excess)
-            description = self._described(best, sign)
+            sign = copysign(1, self._unexplained(best).excess)
+            description = self._refined(best, sign)
             excess = sign * self._excess(description, sign)
-            cause = _Found(_rarest_first(self._sides, description), excess, {})
+            cause = _Found(_rarest_first(self._comparison, description), excess, {})
             if not any(_is_left_over(cause, other) for other in listed):
                 listed.append(cause)
                 yield description
@@ -109,20 +115,21 @@ class _Search:
             self._fetch(self._terms)
             self._terms = [one for one in self._terms if one != best and self._stands_out(one)]
 
-    def _described(self, description: Description, sign: float) -> Description:
+    def _refined(self, description: Description, sign: float) -> Description:
+        """Turn a term into the description of its cause: steps 2 and 3 above."""
         description = self._narrowed(description, sign)
         while (part := self._concentrated_part(description, sign)) is not None:
             description = self._narrowed(part, sign)
         for value in description:
             if value.is_subnet:
                 description = self._widened(description, value, sign)
-        for value in sorted(description, key=lambda one: -self._sides.share((one,), sign)):
-            if self._says_nothing(description, value, sign):
+        for value in sorted(description, key=lambda one: -self._comparison.share((one,), sign)):
+            if self._is_redundant(description, value, sign):
                 description = _without(description, value)
         return description
 
     def _narrowed(self, description: Description, sign: float) -> Description:
-        """With every value that holds nearly all its excess, and its subnets at their longest."""
+        """Add every value that holds nearly all the excess, and make subnets as long as can be."""
         least = _NEARLY_ALL * self._excess(description, sign)
         values = [value for value in self._values if self._may_hold(value, least, sign)]
         while True:
@@ -142,8 +149,13 @@ class _Search:
 
     def _may_hold(self, value: Value, least: float, sign: float) -> bool:
         """Whether enough records had the value on the side that has more of the cause."""
-        before, change = self._sides.before.total((value,)), self._sides.change.total((value,))
-        most = abs(before.units + change.units if sign > 0 else self._sides.growth * before.units)
+        before, change = (
+            self._comparison.before.total((value,)),
+            self._comparison.change.total((value,)),
+        )
+        most = abs(
+            before.units + change.units if sign > 0 else self._comparison.growth * before.units
+        )
         return max(most, abs(change.units)) + before.error + change.error >= least
 
     def _concentrated_part(self, description: Description, sign: float) -> Description | None:
@@ -154,8 +166,8 @@ class _Search:
         whole = self._excess(description, sign)
 
         def concentration(part: Description, excess: float) -> float:
-            quiet = self._background(part) - excess * (sign < 0)
-            return excess / (max(quiet, 0) + abs(excess) * _PURE + self._sides.dispersion)
+            background = self._background(part) - excess * (sign < 0)
+            return excess / (max(background, 0) + abs(excess) * _PURE + self._comparison.dispersion)
 
         subnets = {value.field for value in description if value.is_subnet}
         values = {value for one in self._terms for value in one if value.field not in subnets}
@@ -165,12 +177,12 @@ class _Search:
             for value, excess in self._options(description, sorted(values), sign).items()
             if excess >= _PART * whole
             and concentration(part := _with(description, value), excess) >= enough
-            and self._stands_out(_rarest(self._sides, part))
+            and self._stands_out(_rarest(self._comparison, part))
         }
         return max(parts, key=lambda part: concentration(part, parts[part]), default=None)
 
     def _widened(self, description: Description, subnet: Value, sign: float) -> Description:
-        """With the subnet doubled for as long as its other half has moved as much."""
+        """Double the subnet for as long as its other half has moved about as much."""
         while subnet.is_wide and len(subnet.text) > 1:
             other = subnet.with_bits(subnet.text[:-1] + "10"[int(subnet.text[-1])])
             twin = _with(description, other)
@@ -181,80 +193,88 @@ class _Search:
             description = _with(description, subnet)
         return description
 
-    def _says_nothing(self, description: Description, value: Value, sign: float) -> bool:
+    def _is_redundant(self, description: Description, value: Value, sign: float) -> bool:
         """Whether the value is to be expected, and the others show the change without it."""
-        sides, others = self._sides, _without(description, value)
+        comparison, others = self._comparison, _without(description, value)
         if not others:
             return False
-        sides.fetch(terms := _terms(others))
-        without = self._least(map(sides.movement, terms), sign)
+        comparison.fetch(terms := _terms(others))
+        without = self._least_excess(map(comparison.movement, terms), sign)
         if without < _NEARLY_ALL * self._excess(description, sign):
             return False
 
         def implies(other: Value) -> bool:
-            alone, both = sides.quiet((other,), sign), sides.quiet(term(other, value), sign)
-            is_known = abs(alone.units) > 3 * (alone.error + both.error) + 10 * sides.dispersion
+            alone, both = (
+                comparison.without_cause((other,), sign),
+                comparison.without_cause(term(other, value), sign),
+            )
+            is_known = (
+                abs(alone.units) > 3 * (alone.error + both.error) + 10 * comparison.dispersion
+            )
             return is_known and (abs(both.units) + both.error) >= _IMPLIED * abs(alone.units)
 
-        return sides.share((value,), sign) >= _COMMON or any(map(implies, others))
+        return comparison.share((value,), sign) >= _COMMON or any(map(implies, others))
 
     def _options(
         self, description: Description, values: Iterable[Value], sign: float
     ) -> dict[Value, float]:
         """For each value that would narrow the description, the excess that would remain."""
         held = {value.field: value for value in description}
-        tests = {
-            value: _tests(description, value)
+        probes = {
+            value: _probes(description, value)
             for value in values
             if (old := held.get(value.field)) is None or (old != value and old.holds(value))
         }
-        self._fetch([one for some in tests.values() for one in some])
-        return {value: self._least(map(self._left, some), sign) for value, some in tests.items()}
+        self._fetch([one for some in probes.values() for one in some])
+        return {
+            value: self._least_excess(map(self._unexplained, some), sign)
+            for value, some in probes.items()
+        }
 
     def _excess(self, description: Description, sign: float) -> float:
         self._fetch(terms := _terms(description))
-        return self._least(map(self._left, terms), sign)
+        return self._least_excess(map(self._unexplained, terms), sign)
 
-    def _least(self, movements: Iterable[Movement], sign: float) -> float:
+    def _least_excess(self, movements: Iterable[Movement], sign: float) -> float:
         """The excess of some records, from terms that each hold them all and perhaps more.
 
         The least is the nearest, unless it owes that to chance or to the sketch's error.
         """
 
-        def most(moved: Movement) -> float:
-            doubt = 3 * self._sides.chance(moved.expected, min(moved.excess, 0)) + moved.error
+        def upper_bound(moved: Movement) -> float:
+            doubt = 3 * self._comparison.chance(moved.expected, min(moved.excess, 0)) + moved.error
             return sign * moved.excess + doubt + _STEADY * moved.expected
 
-        return sign * min(movements, key=most).excess
+        return sign * min(movements, key=upper_bound).excess
 
     def _background(self, description: Description) -> float:
-        return self._sides.movement(_rarest(self._sides, description)).expected
+        return self._comparison.movement(_rarest(self._comparison, description)).expected
 
     def _surprise(self, one: Term) -> float:
-        moved = self._left(one)
-        return surprise(moved, self._sides.dispersion + abs(moved.excess) * _PURE)
+        moved = self._unexplained(one)
+        return surprise(moved, self._comparison.dispersion + abs(moved.excess) * _PURE)
 
     def _stands_out(self, one: Term) -> bool:
         """A term that stood still while all else grew is no cause, so it must have moved too."""
-        left, change = self._left(one), self._sides.change.total(one).units
-        if left.excess * change <= 0 or abs(change) < self._sides.floor:
+        moved, change = self._unexplained(one), self._comparison.change.total(one).units
+        if moved.excess * change <= 0 or abs(change) < self._comparison.floor:
             return False
-        return abs(left.excess) > self._sides.threshold(left)
+        return abs(moved.excess) > self._comparison.threshold(moved)
 
     def _fetch(self, terms: Sequence[Term]) -> None:
-        """Estimate at once all that `_left` needs for these terms."""
+        """Estimate at once all that `_unexplained` needs for these terms."""
         values = {value for one in terms for value in one}
-        tests = (
-            cause.test(value) for cause in self._found for value in values - cause.shares.keys()
+        probes = (
+            cause.probe(value) for cause in self._found for value in values - cause.shares.keys()
         )
-        self._sides.fetch([*terms, *tests])
+        self._comparison.fetch([*terms, *probes])
 
-    def _left(self, one: Term) -> Movement:
+    def _unexplained(self, one: Term) -> Movement:
         """The term's movement, less as much as the causes found so far can account for.
 
         If shares `a` and `b` of a cause have two values, from `a + b − 1` to `min(a, b)` has both.
         """
-        moved, low, high = self._sides.movement(one), 0.0, 0.0
+        moved, low, high = self._comparison.movement(one), 0.0, 0.0
         for cause in self._found:
             shares = [self._share(cause, value) for value in one]
             ends = max(sum(shares) - len(shares) + 1, 0) * cause.excess, min(shares) * cause.excess
@@ -271,7 +291,7 @@ class _Search:
             if same and not same[0].holds(value):
                 share = float(value.holds(same[0]))
             else:
-                share = self._sides.movement(cause.test(value)).excess / cause.excess
+                share = self._comparison.movement(cause.probe(value)).excess / cause.excess
             cause.shares[value] = min(max(share, 0), 1)
         return cause.shares[value]
 
@@ -281,7 +301,7 @@ def _with(description: Description, value: Value) -> Description:
 
 
 def _without(description: Description, value: Value) -> Description:
-    """Without the value's field."""
+    """The description, less whichever value it has in the field of this one."""
     return tuple(other for other in description if other.field != value.field)
 
 
@@ -289,7 +309,7 @@ def _terms(description: Description) -> list[Term]:
     return list(combinations(description, 2)) or [description]
 
 
-def _tests(description: Description, value: Value) -> list[Term]:
+def _probes(description: Description, value: Value) -> list[Term]:
     """The terms that show how much of a description has the value."""
     return [term(other, value) for other in _without(description, value)] or [(value,)]
 
@@ -300,31 +320,34 @@ def _is_left_over(cause: _Found, listed: _Found) -> bool:
     return is_same or (is_wider and 0 < cause.excess / listed.excess < _LEFT_OVER)
 
 
-def _rarest(sides: Comparison, description: Description) -> Term:
+def _rarest(comparison: Comparison, description: Description) -> Term:
     """The pair, or the single value, that has the fewest records besides those described."""
-    sides.fetch(terms := _terms(description))
-    return min(terms, key=lambda one: _weight(sides, one))
+    comparison.fetch(terms := _terms(description))
+    return min(terms, key=lambda one: _traffic(comparison, one))
 
 
-def _rarest_first(sides: Comparison, description: Description) -> Description:
-    return tuple(sorted(description, key=lambda value: _weight(sides, (value,))))
+def _rarest_first(comparison: Comparison, description: Description) -> Description:
+    return tuple(sorted(description, key=lambda value: _traffic(comparison, (value,))))
 
 
-def _weight(sides: Comparison, one: Term) -> int:
-    return abs(sides.quiet(one, 1).units) + abs(sides.quiet(one, -1).units)
+def _traffic(comparison: Comparison, one: Term) -> int:
+    """The magnitude of the term's total before, plus that of its total after."""
+    return abs(comparison.without_cause(one, 1).units) + abs(
+        comparison.without_cause(one, -1).units
+    )
 
 
-def _cause(sides: Comparison, description: Description) -> Cause:
-    settings, rarest = sides.before.state.settings, _rarest(sides, description)
-    earlier, (change, error) = sides.before.total(rarest), sides.change.total(rarest)
+def _cause(comparison: Comparison, description: Description) -> Cause:
+    settings, rarest = comparison.before.state.settings, _rarest(comparison, description)
+    earlier, (change, error) = comparison.before.total(rarest), comparison.change.total(rarest)
     # Noise must not put either side below zero.
     before = earlier.units
     if 0 < (deficit := -min(before, before + change)) <= earlier.error + error:
         before += deficit
     if len(description) > 2:  # The pair has other records too, and they moved by chance.
-        error += 3 * sides.chance(min(abs(before), abs(before + change)), 0)
+        error += 3 * comparison.chance(min(abs(before), abs(before + change)), 0)
     amounts = before, before + change, change, change - ceil(error), change + ceil(error)
-    first = _rarest_first(sides, description)[0]
+    first = _rarest_first(comparison, description)[0]
     return Cause(
         {settings.fields[value.field]: str(value) for value in description},
         *(to_amount(amount, settings.decimals) for amount in amounts),
@@ -332,16 +355,16 @@ def _cause(sides: Comparison, description: Description) -> Cause:
     )
 
 
-def _warning(sides: Comparison) -> str | None:
-    """Set if a cause of one hundredth of the traffic could be missing."""
-    change, places = sides.change, sides.change.state.settings.decimals
+def _warning(comparison: Comparison) -> str | None:
+    """A warning if a cause of one hundredth of the traffic could be missing."""
+    change, places = comparison.change, comparison.change.state.settings.decimals
     noise = max(change.values.noise, change.pairs.noise)
-    if change.unknown >= max(sides.floor, 1):
+    if change.unknown >= max(comparison.floor, 1):
         return (
             f"A value that moved by {to_amount(change.unknown, places)} is left out, because its "
             "name was not kept. Build the sketch with a larger name_memory."
         )
-    if noise > max(abs(sides.total_before), abs(sides.total_after)) / 100:
+    if noise > max(abs(comparison.total_before), abs(comparison.total_after)) / 100:
         return (
             f"Causes within ±{to_amount(ceil(noise), places)} may be hidden by the sketch's noise. "
             "Build it with more memory, or with fewer fields."

@@ -1,4 +1,9 @@
-"""Two states side by side: how far each term moved beyond what growth and chance would explain."""
+"""Two states side by side: how far each term moved beyond what growth and chance would explain.
+
+A *term* stands for the records that have one value, or a pair of values. Its *excess* is how far
+its total went beyond what the growth of all traffic would have made it. A `sign` is 1 for a rise
+and −1 for a fall.
+"""
 
 from collections.abc import Iterable, Sequence
 from itertools import islice, takewhile
@@ -16,10 +21,10 @@ _DEVIATIONS = 6
 _INTERVALS = 2
 # ... this share of what the term was expected to be, and this share of the smaller total.
 _OF_TERM, _OF_TOTAL = 0.03, 0.005
-# Beyond this dispersion the amounts are uneven, so one term's may be far lumpier than the average.
-_LUMPY, _OF_LUMPY_TERM = 4, 0.33
+# Beyond this dispersion the amounts are uneven, so one term's may vary far more than the average.
+_UNEVEN, _OF_UNEVEN_TERM = 4, 0.33
 
-_CANDIDATES = 3000
+_CANDIDATES = 3000  # Of each kind: pairs, named values and IPv4 subnets.
 # Less than this share of the traffic says nothing of how the whole would have grown.
 _LEAST_REST = 0.02
 _MEDIAN_DEVIATION = 0.6745  # Of a standard normal variable.
@@ -34,7 +39,10 @@ class Movement(NamedTuple):
 
 
 class Comparison:
-    """The states must not change while this is in use. `change` is the later less the earlier."""
+    """An earlier state, and its `change`: the later state less the earlier one.
+
+    Neither may be altered while this is in use.
+    """
 
     def __init__(self, before: Recovered, change: Fields) -> None:
         self.before = before
@@ -74,10 +82,10 @@ class Comparison:
     def threshold(self, moved: Movement) -> float:
         """The least excess that stands out."""
         noise = _DEVIATIONS * self.chance(moved.expected, moved.excess) + _INTERVALS * moved.error
-        of_term = _OF_LUMPY_TERM if self.dispersion > _LUMPY else _OF_TERM
+        of_term = _OF_UNEVEN_TERM if self.dispersion > _UNEVEN else _OF_TERM
         return max(noise, of_term * moved.expected, self.floor)
 
-    def quiet(self, term: Term, sign: float) -> Total:
+    def without_cause(self, term: Term, sign: float) -> Total:
         """The term's total on the side without the cause: before a rise, or after a fall."""
         before, change = self.before.total(term), self.change.total(term)
         if sign > 0:
@@ -85,13 +93,15 @@ class Comparison:
         return Total(before.units + change.units, before.error + change.error)
 
     def share(self, term: Term, sign: float) -> float:
-        """The term's share of all traffic on that side."""
-        return self.quiet(term, sign).units / (self.total_before if sign > 0 else self.total_after)
+        """The term's share of all traffic, on the side without the cause."""
+        return self.without_cause(term, sign).units / (
+            self.total_before if sign > 0 else self.total_after
+        )
 
     def growth_outside(self, terms: Sequence[Term]) -> float:
         """The factor by which all other traffic grew, or 1 if that may be chance."""
-        before = self.total_before - sum(self.quiet(term, 1).units for term in terms)
-        after = self.total_after - sum(self.quiet(term, -1).units for term in terms)
+        before = self.total_before - sum(self.without_cause(term, 1).units for term in terms)
+        after = self.total_after - sum(self.without_cause(term, -1).units for term in terms)
         if before * after <= 0 or abs(before) < _LEAST_REST * abs(self.total_before):
             return 1.0
         chance = sqrt(self.dispersion * abs(before + after))

@@ -1,10 +1,10 @@
-"""What a state with fields knows: its heaviest values and pairs, and the total of any of them."""
+"""What is recovered from a state with fields: its heaviest values and pairs, and any total."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence, Set
 from functools import cached_property
 from itertools import product
 from math import hypot
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,15 +39,15 @@ class Listed(NamedTuple):
     keys: Words
     totals: Ints
 
-    def take(self, which: Ints) -> "Listed":
+    def take(self, which: Ints | slice) -> "Listed":
         return Listed(self.keys[which], self.totals[which])
 
 
-class Part:
+class RecoveredCell:
     """One cell, recovered once. Keys whose totals are within `noise` of zero may not be listed."""
 
     def __init__(self, cell: Cell) -> None:
-        exact = cell.weighted(1)
+        exact = cell.as_updates(1)
         if exact is None:
             cell = Cell.of_counters(cell.counters())  # Packed counters are opened only once.
             self._refinement = cell.counters().refinement()
@@ -58,8 +58,6 @@ class Part:
         self.listed = Listed(keys[:, 0], totals).take(np.argsort(-np.abs(totals), kind="stable"))
 
     def estimate(self, keys: Words) -> Iterable[Total]:
-        if not len(keys):
-            return ()
         if self.cell.is_exact:
             items = self.cell.estimate(Batch(keys[:, None], np.ones(len(keys), np.int64)))
             return (Total(int(item.estimate), 0.0) for item in items)
@@ -67,27 +65,12 @@ class Part:
         return map(Total, totals.tolist(), np.maximum(below, above).clip(0).tolist())
 
 
-class RememberedPart(Part):
-    """A cell that is asked for the same few keys again and again, as a pane in a history is."""
-
-    def __init__(self, cell: Cell) -> None:
-        self.cell = cell
-
-    def estimate(self, keys: Words) -> Iterable[Total]:
-        batch = Batch(keys[:, None], np.ones(len(keys), np.int64))
-        each = [batch.take([at]) for at in range(len(keys))]
-        if not all(map(self.cell.knows, each)):
-            self.cell.learn(batch)
-        intervals = map(self.cell.interval, each)
-        return (Total(units, max(units - low, high - units)) for units, low, high in intervals)
-
-
 class Recovered:
-    """A state that does not change while this is in use.
+    """The values and pairs that are recovered from a state, which must not change meanwhile.
 
-    A pair holds only hashes of its values, so they are looked up among the values that this state
-    lists, and those that the `others` do. `unknown` is the largest total that was passed over
-    because that failed, or because a name was no longer kept.
+    A pair's key holds only a 32-bit hash of each value, called a *half*. Halves are looked up among
+    the values that this state lists, and those that the `others` do. `unknown` is the largest total
+    that was passed over because that failed, or because a name was no longer kept.
     """
 
     def __init__(self, state: Fields, *others: "Recovered") -> None:
@@ -96,23 +79,16 @@ class Recovered:
         self._sources = self, *others
         self._totals: dict[Term, Total] = {}
 
-    @classmethod
-    def for_estimates(cls, state: Fields) -> Self:
-        """One that lists nothing, and whose estimates the state remembers until it changes."""
-        recovered = cls(state)
-        recovered.values, recovered.pairs = map(RememberedPart, (state.values, state.pairs))
-        return recovered
+    @cached_property
+    def values(self) -> RecoveredCell:
+        return RecoveredCell(self.state.values)
 
     @cached_property
-    def values(self) -> Part:
-        return Part(self.state.values)
-
-    @cached_property
-    def pairs(self) -> Part:
-        return Part(self.state.pairs)
+    def pairs(self) -> RecoveredCell:
+        return RecoveredCell(self.state.pairs)
 
     def totals(self, terms: Sequence[Term]) -> list[Total]:
-        """One call for many terms is far quicker than one for each. Answers are remembered."""
+        """The total of each term. One call for many is far quicker than one for each."""
         pieces = {
             wanted: list(product(*(value.pieces() for value in wanted)))
             for wanted in terms
@@ -134,15 +110,18 @@ class Recovered:
             yield from self._known(self._named(some.keys), some)
 
     def ipv4_values(self, field: int | None = None) -> Iterator[tuple[Value, int]]:
-        """The listed IPv4 subnets of one field or of all, likewise."""
-        tags, _ = self._parts
+        """The listed IPv4 subnets of one field or of all, heaviest first, each with its total."""
+        tags, _ = self._split_keys
         wanted = tags < forms.TAGS if field is None else tags >> np.uint64(6) == field
         for some in _slices(self.pairs.listed.take(np.flatnonzero(wanted))):
             yield from self._known(self._ipv4(some.keys), some)
 
     def partners(self, value: Value) -> Iterator[tuple[Value, int]]:
-        """The values listed in a pair with `value`, likewise. One may come once for each piece."""
-        seed, (first, second) = self.state.settings.seed, self._parts
+        """The values that are listed in a pair with `value`, heaviest first, with the pair's total.
+
+        A partner may come once for each of `value.pieces()`.
+        """
+        seed, (first, second) = self.state.settings.seed, self._split_keys
         ours = forms.halves(ids_of(value.pieces(), seed), seed)
         is_first = np.isin(first, ours)
         at = np.flatnonzero((is_first | np.isin(second, ours)) & (first >= forms.TAGS))
@@ -152,35 +131,40 @@ class Recovered:
 
     def heavy_pairs(self, least: float, most: int) -> list[Term]:
         """Up to `most` of the listed pairs whose totals have a magnitude of `least` or more."""
-        (first, second), totals = self._parts, self.pairs.listed.totals
+        (first, second), totals = self._split_keys, self.pairs.listed.totals
         at = np.flatnonzero((first >= forms.TAGS) & (np.abs(totals) >= least))[:most]
         found = zip(self._of_halves(first[at]), self._of_halves(second[at]), strict=True)
         return [term(a, b) for a, b in found if a and b and a.field != b.field]
 
-    def _estimate(self, terms: Iterable[Term]) -> None:
-        """Of terms whose values are all counted forms."""
+    def _estimate(self, terms: Set[Term]) -> None:
+        """Estimate and remember terms that are counted directly, and not as sums of pieces."""
         seed = self.state.settings.seed
-        named, subnets, pairs = kinds = [], [], []  # type: ignore[var-annotated]
-        for one in terms:
-            kinds[2 if len(one) == 2 else one[0].kind == "ipv4"].append(one)
+        pairs = [one for one in terms if len(one) == 2]
+        subnets = [one for one in terms if len(one) == 1 and one[0].kind == "ipv4"]
+        named = [one for one in terms if len(one) == 1 and one[0].kind != "ipv4"]
         if named:
             ids = ids_of([value for (value,) in named], seed)
-            self._totals.update(zip(named, self.values.estimate(ids), strict=True))
+            self._totals.update(zip(named, self._estimates_in(self.state.values, ids), strict=True))
         if subnets or pairs:
             halves = forms.halves(ids_of([value for one in pairs for value in one], seed), seed)
             ids = ids_of([value for (value,) in subnets], seed)
             keys = np.concatenate([ids, forms.pair_keys(halves[::2], halves[1::2])])
-            self._totals.update(zip(subnets + pairs, self.pairs.estimate(keys), strict=True))
+            totals = self._estimates_in(self.state.pairs, keys)
+            self._totals.update(zip([*subnets, *pairs], totals, strict=True))
+
+    def _estimates_in(self, cell: Cell, keys: Words) -> Iterable[Total]:
+        return (self.values if cell is self.state.values else self.pairs).estimate(keys)
 
     @cached_property
-    def _parts(self) -> tuple[Words, Words]:
+    def _split_keys(self) -> tuple[Words, Words]:
+        """Each listed key of `pairs` as two halves or, for an IPv4 subnet, as tag and address."""
         return forms.parts_of(self.pairs.listed.keys)
 
     @cached_property
     def _dictionary(self) -> tuple[Words, Words, Mask]:
         """The halves of all listed values in order, their ids, and which are IPv4 subnets."""
         named = [source.values.listed.keys for source in self._sources]
-        subnets = [one.pairs.listed.keys[one._parts[0] < forms.TAGS] for one in self._sources]
+        subnets = [one.pairs.listed.keys[one._split_keys[0] < forms.TAGS] for one in self._sources]
         ids = np.concatenate(named + subnets)
         halves, at = np.unique(forms.halves(ids, self.state.settings.seed), return_index=True)
         return halves, ids[at], at >= sum(map(len, named))
@@ -207,6 +191,7 @@ class Recovered:
         return list(map(Value.of_ipv4, tags.tolist(), addresses.tolist()))
 
     def _known(self, values: list[Value | None], listed: Listed) -> Iterator[tuple[Value, int]]:
+        """Pair values with their totals. The total of a value that is None counts as `unknown`."""
         for value, units in zip(values, listed.totals.tolist(), strict=True):
             if value is None:
                 self.unknown = max(self.unknown, abs(units))
@@ -214,7 +199,22 @@ class Recovered:
                 yield value, units
 
 
+class RecoveredPane(Recovered):
+    """For a history, which asks each pane for the same few totals again and again.
+
+    The cells remember those totals until they change, so recovery seldom has to run.
+    """
+
+    def _estimates_in(self, cell: Cell, keys: Words) -> Iterable[Total]:
+        batch = Batch(keys[:, None], np.ones(len(keys), np.int64))
+        each = [batch.take([at]) for at in range(len(keys))]
+        if not all(map(cell.has_interval, each)):
+            cell.remember_intervals(batch)
+        intervals = map(cell.interval, each)
+        return (Total(units, max(units - low, high - units)) for units, low, high in intervals)
+
+
 def _slices(listed: Listed) -> Iterator[Listed]:
-    """Most questions stop after the first few, and so never look up the names of the rest."""
+    """Cut a list up. Most questions stop after a few keys, and need no names for the rest."""
     for start in range(0, len(listed.keys), _SLICE):
-        yield Listed(listed.keys[start : start + _SLICE], listed.totals[start : start + _SLICE])
+        yield listed.take(slice(start, start + _SLICE))

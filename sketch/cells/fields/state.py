@@ -28,6 +28,7 @@ from sketch.updates.batch import Batch, gross
 KIND = "fields"
 LOTS = 64
 
+_LOTS_BYTES = 2**20  # Far more than the lots can take, so that they stay exact.
 # Records are taken apart this many at a time, and their pairs are counted this many at a time.
 _RECORDS = 1 << 15
 _PAIRS = 1 << 19
@@ -37,13 +38,11 @@ _SLOTS = 1 << 16  # For summing repeated pairs. They fit a core's own cache.
 _BYTES_PER_KEY, _LARGEST_K = 4096, 2000
 
 
-def parts_settings(settings: Settings) -> tuple[Settings, Settings, Settings]:
+def _cell_settings(settings: Settings) -> tuple[Settings, Settings, Settings]:
     """The settings of `values`, `pairs` and `lots`. They count in units, without decimals."""
     assert settings.memory is not None
-    share, common = (
-        settings.memory // 4,
-        Settings(confidence=settings.confidence, seed=settings.seed),
-    )
+    share = settings.memory // 4
+    common = Settings(confidence=settings.confidence, seed=settings.seed)
     small, large = (
         replace(common, memory=memory, k=min(memory // _BYTES_PER_KEY, _LARGEST_K))
         for memory in (share, settings.memory - share)
@@ -73,17 +72,17 @@ def load(envelope: snapshot.Envelope, max_bytes: int | None) -> "Fields":
 
 
 class Fields:
-    """Every change is all or nothing. Not thread-safe.
+    """The three cells, which keep exact totals up to `exact_bytes` in all.
 
-    Its cells keep exact totals up to `room` bytes in all.
+    It is a `State` (see `cells/state.py`).
     """
 
-    def __init__(self, settings: Settings, room: int) -> None:
+    def __init__(self, settings: Settings, exact_bytes: int) -> None:
         self.settings = settings
         self.values, self.pairs, self.lots = (
-            Cell(part, 2**20) for part in parts_settings(settings)
+            Cell(each, _LOTS_BYTES) for each in _cell_settings(settings)
         )
-        self.limit_room(room)
+        self.limit_exact(exact_bytes)
 
     @property
     def cells(self) -> tuple[Cell, Cell, Cell]:
@@ -105,9 +104,9 @@ class Fields:
     def is_packed(self) -> bool:
         return any(cell.is_packed for cell in self.cells)
 
-    def has_room(self, weight: int) -> bool:
-        """Whether records of this weight cannot overflow, however many times each is counted."""
-        return self.bound + weight * self.settings.fan_out <= INT64_MAX
+    def cannot_overflow(self, moved: int) -> bool:
+        """Allows for each record being counted up to `fan_out` times."""
+        return self.bound + moved * self.settings.fan_out <= INT64_MAX
 
     def peak(self) -> int:
         return max(cell.peak() for cell in self.cells)
@@ -132,12 +131,12 @@ class Fields:
 
         self._change(abs(weight) * other.bound, add_cells)
 
-    def weighted(self, weight: int) -> None:
+    def as_updates(self, weight: int) -> None:
         """The records are not kept, so the state is never a list of updates."""
 
-    def limit_room(self, room: int) -> None:
-        self.values.limit_room(room // 4)
-        self.pairs.limit_room(room - room // 4)
+    def limit_exact(self, exact_bytes: int) -> None:
+        self.values.limit_exact(exact_bytes // 4)
+        self.pairs.limit_exact(exact_bytes - exact_bytes // 4)
 
     def pack(self) -> None:
         for cell in self.cells:
@@ -151,7 +150,6 @@ class Fields:
         return all(map(Cell.same_counters, self.cells, other.cells))
 
     def copy(self, decimals: int | None = None) -> Self:
-        """With `decimals`, the same totals are read with that many places."""
         twin = copy.copy(self)
         twin.values, twin.pairs, twin.lots = (cell.copy() for cell in self.cells)
         if decimals is not None:
@@ -182,13 +180,11 @@ class Fields:
         if len(envelope.sections) != len(self.cells):
             raise snapshot.malformed("it has the wrong number of sections")
         for cell, data in zip(self.cells, envelope.sections, strict=True):
-            if snapshot.is_snapshot(data) and snapshot.unpack(data).settings() != cell.settings:
-                raise snapshot.malformed("a part has other settings than the whole")
             cell.restore(data)
 
-    def _change(self, weight: int, change: Callable[[Self], None]) -> None:
-        """Make a change that moves the totals by up to `weight`, on a copy if it might fail."""
-        target = self if self.has_room(weight) else self.copy()
+    def _change(self, moved: int, change: Callable[[Self], None]) -> None:
+        """Make a change that moves the totals by up to `moved`, on a copy if it might fail."""
+        target = self if self.cannot_overflow(moved) else self.copy()
         change(target)
         vars(self).update(vars(target))
 
@@ -198,7 +194,7 @@ class Fields:
         for start in range(0, len(batch), _RECORDS):
             part = batch.take(slice(start, start + _RECORDS))
             found = forms.forms_of(self.settings, part.names)
-            deltas = np.ascontiguousarray(part.deltas).copy()
+            deltas = part.deltas.copy()  # The kernel takes a contiguous, writable array.
             of_values = np.zeros(len(found.starts) - 1, np.int64)
             for codes in found.codes:
                 np.add.at(of_values, codes, deltas)
@@ -213,7 +209,7 @@ class Fields:
 
 
 def _pairs_of(found: forms.Forms, deltas: Ints, settings: Settings) -> Iterator[Batch]:
-    """The updates of the records' pairs, in batches that share their memory."""
+    """The updates of the records' pairs. Each batch is overwritten by the next."""
     enough = min(_PAIRS, 64 * len(deltas))
     slots = np.zeros((min(_SLOTS, 1 << enough.bit_length()), 2), np.uint64)
     keys = np.empty(enough + settings.fan_out, np.uint64)

@@ -66,10 +66,10 @@ def _with_ancestors(prefixes: Iterable[str]) -> set[str]:
 
 
 class _Tree:
-    """Prefixes in order, so that those inside number `i` follow it, up to `ends[i]`.
+    """Prefixes in order, so that those inside number `i` follow it, up to `_ends[i]`.
 
-    The first is the empty one, which counts as chosen. `left` is each one's total without the
-    chosen ones inside it, and `owners` the nearest chosen one around it, or itself.
+    The first is the empty one, which counts as chosen. `_left` is each one's total without the
+    chosen ones inside it, and `_owners` the nearest chosen one around it, or itself.
     """
 
     def __init__(self, prefixes: list[str], totals: Floats) -> None:
@@ -83,7 +83,7 @@ class _Tree:
     def choose(self, count: int) -> list[int]:
         chosen: list[int] = []
         is_open = self._lengths > 0
-        # Some will turn out to be mere envelopes of those that are chosen after them.
+        # Some will turn out to be empty but for the subnets that are chosen inside them later.
         while len(chosen) < 3 * count + 16:
             gains = self._gains() * is_open
             best = int(gains.argmax())

@@ -22,9 +22,10 @@ _MARKS = {"plain": chr(pairs.PLAIN), "folder": chr(pairs.FOLDER), "ipv6": chr(pa
 
 
 class Value(NamedTuple):
-    """`text` is escaped as in a record. A folder's ends with a slash, and a subnet's is its bits.
+    """A value of the field with this number, or a wider form of one.
 
-    So a wider form's text is the start of the text of everything within it.
+    A plain value's `text` is escaped as in a record. A folder's ends with a slash, and a subnet's
+    is its bits. So the text of a wider form is the start of the text of everything within it.
     """
 
     field: int
@@ -54,6 +55,7 @@ class Value(NamedTuple):
 
     @classmethod
     def named(cls, name: str) -> "Value":
+        """The value that the `values` cell keeps under this name."""
         field, mark, text = ord(name[0]) - forms.FIRST_MARK, name[1], name[2:]
         if mark == _MARKS["ipv6"]:
             return cls(field, "ipv6", f"{int(text, 16):0{4 * len(text)}b}")
@@ -61,7 +63,7 @@ class Value(NamedTuple):
 
     @classmethod
     def of_ipv4(cls, tag: int, address: int) -> "Value":
-        """From the two parts of its id."""
+        """The subnet with this id, as `forms.parts_of` splits it."""
         return cls(tag >> 6, "ipv4", f"{address:032b}"[: tag & 63])
 
     @property

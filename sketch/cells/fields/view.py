@@ -8,7 +8,7 @@ from math import ceil, hypot
 from typing import Any, Literal, Self, TypeAlias
 
 from sketch.cells.fields import subnets
-from sketch.cells.fields.recovered import Part, Recovered, Term, Total, term
+from sketch.cells.fields.recovered import Recovered, RecoveredCell, Term, Total, term
 from sketch.cells.fields.values import Value
 from sketch.engine import no_groups
 from sketch.errors import QueryError
@@ -43,7 +43,7 @@ class Scope:
         where: Where | None,
         prefix: str | None = None,
     ) -> Self | None:
-        """The checked arguments of a query. It is None just if the sketch has no fields."""
+        """Check the arguments of a query. The result is None if the sketch has no fields."""
         fields = settings.fields
         if not fields:
             if (field, where, prefix) != (None, None, None):
@@ -86,7 +86,7 @@ class View:
         return self.ranked(limit, refine, sign)[0]
 
     def ranked(self, limit: int | None, refine: bool, sign: Sign) -> tuple[Top[Item], list[Value]]:
-        """The top, and its keys as `beside` takes them."""
+        """The top, and its keys as values, which `totals_of_ranked` takes."""
         count, signum = check_query(self._settings, limit, refine, sign)
         if not refine:
             raise QueryError("a sketch with fields gives only refined answers; leave refine on.")
@@ -95,8 +95,8 @@ class View:
         else:
             found, has_more = self._values(count, signum)
         recovered, places = self._recovered, self._settings.decimals
-        parts = self._parts([value for value, _ in found])
-        noise = ceil(max(recovered.unknown, *(part.noise for part in parts)))
+        cells = self._cells_of([value for value, _ in found])
+        noise = ceil(max(recovered.unknown, *(cell.noise for cell in cells)))
         wanted = min(count, self._settings.k)
         clear = sum(abs(total.units) > noise for _, total in found[:wanted])
         where = self._scope.where
@@ -116,9 +116,9 @@ class View:
         )
         return top, [value for value, _ in found]
 
-    def beside(self, values: Sequence[Value]) -> list[Item]:
-        """The totals here of what another state ranked, counted in the same way."""
-        totals = self._apart(values) if self._scope.any_prefix else self._totals(values)
+    def totals_of_ranked(self, values: Sequence[Value]) -> list[Item]:
+        """This state's totals of the values that another has ranked, counted in the same way."""
+        totals = self._exclusive_totals(values) if self._scope.any_prefix else self._totals(values)
         return list(map(self._item, values, totals))
 
     def estimate(self, keys: Sequence[str]) -> list[Item]:
@@ -127,7 +127,7 @@ class View:
         return list(map(self._item, values, self._totals(values)))
 
     def _values(self, count: int, sign: int) -> tuple[list[tuple[Value, Total]], bool]:
-        """The `count` heaviest, and whether there are more."""
+        """The `count` heaviest values, and whether there are more."""
         listed = (
             value for value, units in self._listed() if not value.is_wide and units * sign >= 0
         )
@@ -146,8 +146,8 @@ class View:
             sign,
             count,
         )
-        kept = [value for value, _ in _ranked(chosen, self._apart(chosen), sign)[:count]]
-        return _ranked(kept, self._apart(kept), sign)
+        kept = [value for value, _ in _ranked(chosen, self._exclusive_totals(chosen), sign)[:count]]
+        return _ranked(kept, self._exclusive_totals(kept), sign)
 
     def _listed(self) -> Iterator[tuple[Value, int]]:
         """The forms that recovery lists in the scope, heaviest first."""
@@ -162,7 +162,7 @@ class View:
                 yield value, units
 
     def _lists_no_address(self) -> bool:
-        """Whether values are listed, and all are of another kind."""
+        """Whether some values are listed, and none of them is an address."""
         return {value.is_subnet for value, _ in islice(self._listed(), _CANDIDATES)} == {False}
 
     def _totals(self, values: Sequence[Value]) -> list[Total]:
@@ -170,7 +170,7 @@ class View:
         totals = iter(self._recovered.totals([one for one in terms if one]))
         return [next(totals) if one else Total(0, 0) for one in terms]
 
-    def _apart(self, values: Sequence[Value]) -> list[Total]:
+    def _exclusive_totals(self, values: Sequence[Value]) -> list[Total]:
         """Each subnet's total, without those of the others that are inside it."""
         totals = dict(zip(values, self._totals(values), strict=True))
         inside = subnets.directly_inside(values)
@@ -182,7 +182,7 @@ class View:
             for value in values
         ]
 
-    def _parts(self, found: list[Value]) -> list[Part]:
+    def _cells_of(self, found: list[Value]) -> list[RecoveredCell]:
         """The cells whose noise may hide a value of this field, going by those that were found."""
         in_pairs = {self._is_paired or value.kind == "ipv4" for value in found} or {True}
         return [self._recovered.pairs if one else self._recovered.values for one in in_pairs]
