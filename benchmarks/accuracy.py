@@ -61,7 +61,7 @@ class Stream:
 
     def peers(self, sizes_log2: Iterable[int], sign: int = 1) -> Iterator[Any]:
         """DataSketches takes no negative weight, so it is given the updates of one sign."""
-        updates = self._updates.with_columns(sign * pl.col("delta")).filter(pl.col("delta") > 0)
+        updates = self._updates.with_columns(pl.col("delta") * sign).filter(pl.col("delta") > 0)
         columns = [column.to_list() for column in updates]
         for slots_log2 in sizes_log2:
             sketch = datasketches.frequent_items_sketch(slots_log2)

@@ -76,7 +76,8 @@ REFUSALS: dict[int | str, Json] = {
 IDEMPOTENCY_KEY = {
     "name": "Idempotency-Key",
     "in": "header",
-    "description": "A retry with the same key gets the first answer and changes nothing.",
+    "description": "A retry with the same key gets the first answer and changes nothing. "
+    "Another request with the same key gets a 422.",
     "schema": {"type": "string", "pattern": f"^{IDEMPOTENCY_KEY_PATTERN}$"},
 }
 TICKET = {

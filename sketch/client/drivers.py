@@ -43,7 +43,8 @@ class _Driver(Generic[Http]):
         Args:
             url: The service, with any path that a proxy puts in front of `/v1`.
             token: A read or a write token.
-            timeout: Seconds that one attempt may wait without progress.
+            timeout: Seconds that one attempt may wait without progress. A body over 64 MiB gets
+                longer in proportion.
             retries: Further attempts after a lost connection, a 429 or a 502 to 504.
             max_request_bytes: An `update` with more data than this goes in several requests.
             http_options: For httpx's client: `verify`, `proxy`, `headers` and so on.
@@ -159,7 +160,8 @@ class Client(_Driver[httpx.Client]):
 
         Args:
             name: The sketch, which should exist by the time of the first update.
-            memory: The most that unsent updates may take. Further ones are dropped.
+            memory: The most that unsent updates may take. Further ones are dropped. The batch
+                being sent, of up to 4 MiB, is also copied.
             timeout: Seconds that a flush may wait, also on closing and at exit.
         """
         writer = Writer(self._session, lambda step: _send(self._http, step), name, memory, timeout)

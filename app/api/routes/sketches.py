@@ -35,7 +35,8 @@ async def create(
 ) -> schemas.Description:
     """Create a sketch.
 
-    An empty body means the defaults. The same settings again give 200, and others 409.
+    An empty body means the defaults. The same settings again give 200, and others 409. So it is
+    safe to retry, though it makes an empty sketch if this one was deleted meanwhile.
     """
     settings = await _settings(Body(request, service))
     if not await service.store.create(name, settings.to_spec()):
@@ -62,6 +63,10 @@ async def ticket(service: ForReaders, name: Name) -> schemas.Ticket:
     """A ticket, to send with every attempt of a write or a deletion.
 
     No attempt can then count twice, however late, or touch a later sketch of the same name.
+
+    It reads `GENERATION.TIME`. The generation tells this sketch from any other that has had its
+    name, and the time is in Unix milliseconds. To reuse a ticket for a later write, add the
+    milliseconds that have passed.
     """
     issued = await service.store.ticket(name)
     return schemas.Ticket(ticket=f"{issued.generation}.{issued.time}")
@@ -94,7 +99,11 @@ async def merge(
     name: Name,
     query: Annotated[MergeQuery, Query()],
 ) -> schemas.Description:
-    """Add a snapshot of a sketch with the same settings, or take it away."""
+    """Add a snapshot of a sketch with the same settings, or take it away.
+
+    A snapshot adds nothing to the count of `updates`. It may be as large as the sketch allows, and
+    the worker needs a few times its size in memory. To compress it, set `Content-Encoding`.
+    """
     body = Body(request, service)
     snapshot = await body.decompressed(await service.store.largest_snapshot(name))
     idempotency = await body.idempotency(snapshot, "merge", query.subtract, *query.step)
