@@ -122,7 +122,7 @@ def live(folder: Path, requests: int) -> tuple[str, ...]:
 def main() -> None:
     quick = argument_parser(__doc__).parse_args().quick
     with tempfile.TemporaryDirectory() as name:
-        rows = on_a_file(Path(name), 200_000 if quick else 10_000_000)
+        rows = on_a_file(Path(name), 200_000 if quick else 5_000_000)
         rows.append(live(Path(name), 100_000 if quick else 1_000_000))
     report = table(["", "topsketch", "Peer", "Ratio"], rows)
     publish("explain", report, quick)

@@ -55,6 +55,7 @@ class Workload:
     groups: int
     exponent: float
     repeats: int
+    through_service: bool = True
 
     def pairs(self) -> Numbers:
         """For each update, its group's number times `KEYS`, plus its key's."""
@@ -68,7 +69,7 @@ class Workload:
 
 FULL = (
     Workload(5_000_000, 5000, 1.0, 3),
-    Workload(50_000_000, 5000, 1.0, 1),
+    Workload(50_000_000, 5000, 1.0, 1, through_service=False),
     Workload(5_000_000, 10**6, 0.0, 1),
 )
 QUICK = Workload(200_000, 200, 1.0, 1), Workload(100_000, 20_000, 0.0, 1)
@@ -243,8 +244,9 @@ def measure(work: Workload, folder: Path, service: Service) -> Figures:
     steps: list[Callable[[], Figures]] = [
         partial(in_library, work, pairs, rows, path),
         partial(as_command, work, path),
-        partial(in_service, work, rows, service),
     ]
+    if work.through_service:
+        steps.append(partial(in_service, work, rows, service))
     figures: Figures = {}
     for step in steps:
         start = time.monotonic()
@@ -265,7 +267,7 @@ def main() -> None:
     ):
         measure(QUICK[0], Path(folder), service)  # Loads the kernels, and is not counted.
         columns = [measure(work, Path(folder), service) for work in workloads]
-    rows = [[title, *(column[title] for column in columns)] for title in columns[0]]
+    rows = [[title, *(column.get(title, "") for column in columns)] for title in columns[0]]
     method = (
         f"Recall is the mean share of each group's true top {LIMIT} that is listed, before and "
         "after nine keys in ten are deleted, which `topK` cannot follow. Its size is that of its "

@@ -11,12 +11,13 @@ from tests.support.theorems import STREAMS, failures, stream
 
 KEYS = 20_000
 SEEDS = 100  # The fewest among which σ=0.99 allows a failure.
+UNDERSIZED = "undersized: k=200 in 660 KiB"  # It shows that the check can fail, so a few seeds do.
 SKETCHES: dict[str, dict[str, Any]] = {
     "`devore`, N=2^64": {"k": 10},
     "`hybrid`, N=2^64": {"k": 10, "scheme": "hybrid"},
     "`scan`, N=2^15": {"k": 10, "scheme": "scan", "universe": 2**15},
     "`deterministic`, N=2^32": {"k": 10, "scheme": "deterministic", "universe": 2**32},
-    "undersized: k=200 in 660 KiB": {"k": 200, "memory": "660KiB"},
+    UNDERSIZED: {"k": 200, "memory": "660KiB"},
 }
 
 
@@ -36,16 +37,21 @@ def characterise(settings: dict[str, Any], kind: str, seeds: int) -> list[object
 
 def main() -> None:
     quick = argument_parser(__doc__).parse_args().quick
-    seeds = 1 if quick else SEEDS
+    seeds, few = (1, 1) if quick else (SEEDS, SEEDS // 10)
     with ProcessPoolExecutor() as pool:  # Nothing is timed, so every core can help.
         runs = {
-            (name, kind): pool.submit(characterise, settings, kind, seeds)
+            (name, kind): pool.submit(
+                characterise, settings, kind, few if name == UNDERSIZED else seeds
+            )
             for name, settings in SKETCHES.items()
             for kind in STREAMS
         }
     rows = [[*case, *run.result()] for case, run in runs.items()]
     header = ["Sketch", "Stream", "Thm 3", "Thm 4", "Thm 5", "Listed", "Never sent", "In interval"]
-    text = f"{table(header, rows)}\n\nFailures out of {seeds} seeds; σ=0.99 allows {seeds // 100}."
+    text = (
+        f"{table(header, rows)}\n\nFailures out of {seeds} seeds; σ=0.99 allows {seeds // 100}. "
+        f"The undersized sketch had {few} seeds."
+    )
     publish("guarantees", text, quick)
 
 
