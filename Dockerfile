@@ -1,4 +1,3 @@
-# .ci/image.py replays this file without Docker, and knows only the instructions used here.
 FROM python:3.11-slim-bookworm
 
 ENV PATH=/opt/topsketch/bin:$PATH \
@@ -22,7 +21,7 @@ USER 10001:10001
 WORKDIR /var/lib/topsketch
 
 # Machine code is kept by CPU model. The cache is the user's, so another CPU can add its own.
-RUN python -m sketch.warm && python -m app.readers.warm
+RUN topsketch warm
 
 VOLUME /var/lib/topsketch
 EXPOSE 8000

@@ -14,6 +14,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: run test test-long test-spark test-lowest test-bounds warm warm-lowest warm-bounds lint bench pins
 
 run: $(VENV)/.installed
+	$(BIN)/topsketch warm
 	$(BIN)/topsketch serve $(ARGS)
 
 test: warm
@@ -41,8 +42,7 @@ warm-bounds:
 
 # Compiled once here, or every test process would compile the same kernels side by side.
 warm: $(VENV)/.installed-test
-	$(BIN)/python -m sketch.warm
-	$(BIN)/python -m app.readers.warm
+	$(BIN)/topsketch warm
 
 lint: $(VENV)/.installed-lint $(DRIVERS)
 	$(BIN)/ruff check .

@@ -28,12 +28,16 @@ def warm_common() -> None:
 
 
 def warm() -> None:
-    """Load or compile everything."""
+    """Load or compile all of the library's kernels."""
     for key_type in _KEYS:
         _exercise(deltas=(1, 10**3, 10**6), key_type=key_type)
     _exercise(deltas=(1,), key_type="text", name_memory=0, spell_bytes=8)
     for scheme in "hybrid", "scan", "deterministic":
         _exercise(deltas=(1,), scheme=scheme, universe=2**12)
+    warm_groups_fields_and_windows()
+
+
+def warm_groups_fields_and_windows() -> None:
     grouped = Sketch(grouped=True)
     grouped.update([1, 2], groups="a")
     grouped.groups()

@@ -13,6 +13,11 @@ def main() -> None:
     # NumPy starts a thread per core on import, for linear algebra too small to gain from them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+    if os.isatty(2):
+        from app.cli.output.compiling import report_compiling
+
+        report_compiling()
+
     from app.cli.process import run_and_exit
 
     run_and_exit()

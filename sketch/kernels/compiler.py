@@ -1,7 +1,11 @@
-"""How every kernel is compiled and cached."""
+"""How every kernel is compiled and cached.
+
+Compiling takes seconds, so the logger `topsketch.compiler` says when a process begins to.
+"""
 
 import hashlib
 import inspect
+import logging
 import os
 import pickle
 import shutil
@@ -15,11 +19,16 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 from numpy.typing import NDArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Scalar = TypeVar("Scalar", bound=np.generic)
 
+NO_CACHE = (
+    "compiled code cannot be saved, so every run compiles it again; set NUMBA_CACHE_DIR to a "
+    "folder that this user can write to, with 16 MiB free."
+)
 _PACKAGE = "sketch.kernels."
 _ROOM_BYTES = 16 * 2**20  # Several times what all kernels take.
 _INLINED = {
@@ -28,6 +37,11 @@ _INLINED = {
     "no_cpython_wrapper": True,
     "no_cfunc_wrapper": True,
 }
+
+log = logging.getLogger("topsketch.compiler")
+log.addHandler(logging.NullHandler())  # A program that set up no logging prints nothing.
+# Every kernel, and whether its machine code is kept on disk.
+_is_cached: dict[object, bool] = {}
 
 
 def kernel(function: Function) -> Function:
@@ -39,9 +53,11 @@ def kernel(function: Function) -> Function:
     # Numba reads this setting as it decorates, so the program's own functions keep their folder.
     usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
     try:
-        return cast(Function, compile_(function))
+        compiled = compile_(function)
     finally:
         numba.config.CACHE_DIR = usual
+    _is_cached[compiled] = bool(folder)
+    return cast(Function, compiled)
 
 
 def helper(function: Function) -> Function:
@@ -67,6 +83,33 @@ def frozen(array: NDArray[Scalar]) -> NDArray[Scalar]:
     view = np.ascontiguousarray(array).view()
     view.setflags(write=False)
     return view
+
+
+def can_cache() -> bool:
+    """Whether there is a folder in which to keep machine code."""
+    return bool(_cache_folder(__name__))
+
+
+class _CompileListener(event.Listener):  # type: ignore[misc]
+    """Numba calls this for any function that it compiles, but not for one that it loads."""
+
+    def on_start(self, started: event.Event) -> None:
+        if (function := started.data["dispatcher"]) in _is_cached:
+            _log_once(cached=_is_cached[function])
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileListener())
+
+
+@cache
+def _log_once(*, cached: bool) -> None:
+    if cached:
+        log.info("compiling for this CPU, which takes a while; later runs reuse the result.")
+    else:
+        log.warning(NO_CACHE)
 
 
 @cache

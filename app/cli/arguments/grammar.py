@@ -29,6 +29,7 @@ _OPTIONS = {
     "restore": options.Restore,
     "plan": options.Plan,
     "serve": options.Serve,
+    "warm": options.Warm,
 }
 
 
@@ -118,4 +119,5 @@ def grammar() -> argparse.ArgumentParser:
         "plan", "", "show a sketch's size and guarantee", flags.plan, flags.settings, flags.window
     )
     command("serve", "", "run the HTTP service and its dashboard", flags.serve)
+    command("warm", "", "compile for this CPU now, so that no later run waits")
     return parser

@@ -255,3 +255,8 @@ class Serve:
     workers: int | None = None
     wait_replicas: int | None = None
     allow_anonymous: bool | None = None
+
+
+@dataclass(frozen=True)
+class Warm:
+    """`topsketch warm` takes no flags."""

@@ -26,7 +26,8 @@ class Progress:
     def __str__(self) -> str:
         seconds = time.monotonic() - self.started
         text = f"{counted(self.updates, 'update')} in {seconds:.0f} s"
-        if not all(source.size for source in self.sources):
+        # Reading runs ahead of counting, so a small file is "100%" read before any of it counts.
+        if not (self.updates and all(source.size for source in self.sources)):
             return text
         done = sum(source.position for source in self.sources)
         return f"{done / sum(source.size or 0 for source in self.sources):4.0%}  {text}"
