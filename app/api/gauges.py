@@ -1,6 +1,7 @@
 """A sketch's answers, and the state of its sources, as Prometheus gauges."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,12 +9,57 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from app.api.parameters import GroupsQuery, MetricsQuery
+from app.api.questions import (
+    groups_of,
+    top_of,
+    windowed,
+)
 from app.store.sources import Sources
+from sketch import parts
+from sketch.errors import QueryError
 from sketch.items import Item, Top
-from sketch.windows import Change
+from sketch.windows import AnySketch, Change
+
+_METRICS_GROUPS = 20
 
 Labels = dict[str, str]
 Labelled = list[tuple[Labels, Top[Any]]]
+
+
+def gauges_of(name: str, sketch: AnySketch, query: MetricsQuery) -> bytes:
+    """The top, with the changes and the largest groups if the sketch has them."""
+    top, changes = top_of(name, sketch, query), None
+    ranking = query.limit, query.refine, query.sign
+    if query.bounds:
+        with suppress(QueryError):  # The range before is not kept.
+            changes = windowed(name, sketch).changes(*ranking, **query.scope | query.bounds)
+    if query.group is not None:
+        if query.groups is not None:
+            raise QueryError("both group and groups are given; choose one.")
+        moved = {} if changes is None else {query.group: changes}
+        return GroupGauges(name, {query.group: top}, moved).exposition()
+    body = Gauges(
+        name,
+        top,
+        changes,
+        query.model_dump(include={"field", "where", "prefix"}, exclude_none=True),
+    ).exposition()
+    if not sketch.settings.grouped and query.groups is None:
+        return body
+    count = _METRICS_GROUPS if query.groups is None else query.groups
+    shared = query.model_dump(exclude={"groups", "max_age", *query.scope})
+    largest = GroupsQuery(**shared, count=max(count, 1))
+    tops, moved = groups_of(name, sketch, largest), {}
+    if changes is not None:
+        moved = groups_of(
+            name, sketch, largest.model_copy(update={"changes": True, "half_life": None})
+        )
+    parts.require_all(sketch)
+    body += SizeGauges(
+        name, tops.count, parts.size(sketch), sketch.settings.group_memory
+    ).exposition()
+    return body + GroupGauges(name, tops, moved).exposition() if count else body
 
 
 class _Exposed(Collector):
@@ -90,6 +136,16 @@ class SizeGauges(_Exposed):
         yield _gauge("topsketch_groups", "The number of groups.", [(labels, self.groups)])
         yield _gauge("topsketch_groups_bytes", "The size of all groups.", [(labels, self.size)])
         yield _gauge("topsketch_groups_limit_bytes", "Its limit.", [(labels, self.limit)])
+
+
+@dataclass(eq=False)
+class AgeGauge(_Exposed):
+    sketch: str
+    seconds: float
+
+    def collect(self) -> Iterator[Metric]:
+        meaning = "How long ago these gauges were read from the sketch."
+        yield _gauge("topsketch_age_seconds", meaning, [({"sketch": self.sketch}, self.seconds)])
 
 
 def _of_answers(prefix: str, tops: Labelled, changes: Labelled) -> Iterator[Metric]:

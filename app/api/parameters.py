@@ -1,17 +1,28 @@
 """The query parameters of each route. Unknown and repeated ones are refused."""
 
+import re
+from collections.abc import Hashable
 from dataclasses import fields
 from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar, get_args, get_origin
 from urllib.parse import parse_qs
 
 from fastapi.exceptions import RequestValidationError
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, create_model
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    WithJsonSchema,
+    create_model,
+)
 
 from app.api.problems import Problem
 from app.readers import ReadOptions
 from app.store.values import LagUnit, Move, SourceState
 from sketch.items import Sign
+from sketch.updates.times import parse_duration
 
 MAX_OPERANDS = 256
 
@@ -22,12 +33,20 @@ def _flag(value: str | bool) -> bool:
     return word == "true"
 
 
+def _seconds(value: str) -> float:
+    """A number with no unit is seconds, as in `Cache-Control`."""
+    if re.fullmatch(r"0+(\.0+)?(ms|s)?", value):
+        return 0
+    if milliseconds := parse_duration(value) or parse_duration(f"{value}s"):
+        return milliseconds / 1000
+    raise ValueError("it must be a duration, such as 5s or 500ms")
+
+
 Flag = Annotated[bool, BeforeValidator(_flag)]
+Seconds = Annotated[float, BeforeValidator(_seconds), WithJsonSchema({"type": "string"})]
 
 
 class Parameters(BaseModel):
-    """Hashable, so that a query can name its own memoised answer."""
-
     # FastAPI 0.115 hands over `from` by the name of its field.
     model_config = ConfigDict(frozen=True, populate_by_name=True)
 
@@ -44,6 +63,20 @@ class Range(Parameters):
         """The arguments of `WindowedSketch.span` that were given."""
         given = {"last": self.last, "start": self.start, "end": self.end}
         return {name: value for name, value in given.items() if value is not None}
+
+
+class Question(Range):
+    max_age: Seconds | None = Field(
+        None,
+        description="An answer up to this old will do, such as `5s`. Its `age` then says how old "
+        "it is. If left out, the answer has every acknowledged write.",
+        examples=["5s"],
+    )
+
+    @cached_property
+    def memo(self) -> Hashable:
+        """Equal for the queries that ask the same, however old an answer each would take."""
+        return type(self), *self.model_dump(exclude={"max_age"}).values()
 
 
 class Scope(Parameters):
@@ -63,7 +96,7 @@ class RankedScope(Scope):
     )
 
 
-class Ranking(Range):
+class Ranking(Question):
     limit: int | None = Field(
         None, ge=1, le=2**31, description="Items to list; twice `k` if left out."
     )
@@ -85,7 +118,7 @@ class ChangesQuery(RankedScope, Ranking):
     pass
 
 
-class ExplainQuery(Range):
+class ExplainQuery(Question):
     limit: int | None = Field(None, ge=1, le=100, description="Causes to list; 10 if left out.")
     against: str | None = Field(
         None, description="Compare with the same range this much earlier, such as `1d`."
@@ -117,11 +150,11 @@ class CombinationQuery(RankedScope, Ranking):
     )
 
 
-class EstimateQuery(Scope, Range):
+class EstimateQuery(Scope, Question):
     key: tuple[str, ...] = Field(description="A key; repeat it.", examples=[["7", "42"]])
 
 
-class HistoryQuery(Scope, Range):
+class HistoryQuery(Scope, Question):
     key: str | None = Field(None, description="If left out, all keys together.", examples=["7"])
     step: str | None = Field(None, description="Such as `1h`; by default, a pane that suits.")
 

@@ -40,6 +40,15 @@ class Presence:
         """For a request whose body is read, or of no interest."""
         return cls(partial(has_closed, request))
 
+    @classmethod
+    def assumed(cls) -> Self:
+        """For work that is shared between requests, and so goes on whoever leaves."""
+
+        async def never() -> bool:
+            return False
+
+        return cls(never)
+
     def check(self) -> None:
         """Raise if the client has left. Never call it on the event loop, which it waits for."""
         if time.monotonic() < self._next_look:

@@ -183,6 +183,9 @@ class Item(Interval, Keyed):
 
 
 class Answer(Shape):
+    age: float = Field(
+        0, description="Given with `max_age`: writes of the last this many seconds may be missing."
+    )
     notice: str = Field("", description="Given when the range was widened to whole panes.")
 
 

@@ -12,6 +12,7 @@ from app.api.access import Access
 from app.api.inline import Inline
 from app.api.metrics import Metrics
 from app.api.quotas import Quota
+from app.api.reuse import Answers
 from app.config import Config
 from app.readers import ReadLimits
 from app.store import Store
@@ -42,6 +43,7 @@ class Service:
         self.requests = Quota(config, "max_requests", "requests in flight")
         self.streams = Quota(config, "max_streams", "open streams")
         self.buffers = Quota(config, "max_buffered_bytes", "bytes of bodies in memory")
+        self.answers = Answers(config.cache_bytes // 16)
         self.combining = asyncio.Lock()
         self.read_limits = ReadLimits(
             decompressed_bytes=config.max_decompressed_bytes,

@@ -94,6 +94,14 @@ class Store:
     async def spec(self, name: str) -> Spec:
         return (await self._registry.resolve(name)).spec
 
+    async def generation(self, name: str) -> str:
+        """What tells a sketch from others that had its name, as this worker last saw it."""
+
+        async def known(handle: Handle) -> str:
+            return handle.record.generation
+
+        return await self._registry.using(name, known)
+
     async def now(self, name: str) -> int:
         """The time that a sketch goes by, in Unix milliseconds."""
         return clock(await self._registry.using(name, Handle.heads))

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
 from datetime import datetime
 from operator import itemgetter
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from sketch.explanation import Cause, Explanation
 from sketch.items import Estimates, GroupTops, Item, ItemT, Top
@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from sketch.windows import Change, PaneEstimate
 
 Json = dict[str, Any]
+T = TypeVar("T")
 
+_REMARKS = "warning", "notice", "range", "previous"
 _FRACTIONS = "epsilon", "confidence"
 _REORDERED = (
     "Some groups may be missing, because writes reordered them between two pages; ask again, or "
@@ -78,11 +80,10 @@ def top(reply: Json, kind: Callable[..., ItemT], integer_keys: bool, *extra: str
         )
         for item in reply["items"]
     ]
-    # A service of version 1 gives only the first three.
-    about = "refined", "noise", "warning", "total", "omitted", "advice", "notice"
+    # A service of version 1 gives only the first two.
+    about = "refined", "noise", "total", "omitted", "advice"
     found = Top(items, **{name: reply[name] for name in about if name in reply})
-    found.range, found.previous = reply.get("range"), reply.get("previous")
-    return found
+    return _remarked(found, [reply])
 
 
 def changes(reply: Json, integer_keys: bool) -> Top["Change"]:
@@ -94,13 +95,7 @@ def changes(reply: Json, integer_keys: bool) -> Top["Change"]:
 def explanation(reply: Json) -> Explanation:
     causes = (Cause(*(each[field.name] for field in fields(Cause))) for each in reply["causes"])
     about = reply["before"], reply["after"], reply["verdict"], float(reply["growth"])
-    found = Explanation(causes, *about, reply["warning"])
-    found.notice, found.range, found.previous = (
-        reply.get("notice"),
-        reply["range"],
-        reply["previous"],
-    )
-    return found
+    return _remarked(Explanation(causes, *about), [reply])
 
 
 def groups(pages: list[Json], integer_keys: bool, of_changes: bool) -> GroupTops[Any]:
@@ -111,11 +106,19 @@ def groups(pages: list[Json], integer_keys: bool, of_changes: bool) -> GroupTops
         found[each["group"]] = (
             changes(each, integer_keys) if of_changes else top(each, Item, integer_keys)
         )
-    for name in "warning", "notice", "range", "previous":
-        setattr(found, name, last.get(name))
+    _remarked(found, pages)
     if len(found) < len(listed) or any(page["count"] != last["count"] for page in pages):
         found.warning = " ".join(filter(None, [found.warning, _REORDERED]))
     return found
+
+
+def estimates(pages: list[Json], keys: list[Any]) -> Estimates[Item]:
+    found = (item for page in pages for item in page["items"])
+    items = (
+        Item(key, item["estimate"], item["lower"], item["upper"])
+        for key, item in zip(keys, found, strict=True)
+    )
+    return _remarked(Estimates(items), pages)
 
 
 def history(reply: Json, window: Json | None) -> Estimates["PaneEstimate"]:
@@ -127,4 +130,13 @@ def history(reply: Json, window: Json | None) -> Estimates["PaneEstimate"]:
         start, end = (datetime.fromisoformat(pane[side]).timestamp() for side in ("from", "to"))
         span = Span.between(grid, round(1000 * start), round(1000 * end))
         panes.append(PaneEstimate(span, pane["estimate"], pane["lower"], pane["upper"]))
-    return Estimates(panes, reply.get("notice"), reply.get("warning"))
+    return _remarked(Estimates(panes), [reply])
+
+
+def _remarked(answer: T, pages: list[Json]) -> T:
+    """The answer, with the latest of each remark that its pages make, and the age of the oldest."""
+    for page in pages:
+        vars(answer).update({name: page[name] for name in _REMARKS if page.get(name)})
+    if ages := [float(page["age"]) for page in pages if "age" in page]:
+        vars(answer)["age"] = max(ages)
+    return answer

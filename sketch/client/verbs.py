@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 from urllib.parse import quote, unquote
 
 from sketch.client import replies
-from sketch.client.errors import NotFoundError, StaleError
+from sketch.client.errors import NotFoundError, RefusedError, StaleError
 from sketch.client.exchange import Steps, document
 from sketch.client.positions import Move, Source
 from sketch.client.replies import Description, Json, Listing, Receipt
@@ -31,6 +31,9 @@ if TYPE_CHECKING:
 _QUERY_BYTES = 7000
 _GROUPS_AT_ONCE = 10_000  # The most that the service puts on a page.
 _SNAPSHOT = "application/octet-stream"
+
+#: How old an answer may be: `"5s"`, seconds or a `timedelta`. `None` sees every acknowledged write.
+Age = str | float | timedelta | None
 
 
 class Options(TypedDict, total=False):
@@ -185,13 +188,13 @@ def top(
     field: str | None = None,
     where: str | Mapping[str, object] | None = None,
     prefix: Literal["any"] | None = None,
+    max_age: Age = None,
     **span: Unpack[Range],
 ) -> Steps[Top[Item]]:
     """Up to `limit` keys, twice `k` by default, by falling magnitude of their totals."""
-    query = {"limit": limit, "refine": refine, "sign": sign, "half_life": half_life}
-    reply = yield from session.get(
-        route(name, "top"), query | _range(span) | _scope(group, field, where, prefix)
-    )
+    query = _range(span) | {"limit": limit, "refine": refine, "sign": sign, "half_life": half_life}
+    query |= _scope(group, field, where, prefix)
+    reply = yield from _ask(session, route(name, "top"), query, max_age)
     return replies.top(reply, Item, (yield from _has_integer_keys(session, name, reply)))
 
 
@@ -207,6 +210,7 @@ def groups(
     search: str | None = None,
     half_life: str | timedelta | None = None,
     changes: bool = False,
+    max_age: Age = None,
     **span: Unpack[Range],
 ) -> Steps[GroupTops[Any]]:
     """Every group's top, or its changes, as `WindowedSketch.groups` gives them.
@@ -221,7 +225,7 @@ def groups(
     while start is not None and (not pages or count is None or start < offset + count):
         most = _GROUPS_AT_ONCE if count is None else min(offset + count - start, _GROUPS_AT_ONCE)
         page = query | {"offset": start, "count": most}
-        pages.append((yield from session.get(route(name, "groups"), page)))
+        pages.append((yield from _ask(session, route(name, "groups"), page, max_age)))
         start = pages[-1]["next_offset"]
     items = [item for page in pages for top in page["groups"] for item in top["items"]]
     integer_keys = yield from _has_integer_keys(session, name, {"items": items})
@@ -240,14 +244,14 @@ def combined_top(
     field: str | None = None,
     where: str | Mapping[str, object] | None = None,
     prefix: Literal["any"] | None = None,
+    max_age: Age = None,
     **span: Unpack[Range],
 ) -> Steps[Top[Item]]:
     """The top of a sum and difference of sketches, none of which changes."""
     add, subtract = ([names] if isinstance(names, str) else [*names] for names in (add, subtract))
-    query = {"add": add, "subtract": subtract, "limit": limit, "refine": refine, "sign": sign}
-    reply = yield from session.get(
-        "/v1/top", query | _range(span) | _scope(group, field, where, prefix)
-    )
+    query = _range(span) | {"limit": limit, "refine": refine, "sign": sign}
+    query |= {"add": add, "subtract": subtract} | _scope(group, field, where, prefix)
+    reply = yield from _ask(session, "/v1/top", query, max_age)
     return replies.top(reply, Item, (yield from _has_integer_keys(session, add[0], reply)))
 
 
@@ -262,11 +266,12 @@ def changes(
     field: str | None = None,
     where: str | Mapping[str, object] | None = None,
     prefix: Literal["any"] | None = None,
+    max_age: Age = None,
     **span: Unpack[Range],
 ) -> Steps[Top[Change]]:
     """The largest risers and fallers of a range, against the equal one just before it."""
     query = {"limit": limit, "refine": refine, "sign": sign, **_scope(group, field, where, prefix)}
-    reply = yield from session.get(route(name, "changes"), query | _range(span))
+    reply = yield from _ask(session, route(name, "changes"), query | _range(span), max_age)
     return replies.changes(reply, (yield from _has_integer_keys(session, name, reply)))
 
 
@@ -276,11 +281,12 @@ def explain(
     limit: int | None = None,
     *,
     against: str | timedelta | None = None,
+    max_age: Age = None,
     **span: Unpack[Range],
 ) -> Steps[Explanation]:
     """The causes of a change in a window with fields, as `WindowedSketch.explain` gives them."""
     query = {"limit": limit, "against": against} | _range(span)
-    return replies.explanation((yield from session.get(route(name, "explain"), query)))
+    return replies.explanation((yield from _ask(session, route(name, "explain"), query, max_age)))
 
 
 def estimate(
@@ -291,22 +297,16 @@ def estimate(
     group: str | None = None,
     field: str | None = None,
     where: str | Mapping[str, object] | None = None,
+    max_age: Age = None,
     **span: Unpack[Range],
 ) -> Steps[Estimates[Item]]:
     """The total of each key, in the order asked. Many keys take several requests."""
     spelled = _canonical((yield from describe(session, name)), keys)
-    found: list[Json] = []
-    notice = warning = None
+    pages: list[Json] = []
     for some in _short_queries(spelled):
         query = {"key": some, **_scope(group, field, where)} | _range(span)
-        reply = yield from session.get(route(name, "estimate"), query)
-        found += reply["items"]
-        notice, warning = reply.get("notice"), warning or reply.get("warning")
-    items = [
-        Item(key, item["estimate"], item["lower"], item["upper"])
-        for key, item in zip(spelled, found, strict=True)
-    ]
-    return Estimates(items, notice, warning)
+        pages.append((yield from _ask(session, route(name, "estimate"), query, max_age)))
+    return replies.estimates(pages, spelled)
 
 
 def history(
@@ -318,6 +318,7 @@ def history(
     group: str | None = None,
     field: str | None = None,
     where: str | Mapping[str, object] | None = None,
+    max_age: Age = None,
     **span: Unpack[Range],
 ) -> Steps[Estimates[PaneEstimate]]:
     """One key's total, or that of all, in each pane or `step`, oldest first."""
@@ -327,7 +328,7 @@ def history(
         "step": step,
         **_scope(group, field, where),
     } | _range(span)
-    reply = yield from session.get(route(name, "history"), query)
+    reply = yield from _ask(session, route(name, "history"), query, max_age)
     return replies.history(reply, sketch.window)
 
 
@@ -341,6 +342,16 @@ def snapshot(session: Session, name: str, **span: Unpack[Range]) -> Steps[Sketch
     if not isinstance(sketch, WindowedSketch):
         sketch.notice = response.headers.get("topsketch-notice")
     return sketch
+
+
+def _ask(session: Session, path: str, query: Mapping[str, object], max_age: Age) -> Steps[Json]:
+    """A service from before `max_age` refuses it by name, and is asked for a fresh answer."""
+    try:
+        return (yield from session.get(path, {**query, "max_age": max_age}))
+    except RefusedError as error:
+        if not str(error).startswith("'max_age' is not a query parameter"):
+            raise
+    return (yield from session.get(path, query))
 
 
 def _merge(

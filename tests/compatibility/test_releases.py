@@ -123,4 +123,5 @@ def test_the_release_and_this_service_share_one_redis(release, tmp_path):
                     client.update(name, key, idempotency_key=str(key))
             for client in to_old, to_new:
                 assert [item.estimate for item in client.estimate(name, [1, 2, 3])] == [1, 1, 1]
+            assert to_old.top(name, max_age="1h") == to_new.top(name)  # As `--watch` asks.
             assert to_new.position(name, "log") == "1"

@@ -44,6 +44,7 @@ def _alone(group: str, top: Top[Any]) -> GroupTops[Any]:
     """One group's top, in the same form as many."""
     tops = GroupTops([(group, top)], count=1)
     tops.notice, tops.range, tops.previous = top.notice, top.range, top.previous
+    tops.age = top.age
     top.notice = top.range = top.previous = None
     if top.complete and not top and top.total == 0:
         missing = f'the group "{group}" has no keys to list; --groups shows which there are.'

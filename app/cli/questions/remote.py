@@ -3,7 +3,7 @@
 from functools import partial
 
 from app.cli.arguments.options import Question, given
-from app.cli.output.answers import show
+from app.cli.output.answers import Listed, show
 from app.cli.questions import groups
 from app.cli.questions.watching import watch
 from app.cli.service import asking
@@ -21,7 +21,12 @@ def ask(question: Question, name: str) -> None:
     with asking(question.service) as client:
         top = partial(getattr(client, question.command), name, **query)
         of_groups = partial(client.groups, name, changes=question.command == "changes", **query)
-        fetch = partial(groups.asked, answer, top, of_groups)
+
+        def fetch(max_age: float | None = None) -> Listed:
+            return groups.asked(
+                answer, partial(top, max_age=max_age), partial(of_groups, max_age=max_age)
+            )
+
         limit = answer.limit or 2 * client.describe(name).settings.k
         if question.watch:
             watch(fetch, name, limit, answer)

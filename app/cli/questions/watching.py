@@ -16,10 +16,11 @@ _PAUSE_SECONDS = 1
 _HOME, _ERASE_LINE, _ERASE_BELOW = "\x1b[H", "\x1b[2K", "\x1b[J"
 
 
-def watch(question: Callable[[], Listed], name: str, limit: int, answer: Answer) -> NoReturn:
+def watch(question: Callable[..., Listed], name: str, limit: int, answer: Answer) -> NoReturn:
     """Redraw a terminal's table in place; anywhere else, write each answer that is new.
 
-    Once it has answered, the service may restart, or the sketch be made anew.
+    Once it has answered, the service may restart, or the sketch be made anew. Later answers may be
+    shared with other viewers, but are never older than the pause, and so never go back in time.
     """
     live = sys.stdout.isatty() and output_format(answer.output_format) == "table"
     top, trouble = question(), None
@@ -35,7 +36,7 @@ def watch(question: Callable[[], Listed], name: str, limit: int, answer: Answer)
         reported = trouble
         time.sleep(_PAUSE_SECONDS)
         try:
-            top, trouble = question(), None
+            top, trouble = question(max_age=_PAUSE_SECONDS), None
         except (UnreachableError, BusyError, NotFoundError) as error:
             trouble = f"out of date, still trying: {error}"
 
@@ -43,7 +44,8 @@ def watch(question: Callable[[], Listed], name: str, limit: int, answer: Answer)
 def _draw(top: Listed, name: str, trouble: str | None, limit: int, answer: Answer) -> None:
     """The lightest keys give way to a short screen. No mode is set, so Ctrl-C has none to undo."""
     width, height = shutil.get_terminal_size()
-    title = f"{name}: {trouble or time.strftime('as of %H:%M:%S; Ctrl-C stops.')}"
+    moment = time.localtime(time.time() - (top.age or 0))
+    title = f"{name}: {trouble or time.strftime('as of %H:%M:%S; Ctrl-C stops.', moment)}"
     above = textwrap.wrap(printable(title), width)
     below = [line for note in notes(top) for line in textwrap.wrap(printable(note), width)]
     lines = for_people(top, limit, answer)
