@@ -11,6 +11,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from collections import Counter
 from contextlib import ExitStack, chdir, redirect_stdout, suppress
 from pathlib import Path
@@ -23,25 +24,40 @@ from tests.support.needs import REQUIRED
 from tests.support.postgres import PASSWORD, Postgres
 from tests.support.service import Service, environment
 
-ROOT = Path(__file__).parent.parent
-GUIDES = [ROOT / "README.md", *sorted((ROOT / "docs" / "guides").glob("*.md"))]
-GUIDES.remove(ROOT / "docs" / "guides" / "spark.md")  # tests/spark runs it.
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+ROOT = Path(__file__).resolve().parent.parent
+README = ROOT / "README.md"
+GUIDES = sorted((ROOT / "docs" / "guides").glob("*.md"))
+FOR_USERS = [README, ROOT / "docs" / "architecture.md", *GUIDES, *ROOT.glob("docs/reference/*.md")]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), *ROOT.glob("benchmarks/*.md")])
 
 STEP = re.compile(
     r"(?P<not_run>^<!-- not run: [^\n]+ -->\s*)?"
+    r"(?P<eventually>^<!-- eventually -->\s*)?"
     r"^```(?P<language>sh|python)\n(?P<code>.*?)^```\n"
     r"(?:\s*^```(?:text|json|csv)\n(?P<shown>.*?)^```$)?",
     re.DOTALL | re.MULTILINE,
 )
 LONG = re.compile(r"^<!-- long(?:: needs (.+))? -->$", re.MULTILINE)
 ADDRESS = re.compile(r"(?:localhost|127\.0\.0\.1):8000")
+CODE = re.compile(r"^```.*?^```$", re.DOTALL | re.MULTILINE)
+
+# The README's first examples use a table and a file that its reader already has.
+ORDERS = """
+```sh
+printf 'tenant,item,qty\\nacme,jam,900\\nacme,tea,40\\nbolt,rye,3\\nbolt,tea,1\\n' > orders.csv
+DB=postgresql://localhost:5432/shop
+psql -q $DB -c 'CREATE TABLE orders (tenant text, item text, qty integer)' \\
+  -c 'ALTER TABLE orders REPLICA IDENTITY FULL' -c '\\copy orders FROM orders.csv CSV HEADER'
+```
+"""
 
 
 class Step(NamedTuple):
     language: str
     code: str
     shown: str | None
+    #: Set if the block waits for a background job: it is repeated until it prints what is shown.
+    eventually: str | None
 
 
 def read(page):
@@ -75,6 +91,20 @@ class Reader:
             }
         )
 
+    def check(self, step):
+        printed = getattr(self, step.language)(step.code)
+        assert step.shown is None or doctest.OutputChecker().check_output(
+            step.shown, printed, doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+        ), f"{step.code}\nprinted:\n{printed}\nbut the page shows:\n{step.shown}"
+
+    def check_eventually(self, step, seconds):
+        deadline = time.monotonic() + seconds
+        while time.monotonic() < deadline:
+            with suppress(AssertionError):
+                return self.check(step)
+            time.sleep(0.3)
+        return self.check(step)
+
     def python(self, code):
         with chdir(self.folder), redirect_stdout(io.StringIO()) as printed:
             exec(code, self.namespace)
@@ -106,7 +136,7 @@ def end_jobs(shell):
     shell.wait()
 
 
-def follow(text, folder):
+def follow(text, folder, patience_seconds=120):
     """Run a page's blocks in order, and compare what they print with what the page shows."""
     with ExitStack() as cleanup:
         # Not left unset: the default address might be a developer's own service.
@@ -121,15 +151,15 @@ def follow(text, folder):
             server = cleanup.enter_context(Postgres())
             text = text.replace("localhost:5432/shop", f"127.0.0.1:{server.port}/postgres")
             reader.env |= {"PGUSER": "tester", "PGPASSWORD": PASSWORD}
-        for language, code, shown in steps(text):
-            printed = getattr(reader, language)(code)
-            assert shown is None or doctest.OutputChecker().check_output(
-                shown, printed, doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
-            ), f"{code}\nprinted:\n{printed}\nbut the page shows:\n{shown}"
+        for step in steps(text):
+            reader.check_eventually(step, patience_seconds if step.eventually else 0)
 
 
 def guide(page):
     text = read(page)
+    if page == README:
+        access_log = steps(read(ROOT / "docs" / "guides" / "incident.md"))[0]
+        text = f"{ORDERS}```python\n{access_log.code}```\n{text}"
     long = LONG.search(text)
     needed = ["bash", *(["curl"] if "curl " in text else [])]
     needed += (long[1] or "").split() if long else []
@@ -140,7 +170,11 @@ def guide(page):
     return pytest.param(text, id=page.stem, marks=[*marks, pytest.mark.long] if long else marks)
 
 
-@pytest.mark.parametrize("text", [guide(page) for page in GUIDES if steps(read(page))])
+# tests/spark runs the Spark guide.
+@pytest.mark.parametrize(
+    "text",
+    [guide(page) for page in [README, *GUIDES] if steps(read(page)) and page.stem != "spark"],
+)
 def test_guide_works_as_written(text, tmp_path):
     follow(text, tmp_path)
 
@@ -151,11 +185,20 @@ def test_guide_works_as_written(text, tmp_path):
         "```sh\nfalse\ntrue\n```\n",
         "```sh\necho tea\n```\n\n```text\njam\n```\n",
         "```python\nprint('tea')\n```\n\n```text\njam\n```\n",
+        "<!-- eventually -->\n```sh\necho tea\n```\n\n```text\njam\n```\n",
     ],
 )
 def test_a_wrong_guide_fails(text, tmp_path):
     with pytest.raises(AssertionError):
-        follow(text, tmp_path)
+        follow(text, tmp_path, patience_seconds=0.1)
+
+
+def test_a_block_is_repeated_only_if_it_is_marked(tmp_path):
+    right_the_second_time = "```sh\necho >> runs; wc -l < runs\n```\n```text\n2\n```\n"
+    follow(f"<!-- eventually -->\n{right_the_second_time}", tmp_path)
+    (tmp_path / "runs").unlink()
+    with pytest.raises(AssertionError):
+        follow(right_the_second_time, tmp_path)
 
 
 def test_blocks_share_variables_and_files_unless_they_opt_out(tmp_path):
@@ -170,17 +213,30 @@ def test_blocks_share_variables_and_files_unless_they_opt_out(tmp_path):
     assert read(tmp_path / "second") == "tea\n"
 
 
+def prose(page):
+    return CODE.sub("", read(page))
+
+
 def anchors(page):
-    headings = re.findall(r"^#+ (.*)", read(page), re.MULTILINE)
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
     return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+def links(page):
+    """The file and the anchor of each link that stays within the repository."""
+    found = re.findall(r"\]\(([^:)#]*)#?([^:)]*)\)", prose(page))
+    return [((page.parent / path).resolve() if path else page, anchor) for path, anchor in found]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)
 def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\(([^:)#]*)#?([^:)]*)\)", read(page)):
-        target = page.parent / path if path else page
+    for target, anchor in links(page):
         assert target.exists()
-        assert not anchor or anchor in anchors(target)
+        assert not anchor or anchor in anchors(target), f"{name(target)} has no #{anchor}"
+
+
+def test_the_readme_leads_to_every_page_for_users():
+    assert set(FOR_USERS) - {target for target, _ in links(README)} == {README}
 
 
 def test_each_block_of_figures_stands_once():
