@@ -37,7 +37,11 @@ async def backup(service: ForReaders, query: Annotated[BackupQuery, Query()]) ->
 async def restore(
     request: Request, service: ForWriters, query: Annotated[RestoreQuery, Query()]
 ) -> schemas.Restored:
-    """Bring back all the sketches of a back-up, or none. Those they replace serve until then."""
+    """Bring back all the sketches of a back-up, or none. Those they replace serve until then.
+
+    A replaced sketch loses what it counted since the back-up, which may include any write that is
+    acknowledged before this returns.
+    """
     request.state.loans.take(service.streams)
     body = Body(request, service)
 

@@ -51,7 +51,13 @@ def output(parser: ArgumentParser) -> None:
 
 def answer(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the answer").add_argument
-    add("--limit", type=count, metavar="N", help="keys to list (default: twice k)")
+    add(
+        "--limit",
+        type=count,
+        metavar="N",
+        help="keys to list (default: twice k); with data files, k grows to suit it, up to 500, "
+        "unless a flag sizes the sketch",
+    )
     add("--group", metavar="NAME", help="list the keys of this one group")
     add("--groups", type=count, metavar="N", help="list those of each of the N largest groups")
     add("--field", metavar="NAME", help="of a sketch with fields, list this one's values")
@@ -67,7 +73,8 @@ def answer(parser: ArgumentParser) -> None:
         "--names",
         action="append",
         metavar="FILE",
-        help="a file with the keys whose names a snapshot has lost; repeatable",
+        help="a file with the keys whose names a snapshot has lost, read with the same --key as a "
+        "data file; repeatable",
     )
     add("--share", action="store_true", help="add each key's fraction of the total to the CSV")
     output_format(parser)
@@ -91,7 +98,11 @@ def reading(parser: ArgumentParser) -> None:
         help="the amounts: a column, 'qty*price', in-out or =-qty (default: 1 a row)",
     )
     column("--by", help="keep a top for each value of this column, or of several as region,shop")
-    column("--time", help="the times, for a range or a window (default: the format's own)")
+    column(
+        "--time",
+        help="the times, for a range or a window (default: a log's own, or the column time, "
+        "timestamp, ts or @timestamp)",
+    )
     add(
         "--where",
         action="append",

@@ -84,7 +84,7 @@ def grammar() -> argparse.ArgumentParser:
     command("top", either, "list the heaviest keys", *asking, flags.range_and_decay, flags.panes)
     command(
         "changes",
-        f"{either} --last DURATION",
+        "(FILE... [--time COL] | --name NAME) --last DURATION",
         "list risers and fallers",
         *asking,
         flags.time_range,

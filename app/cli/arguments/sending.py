@@ -54,7 +54,12 @@ def live_flags(parser: ArgumentParser) -> None:
         action="store_false",
         help="stop, rather than copy the table again, when it can no longer be followed",
     )
-    add("--kafka-option", action="append", metavar="K=V", help="librdkafka's; may be repeated")
+    add(
+        "--kafka-option",
+        action="append",
+        metavar="K=V",
+        help="librdkafka's, or the registry's if it begins with schema.registry.; may be repeated",
+    )
     add("--kafka-options", metavar="FILE", help="one on each line, which suits passwords")
     add("--schema-registry", metavar="URL", help="read Avro, with the schemas kept there")
 
