@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Self, TypeVar
 
@@ -21,20 +22,20 @@ COMMAND = [sys.executable, "-P", "-c", "from app.cli import main; main()"]
 PATIENCE = 120
 
 
-def _own_ports() -> Iterator[int]:
+@cache
+def _own_ports(pid: int) -> Iterator[int]:
     """A range for each test process, below those that the system hands out by itself."""
     first = 12_000 + 2000 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 10)
     ports = itertools.cycle(range(first, first + 2000))
-    return itertools.islice(ports, os.getpid() * 997 % 2000, None)  # Two runs start far apart.
-
-
-_PORTS = _own_ports()
+    # 1237 / 2000 is the golden ratio, so processes with nearby numbers start far apart.
+    return itertools.islice(ports, pid * 1237 % 2000, None)
 
 
 def free_port() -> int:
     """One that stays free until its server binds it, and while that server restarts."""
+    ports = _own_ports(os.getpid())  # A forked process must not go on with its parent's.
     while True:
-        with suppress(OSError), socket.create_server(("127.0.0.1", next(_PORTS))) as probe:
+        with suppress(OSError), socket.create_server(("127.0.0.1", next(ports))) as probe:
             return probe.getsockname()[1]
 
 
