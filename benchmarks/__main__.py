@@ -4,6 +4,8 @@ import subprocess
 import sys
 import time
 
+from tests.support.service import COMMAND
+
 TIMED = [
     *("library", "batches", "exact", "windows", "retention", "growth"),
     *("service", "viewers", "writer", "neighbours", "costs"),
@@ -18,6 +20,7 @@ def main(arguments: list[str]) -> None:
     names = [argument for argument in arguments if argument not in flags] or ALL
     if unknown := set(names).difference(ALL):
         sys.exit(f"No benchmark is called {min(unknown)}; choose from {', '.join(ALL)}.")
+    subprocess.run([*COMMAND, "warm"], check=True)  # So that no timing includes compiling.
     failed = []
     for name in names:
         print(f"== {name}", flush=True)

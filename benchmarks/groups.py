@@ -2,7 +2,6 @@
 
 import io
 import shlex
-import subprocess
 import sys
 import tempfile
 import time
@@ -257,8 +256,6 @@ def measure(work: Workload, folder: Path, service: Service) -> Figures:
 
 def main() -> None:
     quick = argument_parser(__doc__).parse_args().quick
-    subprocess.run([sys.executable, "-m", "sketch.warm"], check=True)
-    subprocess.run([sys.executable, "-m", "app.readers.warm"], check=True)
     workloads = QUICK if quick else FULL
     # Beside the checkout, because a temporary folder may be in memory, where fsync is free.
     with (
