@@ -13,15 +13,15 @@ from sketch.updates.times import format_duration
 from sketch.windows import queries
 from sketch.windows.answers import Change, PaneEstimate
 from sketch.windows.jumps import JUMP_NOTICE, largest_jump
-from sketch.windows.queries import Ranking
+from sketch.windows.queries import TopArguments
 from sketch.windows.ring import Ring
 from sketch.windows.span import Duration, Span, duration
 
 
 def top(
-    ring: Ring, span: Span, ranking: Ranking, half_life: Duration | None, scope: Scope
+    ring: Ring, span: Span, arguments: TopArguments, half_life: Duration | None, scope: Scope
 ) -> Top[Item]:
-    found = View(Recovered(fields_of(queries.weighted(ring, span, half_life))), scope).top(*ranking)
+    found = View(_recovered(ring, span, half_life), scope).top(*arguments)
     found.range = span.as_json()
     return found
 
@@ -30,10 +30,10 @@ def estimate(ring: Ring, span: Span, keys: list[str], scope: Scope) -> Estimates
     return Estimates(View(_recovered(ring, span), scope).estimate(keys))
 
 
-def changes(ring: Ring, span: Span, ranking: Ranking, scope: Scope) -> Top[Change]:
+def changes(ring: Ring, span: Span, arguments: TopArguments, scope: Scope) -> Top[Change]:
     difference = fields_of(queries.difference(ring, span))
     sides = _recovered(ring, span.previous), _recovered(ring, span)
-    found, values = View(Recovered(difference, *sides), scope).ranked(*ranking)
+    found, values = View(Recovered(difference, *sides), scope).ranked(*arguments)
     found.range, found.previous = span.as_json(), span.previous.as_json()
     totals = (View(side, scope).totals_of_ranked(values) for side in sides)
     return relisted(found, map(queries.change, found, *totals))
@@ -52,9 +52,7 @@ def history(
 
 def explain(ring: Ring, span: Span, limit: int | None, against: Duration | None) -> Explanation:
     earlier = span.previous if against is None else _earlier(ring, span, against)
-    change = fields_of(
-        queries.difference(ring, span, None if earlier == span.previous else earlier)
-    )
+    change = fields_of(queries.difference(ring, span, earlier))
     found = causes.explain(_recovered(ring, earlier), change, limit)
     found.range, found.previous = span.as_json(), earlier.as_json()
     return found
@@ -78,8 +76,8 @@ def _jump(ring: Ring) -> Span:
     return Span.comparable(ring.window, ring.newest, **times)
 
 
-def _recovered(ring: Ring, span: Span) -> Recovered:
-    return Recovered(fields_of(queries.total(ring, span)))
+def _recovered(ring: Ring, span: Span, half_life: Duration | None = None) -> Recovered:
+    return Recovered(fields_of(queries.total(ring, span, half_life)))
 
 
 def _earlier(ring: Ring, span: Span, against: Duration) -> Span:

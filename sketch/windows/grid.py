@@ -34,7 +34,7 @@ class Grid(NamedTuple):
         return local // self.pane_ms
 
     def panes_at(self, times: Ints) -> Ints:
-        """`pane_at` each time."""
+        """The index of the pane that holds each time."""
         local = times if self.zone is None else zones.to_local(self.zone, times, self._modulus)
         return local // self.pane_ms
 

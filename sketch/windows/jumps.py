@@ -8,7 +8,7 @@ JUMP_NOTICE = "no range was given, so this is the largest jump: {}."
 
 # A spike is a rise and then an equal fall, and it is the rise that people ask about.
 _WEIGHT_OF_FALLS = 0.75
-_LENGTHS = 500
+_LENGTHS = 500  # The most lengths of run that are tried.
 # Among this many steps, one at either end with under this share of the next is taken as partial.
 _ENOUGH_STEPS, _PARTIAL = 6, 0.9
 

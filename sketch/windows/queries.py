@@ -30,11 +30,12 @@ from sketch.windows.sums import Weights
 _WEIGHT_PLACES = (6, 3)
 # A half-life uses panes at most this many times shorter than itself, as long as those are kept.
 _PANES_IN_HALF_LIFE = 16
+# A history that must run recovery in more panes than this has them remember other keys too.
 _FEW_PANES = 3
 _REMEMBERED_NAMES = 4096
 
 
-class Ranking(NamedTuple):
+class TopArguments(NamedTuple):
     """The first arguments of `top`."""
 
     limit: int | None
@@ -43,6 +44,7 @@ class Ranking(NamedTuple):
 
 
 def summed(ring: Ring, span: Span) -> Sketch:
+    """A sketch without a window, of the span's updates."""
     state = ring.sum(_label(ring, span, "total"), _weights(ring, span, 1), named=True)
     if not isinstance(state, Cell):
         return sketch_around(CellEngine(state.copy()))
@@ -50,18 +52,18 @@ def summed(ring: Ring, span: Span) -> Sketch:
 
 
 def top(
-    ring: Ring, span: Span, ranking: Ranking, half_life: Duration | None, group: str | None
+    ring: Ring, span: Span, arguments: TopArguments, half_life: Duration | None, group: str | None
 ) -> Top[Item]:
-    found = weighted(ring, span, half_life).select(group).top(*ranking)
+    found = total(ring, span, half_life).select(group).top(*arguments)
     found = _named(ring, found, group, span)
     found.range = span.as_json()
     return found
 
 
 def group_tops(
-    ring: Ring, span: Span, ranking: Ranking, half_life: Duration | None, page: listing.Page
+    ring: Ring, span: Span, arguments: TopArguments, half_life: Duration | None, page: listing.Page
 ) -> GroupTops[Item]:
-    tops = listing.tops(groups_of(weighted(ring, span, half_life)), *ranking, page)
+    tops = listing.tops(groups_of(total(ring, span, half_life)), *arguments, page)
     tops.update({group: _named(ring, found, group, span) for group, found in tops.items()})
     tops.range = span.as_json()
     return tops
@@ -71,8 +73,8 @@ def estimate(ring: Ring, span: Span, keys: Batch, group: str | None) -> Estimate
     return Estimates(total(ring, span).select(group).estimate(keys))
 
 
-def changes(ring: Ring, span: Span, ranking: Ranking, group: str | None) -> Top[Change]:
-    found = difference(ring, span).select(group).top(*ranking)
+def changes(ring: Ring, span: Span, arguments: TopArguments, group: str | None) -> Top[Change]:
+    found = difference(ring, span).select(group).top(*arguments)
     found = _named(ring, found, group, span, span.previous)
     found.range, found.previous = span.as_json(), span.previous.as_json()
     keys, sides = _keys_of(ring, found), (span.previous, span) if found else ()
@@ -81,9 +83,9 @@ def changes(ring: Ring, span: Span, ranking: Ranking, group: str | None) -> Top[
 
 
 def group_changes(
-    ring: Ring, span: Span, ranking: Ranking, page: listing.Page
+    ring: Ring, span: Span, arguments: TopArguments, page: listing.Page
 ) -> GroupTops[Change]:
-    tops = listing.tops(groups_of(difference(ring, span)), *ranking, page)
+    tops = listing.tops(groups_of(difference(ring, span)), *arguments, page)
     groups = [group for group, found in tops.items() for _ in found]
     keys = _keys_of(ring, [item for found in tops.values() for item in found])
     keys = replace(keys, groups=grouping.encode(groups, len(groups)))
@@ -112,7 +114,7 @@ def history(
             keys = Batch.concat([key, _keys_of(ring, heaviest)])
             for cell in unread:
                 cell.remember_intervals(keys)
-    empty = ring.blank().select(group)
+    empty = ring.empty_pane().select(group)
 
     def cell_of(tile: list[int]) -> Cell:
         if len(tile) > 1:
@@ -155,18 +157,19 @@ def add_names(ring: Ring, span: Span, batch: Batch) -> None:
         ring.keep_names(indices, texts, needed)
 
 
-def total(ring: Ring, span: Span) -> State:
-    return ring.sum(_label(ring, span, "total"), _weights(ring, span, 1))
-
-
-def weighted(ring: Ring, span: Span, half_life: Duration | None) -> State:
+def total(ring: Ring, span: Span, half_life: Duration | None = None) -> State:
+    """The sum of the span's panes, which with `half_life` are weighted down by their ages."""
     if half_life is None:
-        return total(ring, span)
+        return ring.sum(_label(ring, span, "total"), _weights(ring, span, 1))
     return _decayed(ring, span, duration(half_life, "half_life"))
 
 
 def _decayed(ring: Ring, span: Span, half_life_ms: int) -> State:
-    """The span's last tick counts in full, and a pane whose middle is a half-life older by half."""
+    """The span's last tick counts in full, and a pane whose middle is a half-life older by half.
+
+    Weights are rounded to six decimals, or to three if the counters would overflow. With six, a
+    pane that is over 21 half-lives old drops out.
+    """
     tiers, shares = ring.tiers, {}
     last = min(span.ticks(tiers).stop - 1, ring.newest or 0)
     for number in _weights(ring, span, 1, half_life_ms // _PANES_IN_HALF_LIFE):
@@ -189,9 +192,10 @@ def _decayed(ring: Ring, span: Span, half_life_ms: int) -> State:
 
 def difference(ring: Ring, span: Span, earlier: Span | None = None) -> State:
     """The span less an earlier one: by default, the one before it."""
-    if earlier is None:
+    earlier = earlier or span.previous
+    if earlier == span.previous:
         _require_previous(ring, span)
-    weights = _weights(ring, span, 1) | _weights(ring, earlier or span.previous, -1)
+    weights = _weights(ring, span, 1) | _weights(ring, earlier, -1)
     return ring.sum(_label(ring, span, "difference"), weights)
 
 
@@ -230,7 +234,7 @@ def _weights(ring: Ring, span: Span, weight: int, longest_ms: int | None = None)
 
 
 def _label(ring: Ring, span: Span, kind: object) -> tuple[object, ...]:
-    """The same for a query that follows the clock, such as `last=15m`, as the clock moves."""
+    """The label of a cached sum. That of a range such as `last=15m` stays as the clock moves."""
     if span.panes is None or ring.newest is None:
         return (kind,)
     now = span.grid.pane_at(ring.window.grid.start(ring.newest))

@@ -31,13 +31,16 @@ class AbsentPanesError(Exception):
         self.panes = panes
 
 
-class _Step(NamedTuple):
-    """A change to one pane that moves no counter by more than `weight`, and adds up to `growth`."""
+class _Edit(NamedTuple):
+    """A change to a pane. It moves the totals by up to `moved`, and adds up to `growth` bytes.
+
+    If `make` only applies a batch, that is given as `updates`, so that cached sums can follow it.
+    """
 
     pane: int
-    weight: int
+    moved: int
     growth: int
-    change: Callable[[State], None]
+    make: Callable[[State], None]
     updates: Batch | None = None
 
 
@@ -63,10 +66,18 @@ class Ring:
         self.unnamed: deque[int] = deque(maxlen=_REMEMBERED_UNNAMED)
         # The names that recent answers had to look for in the panes.
         self.names: dict[int, str] = {}
-        self._sums = Sums(settings, self.plan, self.panes, exact_bytes)
+        self._sums = Sums(settings, self.panes, exact_bytes)
+
+    def copy(self) -> "Ring":
+        """A copy of the panes, with no cached sums."""
+        self.require(self.absent)
+        twin = Ring(self.settings, self.window)
+        twin.newest, twin.limit = self.newest, self.limit
+        twin.panes.update({number: pane.copy() for number, pane in self.panes.items()})
+        return twin
 
     def advance(self, newest: int) -> None:
-        """Move on, never back, and free the panes that this expires."""
+        """Move `newest` on, never back. Free the panes that expire, and pack those that close."""
         if self.newest is not None and newest <= self.newest:
             return
         self.newest = newest
@@ -100,7 +111,7 @@ class Ring:
             shared = part.combined() if len(kept) > 1 else part  # Once, and not in each pane.
             for number in kept:
                 parts[number].append(shared)
-        self._commit([self._step(n, Batch.concat(each)) for n, each in parts.items()], newest)
+        self._commit([self._edit(n, Batch.concat(each)) for n, each in parts.items()], newest)
         return len(batch) - len(timely)
 
     def add(self, other: "Ring", weight: int) -> None:
@@ -108,12 +119,12 @@ class Ring:
         if other.newest is None:
             return
         newest = self._newest_with(other.newest)
-        steps = [
-            _Step(number, abs(weight) * pane.bound, pane.size, methodcaller("add", pane, weight))
+        edits = [
+            _Edit(number, abs(weight) * pane.bound, pane.size, methodcaller("add", pane, weight))
             for number, pane in other.panes.items()
             if self.tiers.keeps(number, newest)
         ]
-        self._commit(steps, newest)
+        self._commit(edits, newest)
 
     def put(self, number: int, pane: State) -> None:
         """Set a whole pane, unless it has expired."""
@@ -126,16 +137,16 @@ class Ring:
             self.panes[number] = pane
 
     def keep_names(self, numbers: Iterable[int], texts: pa.Array, needed: Keys) -> None:
-        """As `Engine.keep_names`, in each of these panes, since a later range may have only one."""
+        """Give names of `needed` keys to all these panes, as a later range may have only one."""
         for number in numbers:
             self.panes[number].keep_names(texts, needed)
         self._sums.keep_names(texts, needed)
 
     def pane(self, number: int) -> State:
         """The pane, or an empty one that is not yet part of the ring."""
-        return self.panes.get(number) or self.blank()
+        return self.panes.get(number) or self.empty_pane()
 
-    def blank(self) -> State:
+    def empty_pane(self) -> State:
         return state.empty(self.settings, max(self._exact_bytes, self.plan.nbytes // _EXACT_SHARE))
 
     def sum(
@@ -143,7 +154,7 @@ class Ring:
     ) -> State:
         """Σ weights[i] × pane i: the cache's own state, to be neither kept nor changed.
 
-        Unless it is `named`, it may lack the names that busy panes have.
+        Unless it is `named`, it may lack the names that panes of counters have.
         """
         try:
             total = self._sums.get(label, weights, named)
@@ -161,44 +172,53 @@ class Ring:
     def size(self) -> int:
         return sum(pane.size for pane in self.panes.values())
 
-    def _step(self, number: int, updates: Batch) -> _Step:
+    def _edit(self, number: int, updates: Batch) -> _Edit:
         most = 0 if self.limit is None else growth(self.settings, updates)
-        return _Step(number, gross(updates.deltas), most, methodcaller("apply", updates), updates)
+        return _Edit(number, gross(updates.deltas), most, methodcaller("apply", updates), updates)
 
     def _newest_with(self, tick: int) -> int:
         return tick if self.newest is None else max(self.newest, tick)
 
-    def _commit(self, steps: list[_Step], newest: int) -> None:
-        def changed(number: int, pane: State, change: Callable[[State], None]) -> State:
-            """A closed pane is packed again at once, so that no two of them are open together."""
-            is_open = self.tiers.is_open(number, newest)
-            if is_open:
-                pane.unpack()
-            change(pane)
-            if not is_open:
-                pane.pack()
-            return pane
-
-        # Steps that might be refused are tried on copies first. After that nothing can fail.
-        limit, tried = self.limit, {}
-        is_tight = limit is not None and self.size + sum(step.growth for step in steps) > limit
-        for number, weight, _, change, _ in steps:
-            if is_tight or not self.pane(number).cannot_overflow(weight):
-                tried[number] = changed(number, self.pane(number).copy(), change)
-                tried[number].peak()
-        if limit is not None and is_tight:
-            sizes = (p.size for n, p in (self.panes | tried).items() if self.tiers.keeps(n, newest))
-            state.check_size(self.size, sum(sizes), limit)
+    def _commit(self, edits: list[_Edit], newest: int) -> None:
+        """Make all the edits and advance to `newest`, or raise and do neither."""
+        drafts = self._drafts(edits, newest)  # After this, nothing can fail.
         self.advance(newest)
-        self._sums.release({step.pane for step in steps if step.updates is None} | tried.keys())
-        for number, _, _, change, updates in steps:
-            if number in tried:
-                self.panes[number] = tried[number]
+        self._sums.release({edit.pane for edit in edits if edit.updates is None} | drafts.keys())
+        for number, _, _, make, updates in edits:
+            if number in drafts:
+                self.panes[number] = drafts[number]
                 continue
             if updates is not None:
                 self._sums.expect(number, updates)
-            self.panes[number] = changed(number, self.pane(number), change)
+            self.panes[number] = self._changed(number, self.pane(number), make, newest)
         if self._exact_bytes and self.size > self._exact_bytes:
             self._exact_bytes = 0
+            limit_exact = methodcaller("limit_exact", self.plan.nbytes // _EXACT_SHARE)
             for number, pane in self.panes.items():
-                changed(number, pane, methodcaller("limit_exact", self.plan.nbytes // _EXACT_SHARE))
+                self._changed(number, pane, limit_exact, newest)
+
+    def _drafts(self, edits: list[_Edit], newest: int) -> dict[int, State]:
+        """Make the edits that might be refused on copies of their panes, and return those."""
+        limit, drafts = self.limit, {}
+        may_overfill = limit is not None and self.size + sum(edit.growth for edit in edits) > limit
+        for number, moved, _, make, _ in edits:
+            if may_overfill or not self.pane(number).cannot_overflow(moved):
+                drafts[number] = self._changed(number, self.pane(number).copy(), make, newest)
+                drafts[number].peak()  # With a tight bound, the next edit may need no copy.
+        if limit is not None and may_overfill:
+            after = self.panes | drafts
+            sizes = (after[number].size for number in after if self.tiers.keeps(number, newest))
+            state.check_size(self.size, sum(sizes), limit)
+        return drafts
+
+    def _changed(
+        self, number: int, pane: State, make: Callable[[State], None], newest: int
+    ) -> State:
+        """Change a pane. A closed one is packed again at once, so only one is ever unpacked."""
+        is_open = self.tiers.is_open(number, newest)
+        if is_open:
+            pane.unpack()
+        make(pane)
+        if not is_open:
+            pane.pack()
+        return pane

@@ -135,7 +135,7 @@ class Span:
         return tiers.tile(self.ticks(tiers), newest) is not None
 
     def tile(self, tiers: Tiers, newest: int | None, longest_ms: int | None = None) -> list[int]:
-        """As `Tiers.tile`, but a `QueryError` if the span is no longer kept."""
+        """The fewest panes that make up the span, or `QueryError` if it has expired."""
         tile = [] if newest is None else tiers.tile(self.ticks(tiers), newest, longest_ms)
         if tile is None:
             raise QueryError(f"part of the range {self} has expired; ask for the span again.")

@@ -17,7 +17,7 @@ def steps(tiers: Tiers, newest: int | None, span: Span, step: Duration | None) -
     length = None if step is None else duration(step, "step")
     if not span.panes or newest is None:
         return []
-    span.tile(tiers, newest)  # Which refuses a span that has expired.
+    span.tile(tiers, newest)  # This refuses a span that has expired.
     ticks = span.ticks(tiers)
     start, end = tiers.ticks.start(ticks.start), tiers.ticks.start(min(ticks.stop, newest + 1))
     level = tiers.finest_keeping(tiers.ticks.pane_at(start), newest)

@@ -33,13 +33,13 @@ def restore(envelope: snapshot.Envelope, max_bytes: int | None) -> Ring:
     ring = _empty_ring(envelope)
     if not envelope.sections or len(envelope.sections[0]) != 8 * (len(envelope.sections) - 1):
         raise snapshot.malformed("it lists more or fewer panes than it holds")
-    listing, *dumps = envelope.sections
-    numbers, newest = np.frombuffer(listing, "<i8").tolist(), ring.newest
+    packed_numbers, *dumps = envelope.sections
+    numbers, newest = np.frombuffer(packed_numbers, "<i8").tolist(), ring.newest
     kept = {number for number in numbers if newest is not None and ring.tiers.keeps(number, newest)}
     if numbers != sorted(kept):
         raise snapshot.malformed("its panes are out of order or outside its window")
 
-    # Any query needs one set of counters, even if every pane is quiet.
+    # Any query needs one set of counters, even if every pane is exact.
     needed = max(sum(state.restored_size(ring.settings, data) for data in dumps), ring.plan.nbytes)
     if max_bytes is not None and needed > max_bytes:
         raise SnapshotError(
@@ -52,7 +52,7 @@ def restore(envelope: snapshot.Envelope, max_bytes: int | None) -> Ring:
 
 
 def restore_pane(ring: Ring, data: bytes | memoryview) -> State:
-    pane = ring.blank()
+    pane = ring.empty_pane()
     state.restore(pane, data)
     return pane
 

@@ -17,7 +17,6 @@ from sketch.cells.cell import Cell
 from sketch.cells.state import State
 from sketch.errors import CounterOverflowError
 from sketch.matrices import planning
-from sketch.matrices.planning import Plan
 from sketch.settings import Settings
 from sketch.updates.batch import Batch
 
@@ -26,7 +25,7 @@ Weights = dict[int, int]  # By pane number; never 0.
 _CACHE_BYTES = 64 * 2**20
 _FEWEST_SUMS, _MOST_SUMS = 4, 8  # One query for changes takes three.
 _BACKLOG_PIECES = 256
-_GROUP = 1 << 20  # Updates of quiet panes applied at a time.
+_UPDATES_AT_ONCE = 1 << 20  # The totals of exact panes are applied this many at a time.
 
 
 def capacity(settings: Settings) -> int:
@@ -38,8 +37,8 @@ def capacity(settings: Settings) -> int:
 class Sum:
     """Σ weights[i] × pane i = the state + the backlog, whenever no method is running.
 
-    Unless it is `named`, it leaves out the names of busy panes. Those take more time and memory
-    than the counters do, and an answer needs few of them.
+    Unless it is `named`, it leaves out the names kept by panes of counters. Those take more time
+    and memory than the counters do, and an answer needs few of them.
     """
 
     def __init__(self, settings: Settings, exact_bytes: int, named: bool) -> None:
@@ -67,28 +66,28 @@ class Sum:
 
     def reweigh(self, weights: Weights, panes: Mapping[int, State]) -> None:
         """After `CounterOverflowError` the sum is no longer valid."""
-        steps = self.steps_to(weights)
-        if steps or self.waiting:
+        differences = self.differences_to(weights)
+        if differences or self.waiting:
             self._shifted = None
-        for index, step in steps.items():
-            pane = panes[index]
-            if (updates := pane.as_updates(step)) is not None:
+        for number, difference in differences.items():
+            pane = panes[number]
+            if (updates := pane.as_updates(difference)) is not None:
                 self.note(updates)
             elif isinstance(pane, Cell) and not self.named:
-                self._state.add(pane.without_names(), step)
+                self._state.add(pane.without_names(), difference)
             else:
-                self._state.add(pane, step)
-            if self.waiting > _GROUP:
+                self._state.add(pane, difference)
+            if self.waiting > _UPDATES_AT_ONCE:
                 self._flush()
         self._flush()
         self.weights = weights
 
-    def steps_to(self, weights: Weights) -> Weights:
+    def differences_to(self, weights: Weights) -> Weights:
         if weights == self.weights:
             return {}
-        indices = sorted(self.weights.keys() | weights.keys())
-        steps = {i: weights.get(i, 0) - self.weights.get(i, 0) for i in indices}
-        return {index: step for index, step in steps.items() if step}
+        numbers = sorted(self.weights.keys() | weights.keys())
+        differences = {i: weights.get(i, 0) - self.weights.get(i, 0) for i in numbers}
+        return {number: difference for number, difference in differences.items() if difference}
 
     def read(self, decimals: int) -> State:
         """The same object while nothing changes, so that its recovery is reused too."""
@@ -110,11 +109,13 @@ class Sum:
 
 
 class Sums:
-    """The sums most recently asked for. `panes` is the live mapping; tell of changes beforehand."""
+    """The sums most recently asked for.
 
-    def __init__(
-        self, settings: Settings, plan: Plan, panes: Mapping[int, State], exact_bytes: int
-    ) -> None:
+    `panes` is the window's own mapping. Call `expect` or `release` before a pane in it changes.
+    """
+
+    def __init__(self, settings: Settings, panes: Mapping[int, State], exact_bytes: int) -> None:
+        plan = planning.plan(settings)
         self._settings = settings
         self._exact_bytes = exact_bytes
         self._panes = panes
@@ -129,7 +130,7 @@ class Sums:
         alike = {known: total for known, total in self._sums.items() if total.named == named}
         same = (known for known, total in alike.items() if total.weights == weights)
         total = self._sums.pop(next(same, label), None)
-        if total is None or len(total.steps_to(weights)) > len(weights):
+        if total is None or len(total.differences_to(weights)) > len(weights):
             total = _copy_of_nearest(alike.values(), weights)
         if total is None or not self._move(total, weights):
             total = Sum(self._settings, self._exact_bytes, named)
@@ -140,32 +141,34 @@ class Sums:
             del self._sums[next(iter(self._sums))]
         return total
 
-    def expect(self, index: int, batch: Batch) -> None:
-        """Pane `index` is about to take `batch`, and certainly will.
+    def expect(self, number: int, batch: Batch) -> None:
+        """Prepare for the pane to take `batch`, which it certainly will.
 
-        A little is noted for the next query. After a lot, it is cheaper to take the pane out now
-        and let that query add it again, however much more has come by then. That is not so of a
-        packed pane, so there the sum takes what it has noted.
+        A few updates are noted for the next query. With many, it is cheaper to take the pane out
+        now and let that query add it again, however much more has come by then. That is not so of a
+        packed pane, so there the sum applies what it has noted.
         """
         noted: Batch | None = None
         for label, total in list(self._sums.items()):
-            weight = total.weights.get(index)
+            weight = total.weights.get(number)
             if weight is None:
                 continue
-            lot = len(batch) + total.waiting > self._backlog_limit
-            if (lot and not self._panes[index].is_packed) or abs(weight) * batch.gross >= 2**63:
-                self._withdraw(label, {index})
+            is_much = len(batch) + total.waiting > self._backlog_limit
+            if (is_much and not self._panes[number].is_packed) or abs(
+                weight
+            ) * batch.gross >= 2**63:
+                self._withdraw(label, {number})
                 continue
             if noted is None:
                 noted = batch.copy()
             total.note(noted.scaled(weight))
-            if lot and not self._move(total, total.weights):
+            if is_much and not self._move(total, total.weights):
                 del self._sums[label]
 
-    def release(self, indices: set[int]) -> None:
-        """These panes are about to change in some other way, or to go."""
-        for label in list(self._sums) if indices else ():
-            self._withdraw(label, indices)
+    def release(self, numbers: set[int]) -> None:
+        """Take these panes out of every sum, as they are about to change otherwise, or to go."""
+        for label in list(self._sums) if numbers else ():
+            self._withdraw(label, numbers)
 
     def keep_names(self, texts: pa.Array, needed: Keys) -> None:
         """Give names to the sums that hold their own. The others look in the panes."""
@@ -177,9 +180,9 @@ class Sums:
     def footprint(self) -> int:
         return sum(total.footprint for total in self._sums.values())
 
-    def _withdraw(self, label: Hashable, indices: set[int]) -> None:
+    def _withdraw(self, label: Hashable, numbers: set[int]) -> None:
         total = self._sums[label]
-        rest = {index: weight for index, weight in total.weights.items() if index not in indices}
+        rest = {number: weight for number, weight in total.weights.items() if number not in numbers}
         if len(rest) == len(total.weights):
             return
         if 2 * len(rest) < len(total.weights) or not self._move(total, rest):
@@ -194,6 +197,6 @@ class Sums:
 
 def _copy_of_nearest(sums: Iterable[Sum], weights: Weights) -> Sum | None:
     """A copy of a sum from which these weights are much nearer than from nothing, if any."""
-    steps = {total: len(total.steps_to(weights)) for total in sums}
-    nearest = min(steps, key=steps.__getitem__, default=None)
-    return nearest.copy() if nearest and 2 * steps[nearest] < len(weights) else None
+    differences = {total: len(total.differences_to(weights)) for total in sums}
+    nearest = min(differences, key=differences.__getitem__, default=None)
+    return nearest.copy() if nearest and 2 * differences[nearest] < len(weights) else None

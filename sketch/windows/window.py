@@ -94,7 +94,7 @@ class Window:
 
     @cached_property
     def grid(self) -> Grid:
-        """That of the shortest panes."""
+        """The grid of the shortest panes."""
         return self.tiers.ticks
 
     @property

@@ -1,11 +1,9 @@
 """The windowed sketch: `Sketch`'s verbs, for any range of the kept time."""
 
 import operator
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from datetime import timedelta
-from typing import Any, Concatenate, NamedTuple, ParamSpec, Self, TypedDict, TypeVar, Unpack
+from typing import Any, Concatenate, ParamSpec, Self, TypedDict, TypeVar, Unpack
 
 from sketch.cells import state
 from sketch.cells.cell import MILLION_KEYS
@@ -22,11 +20,11 @@ from sketch.matrices.planning import Plan
 from sketch.settings import Settings
 from sketch.updates.batch import Batch
 from sketch.updates.records import texts_of
-from sketch.updates.singles import Singles, usual_time
 from sketch.updates.times import now
 from sketch.windows import fields, queries, stored
 from sketch.windows.answers import Change, PaneEstimate
-from sketch.windows.queries import Ranking
+from sketch.windows.engine import WindowEngine
+from sketch.windows.queries import TopArguments
 from sketch.windows.ring import Ring
 from sketch.windows.span import Duration, Span, Time
 from sketch.windows.window import Clock, Window
@@ -44,12 +42,12 @@ class When(TypedDict, total=False):
     span: Span | None
 
 
-class _Gathering(NamedTuple):
-    """Single updates for the newest pane, which holds the times from `start` up to `end`."""
+class Selection(When, total=False):
+    """A range, and the `group`, or the `field` and `where`, that `Sketch.top` describes."""
 
-    singles: Singles
-    start: int
-    end: int
+    group: str | None
+    field: str | None
+    where: Where | None
 
 
 class WindowedSketch:
@@ -78,7 +76,8 @@ class WindowedSketch:
         retention: str | None = None,
         **settings: Any,
     ) -> None:
-        self._hold(Ring(Settings.from_dict(settings), Window(pane, keep, clock, zone, retention)))
+        ring = Ring(Settings.from_dict(settings), Window(pane, keep, clock, zone, retention))
+        self._engine = WindowEngine(ring)
 
     @classmethod
     def of(cls, settings: Settings, window: Window) -> Self:
@@ -90,60 +89,59 @@ class WindowedSketch:
         return cls._around(stored.restore(snapshot.unpack(data), max_bytes))
 
     def to_bytes(self) -> bytes:
-        with self._now() as ring:
+        with self._engine.current() as ring:
             return stored.dump(ring)
 
     @property
     def settings(self) -> Settings:
-        return self._ring.settings
+        return self._engine.ring.settings
 
     @property
     def window(self) -> Window:
-        return self._ring.window
+        return self._engine.ring.window
 
     @property
     def plan(self) -> Plan:
         """The plan of each pane, and so of each range."""
-        return self._ring.plan
+        return self._engine.ring.plan
 
     @property
     def newest(self) -> int | None:
         """The index of the shortest pane that is "now"; None until an event clock sees a time."""
-        with self._now() as ring:
+        with self._engine.current() as ring:
             return ring.newest
 
     @property
     def footprint(self) -> int:
         """The bytes held by the panes and the cached sums."""
-        with self._held():
-            return self._ring.footprint
+        with self._engine.held() as ring:
+            return ring.footprint
 
     def update(self, keys: Any, deltas: Any = 1, times: Any = None, *, groups: Any = None) -> int:
         """Apply all the updates or none. Returns how many were left out as late.
 
         With fields, the `keys` are records: a data frame, or a mapping of columns.
         """
-        with self._lock:
-            if self._gather(keys, deltas, times, groups):
-                return 0
+        if self._engine.buffer(keys, deltas, times, groups):
+            return 0
         batch = Batch.encode(self.settings, keys, deltas, times, self.window.zone, groups)
-        return self.apply(self.window.admit(batch, now()))
+        return self.apply(self._engine.admit(batch))
 
     def apply(self, batch: Batch) -> int:
         """`update` for a batch that `window.admit` returned."""
         if batch.times is None and len(batch):
             raise UpdateError("the batch has no times; pass it through window.admit first.")
-        with self._now() as ring:
+        with self._engine.current() as ring:
             return ring.apply(batch)
 
     def advance(self, ms: int) -> None:
         """Move "now" forward to this Unix time in milliseconds, and free the panes that expire."""
-        with self._now() as ring:
+        with self._engine.current() as ring:
             ring.advance(self.window.index(int(ms)))
 
     def freeze(self) -> Self:
         """Stop following the wall clock, to read an old snapshot as of its own newest pane."""
-        self._ticking = False
+        self._engine.follows_wall_clock = False
         return self
 
     def span(
@@ -167,17 +165,15 @@ class WindowedSketch:
         sign: Sign = "any",
         *,
         half_life: Duration | None = None,
-        group: str | None = None,
-        field: str | None = None,
-        where: Where | None = None,
         prefix: Prefix | None = None,
-        **when: Unpack[When],
+        **selection: Unpack[Selection],
     ) -> Top[Item]:
         """The range's heaviest keys; with `half_life`, each pane is weighted down by its age."""
-        ranking = Ranking(limit, refine, sign)
-        if scope := Scope.of(self.settings, group, field, where, prefix):
-            return self._ask(fields.top, when, ranking, half_life, scope)
-        return self._ask(queries.top, when, ranking, half_life, check_group(group))
+        arguments = TopArguments(limit, refine, sign)
+        scope, group, when = self._split(prefix, **selection)
+        if scope:
+            return self._ask(fields.top, when, arguments, half_life, scope)
+        return self._ask(queries.top, when, arguments, half_life, group)
 
     def groups(
         self,
@@ -193,29 +189,20 @@ class WindowedSketch:
         **when: Unpack[When],
     ) -> GroupTops[Any]:
         """Every group's `top`, as `Sketch.groups` gives them, or else its `changes`."""
-        ranking, page = Ranking(limit, refine, sign), Page(count, offset, search)
+        arguments, page = TopArguments(limit, refine, sign), Page(count, offset, search)
         if not changes:
-            return self._ask(queries.group_tops, when, ranking, half_life, page)
+            return self._ask(queries.group_tops, when, arguments, half_life, page)
         if half_life is not None:
             raise QueryError("changes compares whole ranges, so it takes no half_life; drop one.")
-        with self._lock:
-            return self._ask(queries.group_changes, self._comparable(when), ranking, page)
+        with self._engine.held():
+            return self._ask(queries.group_changes, self._comparable(when), arguments, page)
 
-    def estimate(
-        self,
-        keys: Any,
-        *,
-        group: str | None = None,
-        field: str | None = None,
-        where: Where | None = None,
-        **when: Unpack[When],
-    ) -> Estimates[Item]:
+    def estimate(self, keys: Any, **selection: Unpack[Selection]) -> Estimates[Item]:
         """The range's totals of these keys, in the order asked."""
-        if scope := Scope.of(self.settings, group, field, where):
+        scope, group, when = self._split(None, **selection)
+        if scope:
             return self._ask(fields.estimate, when, texts_of(keys), scope)
-        return self._ask(
-            queries.estimate, when, Batch.encode(self.settings, keys), check_group(group)
-        )
+        return self._ask(queries.estimate, when, Batch.encode(self.settings, keys), group)
 
     def changes(
         self,
@@ -223,18 +210,16 @@ class WindowedSketch:
         refine: bool = True,
         sign: Sign = "any",
         *,
-        group: str | None = None,
-        field: str | None = None,
-        where: Where | None = None,
         prefix: Prefix | None = None,
-        **when: Unpack[When],
+        **selection: Unpack[Selection],
     ) -> Top[Change]:
         """The largest risers and fallers against the equally long range before, if it is kept."""
-        ranking = Ranking(limit, refine, sign)
-        with self._lock:
-            if scope := Scope.of(self.settings, group, field, where, prefix):
-                return self._ask(fields.changes, self._comparable(when), ranking, scope)
-            return self._ask(queries.changes, self._comparable(when), ranking, check_group(group))
+        arguments = TopArguments(limit, refine, sign)
+        scope, group, when = self._split(prefix, **selection)
+        with self._engine.held():
+            if scope:
+                return self._ask(fields.changes, self._comparable(when), arguments, scope)
+            return self._ask(queries.changes, self._comparable(when), arguments, group)
 
     def explain(
         self, limit: int | None = None, *, against: Duration | None = None, **when: Unpack[When]
@@ -246,34 +231,28 @@ class WindowedSketch:
         """
         if not self.settings.fields:
             raise no_fields()
-        with self._now() as ring:
+        with self._engine.current() as ring:
             if all(bound is None for bound in when.values()):
                 return fields.explain_jump(ring, limit, against)
             when = self._comparable(when) if against is None else when
             return self._ask(fields.explain, when, limit, against)
 
     def history(
-        self,
-        key: Any = None,
-        *,
-        step: Duration | None = None,
-        group: str | None = None,
-        field: str | None = None,
-        where: Where | None = None,
-        **when: Unpack[When],
+        self, key: Any = None, *, step: Duration | None = None, **selection: Unpack[Selection]
     ) -> Estimates[PaneEstimate]:
         """One key's total in each `step` of the range, oldest first; with no key, that of all.
 
         By default a step is a pane, of the length that suits the range if there are several.
         """
         if key is None:
-            if (group, field, where) != (None, None, None):
+            group, field = selection.pop("group", None), selection.pop("field", None)
+            if (group, field, selection.pop("where", None)) != (None, None, None):
                 raise QueryError("the history of a group or a field needs a key; give one.")
-            return self._ask(queries.totals, when, step)
-        if scope := Scope.of(self.settings, group, field, where):
+            return self._ask(queries.totals, selection, step)
+        scope, group, when = self._split(None, **selection)
+        if scope:
             return self._ask(fields.history, when, texts_of([key])[0], step, scope)
-        keys = Batch.encode(self.settings, [key])
-        return self._ask(queries.history, when, keys, step, check_group(group))
+        return self._ask(queries.history, when, Batch.encode(self.settings, [key]), step, group)
 
     def add_names(self, keys: Any, **when: Unpack[When]) -> None:
         """Supply text keys, to name those that the range's `top` or `changes` could list.
@@ -281,8 +260,8 @@ class WindowedSketch:
         Keys that any recent answer listed by fingerprint are named too. No counter changes.
         """
         batch = encode_names(self.settings, keys)
-        with self._held():
-            queries.add_names(self._ring, self._span(**when), batch)
+        with self._engine.held() as ring:
+            queries.add_names(ring, self._span(**when), batch)
 
     def add(self, other: "WindowedSketch", weight: int = 1) -> Self:
         """Add `weight` × `other` pane by pane, all or nothing. The later "now" wins."""
@@ -292,45 +271,42 @@ class WindowedSketch:
             )
         self.settings.require_same(other.settings)
         self.window.require_same(other.window)
-        with self._both(other):
-            self._ring.add(other._ring, operator.index(weight))
+        with self._engine.current_with(other._engine) as (ours, theirs):
+            ours.add(theirs, operator.index(weight))
         return self
 
     def copy(self) -> Self:
-        twin = self.of(self.settings, self.window)
-        with self._now() as ring:
-            ring.require(ring.absent)
-            twin._ring.newest, twin._ticking = ring.newest, self._ticking
-            twin._ring.limit = ring.limit
-            twin._ring.panes.update({index: pane.copy() for index, pane in ring.panes.items()})
+        with self._engine.current() as ring:
+            twin = self._around(ring.copy())
+        twin._engine.follows_wall_clock = self._engine.follows_wall_clock
         return twin
 
     def peak(self) -> int:
         """A bound on the magnitude of every counter of every range and change."""
-        with self._held():
-            self._ring.require(self._ring.absent)
-            return sum(pane.peak() for pane in self._ring.panes.values())
+        with self._engine.held() as ring:
+            ring.require(ring.absent)
+            return sum(pane.peak() for pane in ring.panes.values())
 
     def pane_indices(self) -> list[int]:
         """The numbers of the kept panes that have had updates, rising."""
-        with self._now() as ring:
+        with self._engine.current() as ring:
             return sorted(ring.panes)
 
     def dump_pane(self, index: int) -> bytes:
         """One pane as the snapshot holds it, for stores that save only what has changed."""
-        with self._held():
-            self._ring.require([index])
-            return state.dump(self._ring.pane(index))
+        with self._engine.held() as ring:
+            ring.require([index])
+            return state.dump(ring.pane(index))
 
     def load_pane(self, index: int, data: bytes | memoryview) -> None:
         """Put a dumped pane in its place, unless it has expired."""
-        with self._now() as ring:
+        with self._engine.current() as ring:
             ring.put(index, stored.restore_pane(ring, data))
 
     def drop_pane(self, index: int) -> None:
         """Empty a pane, as if it had never had updates."""
-        with self._held():
-            self._ring.drop({index})
+        with self._engine.held() as ring:
+            ring.drop({index})
 
     def __iadd__(self, other: "WindowedSketch") -> Self:
         return self.add(other)
@@ -354,13 +330,16 @@ class WindowedSketch:
             return NotImplemented
         if not self.settings.same_sketch(other.settings) or self.window != other.window:
             return False
-        with self._both(other):
-            ours, theirs = self._ring, other._ring
+        with self._engine.current_with(other._engine) as (ours, theirs):
             indices = ours.panes.keys() | theirs.panes.keys()
             return all(ours.pane(index).same_counters(theirs.pane(index)) for index in indices)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self).from_bytes, (self.to_bytes(),), {"_ticking": self._ticking}
+        pickled = {"_ticking": self._engine.follows_wall_clock}  # The name that version 1 used.
+        return type(self).from_bytes, (self.to_bytes(),), pickled
+
+    def __setstate__(self, pickled: dict[str, bool]) -> None:
+        self._engine.follows_wall_clock = pickled["_ticking"]
 
     def __repr__(self) -> str:
         shown = self.window.as_dict() | {"k": self.settings.k, "key_type": self.settings.key_type}
@@ -368,60 +347,21 @@ class WindowedSketch:
 
     @classmethod
     def _around(cls, ring: Ring) -> Self:
-        return cls.__new__(cls)._hold(ring)
+        sketch = cls.__new__(cls)
+        sketch._engine = WindowEngine(ring)
+        return sketch
 
-    def _hold(self, ring: Ring) -> Self:
-        self._ring = ring
-        self._gathering: _Gathering | None = None
-        self._lock = threading.RLock()
-        self._ticking = ring.window.clock == "arrival"
-        return self
-
-    def _gather(self, key: object, delta: object, time: object, group: object) -> bool:
-        """Take a single update for later, if it is a usual one and falls in the newest pane."""
-        ring, newest = self._ring, self._ring.newest
-        if ring.window.clock == "arrival":
-            ms = now() if time is None else None
-        elif (ms := usual_time(time)) is not None and ms > now() + ring.window.lead_ms:
-            return False
-        if ms is None or newest is None:
-            return False
-        if self._gathering is None:
-            panes = [ring.panes[n] for n in ring.tiers.panes_at(newest) if n in ring.panes]
-            if len(panes) < len(ring.tiers):
-                return False
-            bound = max(pane.bound for pane in panes)
-            if ring.limit is not None:  # Each tier takes the updates, out of its share of the room.
-                bound = state.bound_for_singles(bound, 0, (ring.limit - ring.size) // len(panes))
-            singles, grid = Singles(ring.settings, bound), ring.window.grid
-            self._gathering = _Gathering(singles, grid.start(newest), grid.start(newest + 1))
-        singles, start, end = self._gathering
-        return start <= ms < end and singles.add(key, delta, group)
-
-    @contextmanager
-    def _held(self) -> Iterator[None]:
-        """The lock, with no update left waiting. The newest pane may change under it."""
-        with self._lock:
-            if self._gathering:
-                singles, start, _ = self._gathering
-                singles.flush(lambda batch: self._ring.apply(batch.at(start)))
-                self._gathering = None
-            yield
-
-    @contextmanager
-    def _now(self) -> Iterator[Ring]:
-        """The ring, locked, once an arrival clock has caught up with the wall clock."""
-        with self._held():
-            if self._ticking:
-                self._ring.advance(self.window.index(now()))
-            yield self._ring
-
-    @contextmanager
-    def _both(self, other: "WindowedSketch") -> Iterator[None]:
-        # One order for all threads, so that `a += b` cannot deadlock with `b += a`.
-        first, second = sorted([self, other], key=id)
-        with first._now(), second._now():
-            yield
+    def _split(
+        self,
+        prefix: Prefix | None,
+        /,
+        group: str | None = None,
+        field: str | None = None,
+        where: Where | None = None,
+        **when: Unpack[When],
+    ) -> tuple[Scope | None, str | None, When]:
+        """Check a selection, and return its scope (with fields only), its group and its range."""
+        return Scope.of(self.settings, group, field, where, prefix), check_group(group), when
 
     def _ask(
         self,
@@ -430,10 +370,10 @@ class WindowedSketch:
         *args: P.args,
         **kwargs: P.kwargs,
     ) -> Answer:
-        """Every answer says whether its range was widened or cut."""
-        with self._held():
+        """Run a query on the range, and have its answer say if that was widened or cut."""
+        with self._engine.held() as ring:
             span = self._span(**when)
-            answer = query(self._ring, span, *args, **kwargs)
+            answer = query(ring, span, *args, **kwargs)
         answer.notice = span.notice
         return answer
 
@@ -465,8 +405,8 @@ def exact_first(settings: Settings, window: Window | None) -> AnySketch:
 
 def ring_of(sketch: WindowedSketch) -> Ring:
     """The panes of a window that no other thread uses, for a store."""
-    with sketch._held():
-        return sketch._ring
+    with sketch._engine.held() as ring:
+        return ring
 
 
 def inside(sketch: AnySketch) -> AnyEngine | WindowedSketch:

@@ -71,6 +71,8 @@ class Recovered:
     A pair's key holds only a 32-bit hash of each value, called a *half*. Halves are looked up among
     the values that this state lists, and those that the `others` do. `unknown` is the largest total
     that was passed over because that failed, or because a name was no longer kept.
+
+    Among a million values, about one in 4,000 has the same half as another, and shares its pairs.
     """
 
     def __init__(self, state: Fields, *others: "Recovered") -> None:

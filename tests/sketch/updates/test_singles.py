@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from sketch import CounterOverflowError, Sketch, UpdateError
 from sketch.settings import Settings
 from sketch.updates import singles
-from sketch.windows import WindowedSketch, windowed
+from sketch.windows import WindowedSketch, engine
 
 LARGEST = 2**63 - 1
 NOON = 1_600_000_020  # The start of a minute.
@@ -163,7 +163,7 @@ def test_single_events_fall_in_the_panes_of_their_times(events):
 
 def test_single_arrivals_stay_in_the_pane_that_they_came_in(monkeypatch):
     clock = [NOON * 1000]
-    monkeypatch.setattr(windowed, "now", lambda: clock[0])
+    monkeypatch.setattr(engine, "now", lambda: clock[0])
     sketch = WindowedSketch(keep=3, k=1)
     for ms in 0, 1, 59_999, 60_000, 60_001:
         clock[0] = NOON * 1000 + ms

@@ -110,7 +110,7 @@ def test_packed_panes_take_supplied_names_and_stay_packed():
     sketch.add_names(CROWD)
     restored = WindowedSketch.from_bytes(sketch.to_bytes())
     assert [item.key for item in restored.top(end=1)] == ["100", "101", "102"]
-    assert sketch._ring.panes[0].is_packed
+    assert sketch._engine.ring.panes[0].is_packed
 
 
 def test_a_late_update_that_would_overflow_a_packed_pane_is_refused():

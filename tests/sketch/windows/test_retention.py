@@ -11,7 +11,7 @@ import pytest
 from sketch import Sketch, WindowedSketch
 from sketch.counters import snapshot
 from sketch.errors import MismatchError, QueryError, SettingsError, SketchFullError
-from sketch.windows import Window, windowed
+from sketch.windows import Window, engine
 from sketch.windows.memory import Memory
 
 MINUTE, HOUR, DAY = 60, 3600, 86_400
@@ -98,7 +98,7 @@ def test_any_range_equals_a_plain_sketch_of_its_updates_in_any_order(zone, now, 
 def test_an_arrival_clock_moves_every_tier_on(monkeypatch):
     sketch, sent = WindowedSketch(retention="1s:5s,4s:20s,12s:60s", **SMALL), []
     for second in range(1200, 1300):
-        monkeypatch.setattr(windowed, "now", lambda second=second: 1000 * second)
+        monkeypatch.setattr(engine, "now", lambda second=second: 1000 * second)
         for key in second, 7, 7:  # Single updates are gathered.
             sketch.update(key)
             sent.append((second, key))

@@ -18,7 +18,7 @@ from sketch.errors import (
     UpdateError,
 )
 from sketch.updates.times import now
-from sketch.windows import Window, WindowedSketch, windowed
+from sketch.windows import Window, WindowedSketch, engine
 
 LARGEST = 2**63 - 1
 KEEP = 5
@@ -140,7 +140,7 @@ def test_each_clock_says_what_it_needs():
 
 def test_arrival_clock_expires_panes_without_updates(monkeypatch):
     wall = [600_000]
-    monkeypatch.setattr(windowed, "now", lambda: wall[0])
+    monkeypatch.setattr(engine, "now", lambda: wall[0])
     sketch = WindowedSketch("1m", 2, **SMALL)
     sketch.update(CROWD)
     span = sketch.span(last="1m")
@@ -154,7 +154,7 @@ def test_arrival_clock_expires_panes_without_updates(monkeypatch):
 
 
 def test_frozen_snapshot_is_read_as_of_its_own_time(monkeypatch):
-    monkeypatch.setattr(windowed, "now", lambda: 0)
+    monkeypatch.setattr(engine, "now", lambda: 0)
     sketch = WindowedSketch(**SMALL)
     sketch.update(1)
     data = sketch.to_bytes()

@@ -11,7 +11,7 @@ import pytest
 from sketch.errors import MismatchError, QueryError, SettingsError
 from sketch.updates import zones
 from sketch.updates.batch import Batch
-from sketch.windows import Span, Window, WindowedSketch, load, windowed
+from sketch.windows import Span, Window, WindowedSketch, engine, load
 
 GOLDEN = Path(__file__).parents[2] / "golden" / "windows-v2-zone.snapshot"
 NEW_YORK = "America/New_York"
@@ -78,7 +78,7 @@ def test_last_changes_half_life_and_lateness_count_local_days():
 
 def test_an_arrival_clock_turns_the_pane_at_local_midnight(monkeypatch):
     wall = [int(datetime(2024, 3, 11, 3, 59, tzinfo=UTC).timestamp() * 1000)]
-    monkeypatch.setattr(windowed, "now", lambda: wall[0])
+    monkeypatch.setattr(engine, "now", lambda: wall[0])
     sketch = WindowedSketch("1d", 2, zone=NEW_YORK, **SMALL)
     sketch.update(1)
     assert totals(sketch.top(start="2024-03-10", end="2024-03-11")) == {1: 1}
@@ -126,7 +126,7 @@ def test_a_stored_batch_keeps_its_day_when_the_zones_rules_change():
     batch = Batch.encode(days().settings, [1, 2], 1, ["2024-05-01", "2024-05-02"], NEW_YORK)
     for other_rules in "America/Chicago", "America/Halifax":
         sketch = days(other_rules)
-        sketch.apply(window.admit(batch, windowed.now()))
+        sketch.apply(window.admit(batch, engine.now()))
         assert totals(sketch.top(start="2024-05-01", end="2024-05-02")) == {1: 1}
 
 
