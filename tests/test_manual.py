@@ -19,10 +19,11 @@ from typing import NamedTuple
 
 import pytest
 
+from sketch.client import Client
 from tests.support.kafka import Noida
 from tests.support.needs import REQUIRED
 from tests.support.postgres import PASSWORD, Postgres
-from tests.support.service import Service, environment
+from tests.support.service import PATIENCE, Service, environment
 
 ROOT = Path(__file__).resolve().parent.parent
 README = ROOT / "README.md"
@@ -136,13 +137,20 @@ def end_jobs(shell):
     shell.wait()
 
 
-def follow(text, folder, patience_seconds=120):
-    """Run a page's blocks in order, and compare what they print with what the page shows."""
+def names_a_service(text):
+    return any(ADDRESS.search(step.code) for step in steps(text))
+
+
+def follow(text, folder, service=None, patience_seconds=PATIENCE):
+    """Run a page's blocks in order, and compare what they print with what the page shows.
+
+    A page that names a service gets `service`, or else a new one.
+    """
     with ExitStack() as cleanup:
         # Not left unset: the default address might be a developer's own service.
         url = "the guide names no service"
-        if any(ADDRESS.search(step.code) for step in steps(text)):
-            url = cleanup.enter_context(Service(folder / ".service")).url
+        if names_a_service(text):
+            url = (service or cleanup.enter_context(Service(folder / ".service"))).url
             text = ADDRESS.sub(url.removeprefix("http://"), text)
         reader = Reader(folder, url, cleanup)
         if "localhost:9092" in "".join(step.code for step in steps(text)):
@@ -170,13 +178,28 @@ def guide(page):
     return pytest.param(text, id=page.stem, marks=[*marks, pytest.mark.long] if long else marks)
 
 
+@pytest.fixture(scope="module")
+def shared_service(tmp_path_factory):
+    with Service(tmp_path_factory.mktemp("manual")) as service:
+        yield service
+
+
+@pytest.fixture
+def empty_service(shared_service):
+    with Client(shared_service.url) as client:
+        for sketch in client.list():
+            client.delete(sketch.name)
+    return shared_service
+
+
 # tests/spark runs the Spark guide.
 @pytest.mark.parametrize(
     "text",
     [guide(page) for page in [README, *GUIDES] if steps(read(page)) and page.stem != "spark"],
 )
-def test_guide_works_as_written(text, tmp_path):
-    follow(text, tmp_path)
+def test_guide_works_as_written(text, tmp_path, request):
+    service = request.getfixturevalue("empty_service") if names_a_service(text) else None
+    follow(text, tmp_path, service)
 
 
 @pytest.mark.parametrize(
