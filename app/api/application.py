@@ -10,13 +10,13 @@ from app import dashboard
 from app.api import docs, problems
 from app.api.middleware import Delivery
 from app.api.problems import Problem
-from app.api.routes import backups, ingest, queries, sketches, sources, status
+from app.api.routes import backups, checks, ingest, queries, sketches, sources, status
 from app.api.service import Service
 
 # Routes are tried in order, so the busiest come first.
 _ROUTES = [
     route
-    for each in (ingest, queries, sketches, sources, backups, status)
+    for each in (ingest, queries, sketches, sources, checks, backups, status)
     for route in each.router.routes
 ]
 

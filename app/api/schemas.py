@@ -132,6 +132,13 @@ class Receipt(Shape):
     late: int = Field(0, description="Windowed: updates older than the oldest pane.")
 
 
+class Check(Receipt):
+    first_error: str = Field("", description="With `skip_bad`: why the first bad row is bad.")
+    earliest: str = Field("", description="With an event clock: the body's earliest time.")
+    latest: str = Field("", description="Its latest time.")
+    kept_from: str = Field("", description="Where the window would start afterwards.")
+
+
 class Restored(Shape):
     restored: list[str]
 

@@ -35,7 +35,7 @@ def test_every_route_with_data_needs_a_token_and_every_write_the_write_token(gua
                 continue
             refusal(response, 401, "Bearer")
             assert response.headers["www-authenticate"].startswith("Bearer")
-            writes = method != "get" and ("{name}" in path or path == "/v1/restore")
+            writes = method != "get" and ("{name}" in path or path in ("/v1/restore", "/v1/check"))
             status = guarded.http.request(method, url, headers=bearer(READ)).status_code
             assert (status == 403) == writes and status != 401
 

@@ -27,7 +27,7 @@ values = ["1h", "2h"]
 
 # The tool takes `null` for a breach of "any text", though as a body it is just four letters.
 [[operations]]
-include-path-regex = "/(updates|stream|preview)$"
+include-path-regex = "/(updates|stream|preview|check)$"
 checks = { negative_data_rejection.enabled = false }
 
 # The sketches must outlive the run.
