@@ -18,7 +18,8 @@ from sketch.updates import deltas, keys
 
 # Up to these sizes, a body is read in the time that a thread takes to wake.
 _TINY_JSON_BYTES = 4 * 1024
-_TINY_COLUMNS_BYTES = 256 * 1024  # Of Arrow, or of JSON's lists of integers.
+_TINY_INTEGERS_BYTES = 256 * 1024  # Of JSON's lists of integers.
+_TINY_ARROW_BYTES = 512 * 1024
 _INTEGER_KEYS = re.compile(rb'\{\s*"keys"\s*:\s*\[\s*\d')
 # A small body can still be much work: compressed, very wide, or in very many pieces.
 _MOST_COLUMNS = 16
@@ -33,7 +34,7 @@ class Inline:
     """Compiling a kernel takes seconds, so each key type's are first loaded in the background."""
 
     def __init__(self, limits: ReadLimits) -> None:
-        inflated = min(limits.decompressed_bytes or limits.block_bytes, 2 * _TINY_COLUMNS_BYTES)
+        inflated = min(limits.decompressed_bytes or limits.block_bytes, _TINY_ARROW_BYTES)
         self._limits = replace(
             limits, decompressed_bytes=inflated, columns=min(limits.columns, _MOST_COLUMNS)
         )
@@ -77,9 +78,11 @@ class Inline:
 def _is_tiny(body: bytes) -> bool:
     if len(body) <= _TINY_JSON_BYTES and body.startswith((b"{", b"[")):
         return True
-    if len(body) > _TINY_COLUMNS_BYTES:
-        return False
-    return body.startswith(ARROW_MESSAGE) or bool(_INTEGER_KEYS.match(body) and b"." not in body)
+    if body.startswith(ARROW_MESSAGE):
+        return len(body) <= _TINY_ARROW_BYTES
+    return bool(
+        len(body) <= _TINY_INTEGERS_BYTES and _INTEGER_KEYS.match(body) and b"." not in body
+    )
 
 
 class _TooSlowError(Exception):

@@ -8,6 +8,7 @@ from functools import partial
 import msgspec
 import pyarrow as pa
 
+from app.readers.arrays import is_text, sizes
 from app.readers.formats.catalog import Hint
 from app.readers.formats.detect import ARROW_MESSAGE
 from app.readers.formats.inputs import Input
@@ -24,7 +25,7 @@ from sketch.updates.batch import Batch
 _DEFAULT_LIMITS = ReadLimits()
 _DEFAULT_OPTIONS = ReadOptions()
 _TINY_BYTES = 1024
-_SMALL_BYTES = 2**20
+_SMALL_BYTES = 2**22
 _FOR_JSON = Hint(strict=True), Hint("json", strict=True)
 
 
@@ -133,12 +134,16 @@ def _one_update(body: bytes, settings: Settings) -> Batch:
 
 
 def _one_batch(body: bytes, settings: Settings, limits: ReadLimits) -> Batch:
-    """Reads a small Arrow batch of integers directly, since it needs no conversion."""
+    """Reads a small Arrow batch directly, if its keys are the integers or text that are counted."""
     room = min(_SMALL_BYTES, limits.block_bytes, limits.decompressed_bytes or _SMALL_BYTES)
-    if settings.key_type != "integer" or len(body) > room:
+    if settings.key_type not in ("integer", "text") or len(body) > room:
         raise ValueError("the keys need converting, or the body is too large to read at once")
     columns = bare_columns(body)
-    count = len(columns[0])
+    keys, count = columns[0], len(columns[0])
+    if is_text(keys) != (settings.key_type == "text"):
+        raise ValueError("the keys need converting")
     if len(columns) > limits.columns or not 0 < count <= (limits.updates or count):
         raise ValueError("the batch is empty, or over a limit")
+    if is_text(keys) and sizes(keys).max() > limits.key_bytes:
+        raise ValueError("a key is too long")
     return Batch.encode(settings, *columns)

@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 log = logging.getLogger("topsketch.store")
 
-_INLINE_BYTES = 2**18  # So much is combined in about the time that a thread takes to wake.
+_INLINE_BYTES = 2**19  # So much is combined in about the time that a thread takes to wake.
 
 
 class Handle:

@@ -186,21 +186,27 @@ def as_body(data, settings, limits):
         {"key": [1, 2, 3], "delta": [1, -(2**63), 3]},
         {"key": [1, 2, 3], "amount": [1, 2, 3]},
         {"delta": [4, 5, 6], "key": [1, 2, 3]},
+        {"key": ["tea", "", " 7", "Total", "茶"], "delta": [1, 2, 3, 4, 5]},
+        {"key": pa.array([" 1", "2"], pa.large_string())},
+        {"key": ["tea", None]},
+        {"key": ["tea", "x" * (2**16 + 1)]},
+        {"key": pa.array([b"tea", b"\xff"]).view(pa.string())},
     ],
 )
-def test_lone_batch_of_integers_is_read_like_any_other_stream(columns, limits, settings):
+def test_lone_batch_is_read_like_any_other_stream(columns, limits, settings):
     lone = ipc(pa.table(columns))
     assert as_body(lone, settings, limits) == as_body(lone[:-8], settings, limits)
     assert as_body(lone * 2, settings, limits) == as_body(lone + lone[:-8], settings, limits)
 
 
-def test_damaged_batch_of_integers_is_read_as_from_a_file():
-    sound = ipc(pa.table({"key": [1, 2, 3], "delta": [4, 5, 6]}))
+@pytest.mark.parametrize(("keys", "settings"), [([1, 2, 3], INTEGER), (["a", "", "tea"], TEXT)])
+def test_damaged_lone_batch_is_read_as_from_a_file(keys, settings):
+    sound = ipc(pa.table({"key": keys, "delta": [4, 5, 6]}))
     for at in range(4, len(sound)):
         for flip in 0x01, 0x80:
             data = sound[:at] + bytes([sound[at] ^ flip]) + sound[at + 1 :]
-            found, _, error = outcome(data, INTEGER)
-            assert as_body(data, INTEGER, ReadLimits()) == (str(error) if error else found), at
+            found, _, error = outcome(data, settings)
+            assert as_body(data, settings, ReadLimits()) == (str(error) if error else found), at
 
 
 def test_a_batch_that_its_metadata_calls_compressed_is_not_inflated():

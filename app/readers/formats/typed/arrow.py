@@ -33,6 +33,7 @@ _FILE_END = b"ARROW1"
 _STREAM_END = ARROW_MESSAGE + bytes(4)
 _OLD_COMPRESSION = b"ARROW:experimental_compression"
 _MOST_PADDING = 128
+_TEXTS = pa.string(), pa.large_string()
 _READ_OPTIONS = pa.ipc.IpcReadOptions(use_threads=False)
 
 # Field numbers and union tags of Arrow's Message.fbs and File.fbs.
@@ -65,9 +66,9 @@ def arrow_file_records(file: Source, request: Request) -> Iterator[Records]:
 
 
 def bare_columns(body: bytes) -> list[pa.Array]:
-    """The keys and any deltas of a stream that is one uncompressed batch of integers, and no more.
+    """The keys and any deltas of a stream that is one uncompressed batch, and no more.
 
-    Anything else raises one of `DAMAGE`.
+    The keys are integers or text, and the deltas integers. Anything else raises one of `DAMAGE`.
     """
     start = 8 + int.from_bytes(body[4:8], "little")
     schema = _bare_schema(body[: min(start, SHORT_SCHEMA_BYTES)])
@@ -86,9 +87,10 @@ def bare_columns(body: bytes) -> list[pa.Array]:
 @lru_cache(maxsize=16)
 def _bare_schema(message: bytes) -> pa.Schema:
     schema = pa.ipc.read_schema(pa.py_buffer(message))
-    integers = all(map(pa.types.is_integer, schema.types))
+    keys, *deltas = schema.types
+    plain = (pa.types.is_integer(keys) or keys in _TEXTS) and all(map(pa.types.is_integer, deltas))
     native = schema == pa.schema(list(schema))  # They would differ in byte order.
-    if not (schema.names in (["key"], ["key", "delta"]) and integers and native):
+    if not (schema.names in (["key"], ["key", "delta"]) and plain and native):
         raise ValueError("the columns are not just keys and deltas")
     return schema
 
