@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from app.store.loading.verification import Entry
-from app.store.redis.formats import Kind, Mark
+from app.store.redis.formats import Mark
 
-_BYTES_AROUND = 1024  # Ample for what Python needs to keep one entry, beside its batch.
+_BYTES_AROUND = 1024  # Ample for what Python needs to keep one entry, beside its data.
 _REPLY_SECONDS = 0.02
 
 
 class Recent:
-    """Batches by their links, the oldest dropped beyond `capacity` bytes.
+    """Entries by their links, the oldest dropped beyond `capacity` bytes.
 
     A link stands for the whole history before it. So the way back from a head that Redis reports
     meets only what its log holds, and never an entry that a rollback or a failover has undone.
@@ -21,7 +21,7 @@ class Recent:
 
     def __init__(self, capacity: int) -> None:
         self._capacity = capacity
-        self._kept: OrderedDict[str, tuple[Mark, bytes]] = OrderedDict()
+        self._kept: OrderedDict[str, tuple[Mark, Entry]] = OrderedDict()
         self._nbytes = 0
         self._replies: dict[str, asyncio.Future[None]] = {}
 
@@ -34,10 +34,10 @@ class Recent:
         finally:
             self._replies.pop(link).set_result(None)
 
-    def keep(self, link: str, previous: Mark, batch: bytes) -> None:
-        """Note that Redis has logged `batch` under `link`, right after `previous`."""
-        self._kept[link] = previous, batch
-        self._nbytes += len(batch) + _BYTES_AROUND
+    def keep(self, previous: Mark, entry: Entry) -> None:
+        """Note that Redis has logged `entry`, right after `previous`."""
+        self._kept[entry.mark.link] = previous, entry
+        self._nbytes += len(entry.data) + _BYTES_AROUND
         while self._nbytes > self._capacity:
             self._drop(next(iter(self._kept)))
 
@@ -47,12 +47,11 @@ class Recent:
             await asyncio.wait([reply], timeout=_REPLY_SECONDS)
         entries = []
         while end.seq > start.seq and end.link in self._kept:
-            previous, batch = self._drop(end.link)
-            entries.append(Entry(end, Kind.BATCH, batch, None))
-            end = previous
+            end, entry = self._drop(end.link)
+            entries.append(entry)
         return end, entries[::-1]
 
-    def _drop(self, link: str) -> tuple[Mark, bytes]:
-        previous, batch = self._kept.pop(link)
-        self._nbytes -= len(batch) + _BYTES_AROUND
-        return previous, batch
+    def _drop(self, link: str) -> tuple[Mark, Entry]:
+        previous, entry = self._kept.pop(link)
+        self._nbytes -= len(entry.data) + _BYTES_AROUND
+        return previous, entry

@@ -181,22 +181,23 @@ class Writer:
             "max_sources": self._config.max_sources,
             "keep_ms": math.ceil(self._config.idempotency_seconds * 1000),
         }
-        if entry.kind == Kind.BATCH and len(entry.data) <= PIECE_BYTES:
-            with self._recent.sending(link):
-                reply = await self._insist(request, seal(entry.kind, entry.data, link), entry)
-            if reply.status == "ok":
-                before = Mark(reply.head.seq - 1, reply.head.offset - weight, reply.after.decode())
-                self._recent.keep(link, before, entry.data)
-            return reply
-        blob = await self._tasks.in_thread(Blob.of, entry.data)
-        await self._shard.stage(blob, entry.data, scripts.STAGE_WRITE)
-        body = seal(Kind.LARGE_BATCH if entry.kind == Kind.BATCH else entry.kind, blob, link)
+        kind, blob = entry.kind, None
+        if kind != Kind.BATCH or len(entry.data) > PIECE_BYTES:
+            kind = Kind.LARGE_BATCH if kind == Kind.BATCH else kind
+            blob = await self._tasks.in_thread(Blob.of, entry.data)
+            await self._shard.stage(blob, entry.data, scripts.STAGE_WRITE)
+            request["pieces"] = blob.fields
         try:
-            reply = await self._insist(request | {"pieces": blob.fields}, body, entry)
+            with self._recent.sending(link):
+                reply = await self._insist(request, seal(kind, blob or entry.data, link), entry)
         except (BacklogError, CounterOverflowError, SketchFullError):
-            await self._shard.discard(blob)
+            if blob:
+                await self._shard.discard(blob)
             raise
-        if reply.status != "ok":
+        if reply.status == "ok":
+            before = Mark(reply.head.seq - 1, reply.head.offset - weight, reply.after.decode())
+            self._recent.keep(before, Entry(reply.head.mark, kind, entry.data, blob))
+        elif blob:
             await self._shard.discard(blob)
         return reply
 

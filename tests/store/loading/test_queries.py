@@ -18,6 +18,7 @@ from tests.store.steps import (
     local,
     send,
     send_patiently,
+    until,
 )
 
 pytestmark = pytest.mark.anyio
@@ -76,6 +77,26 @@ async def test_worker_reads_back_only_up_to_the_last_write_of_another(
     server.client.config_resetstat()
     assert await held(stores["a"]) == local(*sent)
     assert calls(server, "xrange") == reads
+
+
+async def test_own_large_write_is_not_read_back_and_its_pieces_are_freed(server, store):
+    [batch] = batches(1, 250_000)
+    await store.create("s", SPEC)
+    head, pieces = key_of(server, "head"), key_of(server, "pieces")
+    server.client.hset(head, mapping={"lease_holder": "x", "lease_until": 2**50})
+    await send(store, *batch)
+    staged = set(server.client.hkeys(pieces)) - {b"manifest", b""}
+    server.client.config_resetstat()
+    assert await held(store) == local(batch)
+    assert len(staged) > 1
+    assert calls(server, "xrange") == 0
+
+    async def are_freed():
+        await send(store, 7)  # The log is long, so a write starts a fold.
+        return staged.isdisjoint(server.client.hkeys(pieces))
+
+    server.client.hdel(head, "lease_holder", "lease_until")
+    await until(are_freed)
 
 
 async def test_own_writes_beyond_the_room_for_them_are_read_back(server, worker):
