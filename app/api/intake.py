@@ -19,6 +19,7 @@ from sketch.updates.batch import Batch
 
 _LIGHT_BYTES = 2**20
 _PACKED = (*COMPRESSED, PARQUET)
+_LEFT_OUT = {"skipped", "left_out", "unmatched"}
 
 
 class Intake:
@@ -52,7 +53,23 @@ class Intake:
             raise QueryError('this sketch has no window with "clock": "event"; drop ?time=.')
         return self._query.options
 
-    async def read(self, data: bytes, spec: Spec) -> Batch:
+    async def read(self, data: bytes, summed: int | None, spec: Spec) -> Batch:
+        """The batch in a whole body, whose rows may be the sums of `summed` updates."""
+        batch = await self._parse(data, spec)
+        if summed is None:
+            return batch
+        if batch.times is not None or self.counts.keys() & _LEFT_OUT:
+            raise QueryError(
+                "the updates in a sum cannot be timed or left out one by one; drop ?summed=, or "
+                "send sums with no times, ?where=, ?pattern= or ?skip_bad=."
+            )
+        if not 0 < len(batch) <= summed:
+            raise QueryError(
+                f"{len(batch)} rows cannot be the sums of {summed} updates; correct ?summed=."
+            )
+        return batch
+
+    async def _parse(self, data: bytes, spec: Spec) -> Batch:
         """Parse a whole body: on the event loop if it is tiny, else in the lane for its size."""
         service, options, hint = self._service, self.aim_at(spec), self._body.media_type
         if options.zone and options.time == "time" and _has_times_of_version_1(data):

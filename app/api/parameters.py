@@ -250,7 +250,9 @@ class ReadQuery(_ReadingOptions):
 
 
 class UpdatesQuery(Moving, ReadQuery):
-    pass
+    summed: int | None = Field(
+        None, ge=1, le=2**32, description="The number of updates that the body's rows are sums of."
+    )
 
 
 Q = TypeVar("Q", bound=Parameters)

@@ -140,11 +140,16 @@ class Store:
         idempotency: Idempotency | None = None,
         ticket: Ticket | None = None,
         move: Move | None = None,
+        summed: int | None = None,
     ) -> Receipt:
-        """Log the batch that `read` gives. It is called again if the sketch was created anew."""
+        """Log the batch that `read` gives. It is called again if the sketch was created anew.
+
+        A batch without times may hold the sums of `summed` updates, and then counts as so many.
+        """
 
         async def write(handle: Handle) -> Receipt:
             terms = terms_of(handle.record.generation, idempotency, ticket, move)
+            terms.count = summed or 0
             return await handle.append(await read(handle.spec), terms)
 
         return await self._registry.using(name, write)

@@ -11,6 +11,8 @@ from sketch.client.exchange import Steps, document
 from sketch.client.positions import Move
 from sketch.client.replies import Description, Receipt
 from sketch.client.session import Session, route
+from sketch.client.summing import SUM_FROM, summed
+from sketch.errors import UpdateError
 from sketch.settings import Settings
 from sketch.updates import containers, records
 from sketch.updates.batch import Batch
@@ -23,7 +25,8 @@ class Upload:
     """Sends updates in order, halving whatever is too large for this client or for the service.
 
     The halves depend only on the updates and the two limits, so a repeated call makes the same
-    parts and derives the same idempotency key for each.
+    parts and derives the same idempotency key for each. Equal keys are summed within a part, and
+    never across parts, so what has been committed is always the first so many updates.
     """
 
     def __init__(
@@ -40,6 +43,10 @@ class Upload:
         self._move = move
         self._progress = progress or (lambda receipt, uncertain: None)
         self._receipt = Receipt()
+        self._max_bytes = session.max_request_bytes  # It falls if the service refuses a size.
+        self._may_sum = True
+        self._description: Description | None = None
+        self._batch: Batch | None = None
 
     def send(self, keys: Any, deltas: Any, times: Any, groups: Any) -> Steps[Receipt]:
         if records.is_frame(keys) and (fields := (yield from self._settings()).fields):
@@ -48,48 +55,69 @@ class Upload:
         key_column = columns.plain_keys(given)
         if key_column is None:
             key_column = columns.canonical_keys((yield from self._settings()), given)
-        updates = columns.table(key_column, deltas, times, groups)
-        if self._move:  # No position lies between two halves.
-            yield from self._post(updates, whole=True)
-        else:
-            yield from self._send(updates, whole=True)
+        self._updates = columns.table(key_column, deltas, times, groups)
+        yield from self._send(self._updates)
         return self._receipt
 
-    def _send(self, part: pa.Table, whole: bool = False) -> Steps[None]:
-        if part.nbytes <= self._session.max_request_bytes or len(part) < 2:
+    def _send(self, part: pa.Table) -> Steps[None]:
+        if self._move or len(part) < 2:  # No position lies between two halves.
+            return (yield from self._commit(part))
+        if part.nbytes <= self._max_bytes:
             try:
-                return (yield from self._post(part, whole))
+                return (yield from self._commit(part))
             except RefusedError as error:
-                # A position blames one update, which would be too large in any part.
-                too_many = error.status == _TOO_LARGE and "position" not in error.problem
                 # Halves have keys of their own: they could count a doubtful attempt again.
-                if not too_many or len(part) < 2 or error.in_doubt:
+                if error.in_doubt or not _is_too_large(error):
                     raise
-        if whole:  # A bad update in the last part must not come to light after the first is in.
-            values = {f"{name}s": part[name] for name in part.column_names}
-            Batch.encode((yield from self._settings()), **values)
+                self._max_bytes = part.nbytes - 1
+        # A bad update in the last part must not come to light after the first is in.
+        yield from self._encoded()
         half = len(part) // 2
         yield from self._send(part[:half])
         yield from self._send(part[half:])
 
-    def _post(self, part: pa.Table, whole: bool) -> Steps[None]:
-        start = self._receipt.accepted + self._receipt.late
-        key = self._key
-        if key is not None and not whole:
-            key += f":{start}+{len(part)}"
-        body = columns.serialize(part)
+    def _commit(self, part: pa.Table) -> Steps[None]:
+        """Send the next part in one request: summed if possible, and otherwise as it is."""
+        if (sums := (yield from self._summed(part))) is not None:
+            try:
+                return (yield from self._post(sums, len(part)))
+            except RefusedError as error:
+                if error.in_doubt or _is_too_large(error):
+                    raise
+                # Either the service is too old for sums, or it will now name the update at fault.
+                self._may_sum = False
+        yield from self._post(part, len(part))
+
+    def _summed(self, part: pa.Table) -> Steps[pa.Table | None]:
+        """Updates with times stay apart, because the receipt counts those that are late."""
+        if not self._may_sum or len(part) < SUM_FROM or "time" in part.column_names:
+            return None
+        try:
+            batch = yield from self._encoded()
+        except UpdateError:
+            return None  # The service refuses it, as it would a short one.
+        rows = slice(self._committed, self._committed + len(part))
+        return summed(part, batch.take(rows), (yield from self._settings()).decimals)
+
+    def _post(self, rows: pa.Table, count: int) -> Steps[None]:
+        """Send `rows`, which are the next `count` updates or their sums."""
+        start, key = self._committed, self._key
+        if key is not None and count < len(self._updates):
+            key += f":{start}+{count}"
+        body = columns.serialize(rows)
         query = self._move.as_query() if self._move else {}
+        query["summed"] = count if len(rows) < count else None
         # Named, a column is refused by a sketch that has no use for it, instead of passed over.
-        query["by"] = "group" if "group" in part.column_names else None
-        query["time"] = "time" if "time" in part.column_names else None
-        self._progress(self._receipt, len(part))
+        query["by"] = "group" if "group" in rows.column_names else None
+        query["time"] = "time" if "time" in rows.column_names else None
+        self._progress(self._receipt, count)
         try:
             steps = self._session.write(
                 "POST", self._name, "updates", query, key=key, body=body, media_type=_ARROW
             )
             reply = document((yield from steps))
         except ClientError as error:
-            error.receipt, error.uncertain = self._receipt, len(part) if error.in_doubt else 0
+            error.receipt, error.uncertain = self._receipt, count if error.in_doubt else 0
             self._progress(error.receipt, error.uncertain)
             if start:
                 error.add_note(f"The first {start:,} updates were committed.")
@@ -97,5 +125,24 @@ class Upload:
         self._receipt += Receipt(reply["accepted"], reply.get("late", 0))
         self._progress(self._receipt, 0)
 
+    @property
+    def _committed(self) -> int:
+        return self._receipt.accepted + self._receipt.late
+
+    def _encoded(self) -> Steps[Batch]:
+        """All the updates, checked as the service will check them."""
+        if self._batch is None:
+            values = {f"{name}s": self._updates[name] for name in self._updates.column_names}
+            self._batch = Batch.encode((yield from self._settings()), **values)
+        return self._batch
+
     def _settings(self) -> Steps[Settings]:
-        return Description.from_json((yield from self._session.get(route(self._name)))).settings
+        if self._description is None:
+            reply = yield from self._session.get(route(self._name))
+            self._description = Description.from_json(reply)
+        return self._description.settings
+
+
+def _is_too_large(error: RefusedError) -> bool:
+    """A refusal with a position blames one update, which would be too large in any part."""
+    return error.status == _TOO_LARGE and "position" not in error.problem

@@ -105,6 +105,13 @@ class Batch:
         groups = 0 if self.groups is None else int(self.groups.nbytes)
         return self.keys.nbytes + self.deltas.nbytes + names + times + groups
 
+    @property
+    def grouped_keys(self) -> Keys:
+        """The keys, with the code of any group as one more word: equal ones have one total."""
+        if self.groups is None:
+            return self.keys
+        return np.column_stack([self.keys, grouping.codes(self.groups).astype(np.uint64)])
+
     def require_groups(self, grouped: bool) -> None:
         """Raise `UpdateError` unless the updates have groups just if their sketch is `grouped`."""
         if len(self) and grouped and self.groups is None:
@@ -134,9 +141,8 @@ class Batch:
         """A batch that is safe to keep: the caller may go on to reuse the arrays of this one."""
         names = None if self.names is None else pa.concat_arrays([self.names])
         times = None if self.times is None else self.times.copy()
-        groups = (
-            None if self.groups is None else grouping.trimmed(self.groups)
-        )  # Never the caller's.
+        # Encoding made the groups afresh, so they need no copy.
+        groups = None if self.groups is None else grouping.trimmed(self.groups)
         return type(self)(self.keys.copy(), self.deltas.copy(), names, times, groups)
 
     def scaled(self, weight: int) -> Self:
@@ -174,12 +180,16 @@ class Batch:
         return summed if summed.deltas.all() else summed.take(summed.deltas != 0)
 
     def _summed(self) -> Self:
+        keys, deltas, first = combine(self.grouped_keys, self.deltas)
         if self.groups is not None:
-            codes = grouping.codes(self.groups).astype(np.uint64)
-            _, deltas, first = combine(np.column_stack([self.keys, codes]), self.deltas)
             return replace(self.take(first), deltas=deltas)
-        keys, deltas, first = combine(self.keys, self.deltas)
         return type(self)(keys, deltas, None if self.names is None else self.names.take(first))
+
+
+def amounts(deltas: Ints, decimals: int) -> pa.Array:
+    """Fixed-point units as the exact numbers that encode to them."""
+    units = pa.array(np.ascontiguousarray(deltas))
+    return units.cast(pa.decimal128(38)).view(pa.decimal128(38, decimals)) if decimals else units
 
 
 def gross(deltas: Ints) -> int:

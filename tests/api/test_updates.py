@@ -226,3 +226,32 @@ def test_ticket_is_checked_and_names_one_sketch(http, create):
     for misspelt in "", f"{ticket}000", ticket.replace(".", " "):
         refusal(post(path, misspelt), 422, "Topsketch-Ticket")
     assert [ok(http.get(each))["updates"] for each in (path, other)] == [1, 0]
+
+
+def test_sums_count_as_the_updates_that_made_them(http, create):
+    path, key = create(), {"idempotency-key": "k"}
+
+    assert ok(http.post(f"{path}/updates?summed=90", content=CSV, headers=key)) == {"accepted": 90}
+
+    assert ok(http.get(path))["updates"] == 90
+    assert http.post(f"{path}/updates?summed=91", content=CSV, headers=key).status_code == 422
+
+
+@pytest.mark.parametrize(
+    ("query", "body", "window"),
+    [
+        ("summed=1", CSV, None),
+        ("summed=0", CSV, None),
+        ("summed=9", b"key,delta\n", None),
+        ("summed=9&source=a&to=1", b"", None),
+        ("summed=9&skip_bad=true", CSV, None),
+        ("summed=9&where=key=7", CSV, None),
+        ("summed=9", b"key,time\n7,2020-01-01\n", {"pane": "1m", "keep": 2, "clock": "event"}),
+    ],
+)
+def test_sums_whose_count_could_be_wrong_are_refused(http, create, query, body, window):
+    path = create(window=window)
+
+    assert http.post(f"{path}/updates?{query}", content=body).status_code == 422
+
+    assert ok(http.get(path))["updates"] == 0

@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 
 from sketch.client import Client, Move
+from sketch.client.summing import SUM_FROM
 from tests.compatibility.values import DELTAS, KEYS, sketches, values
 from tests.support.redis import RedisServer
 from tests.support.service import Service, environment
@@ -125,3 +126,7 @@ def test_the_release_and_this_service_share_one_redis(release, tmp_path):
                 assert [item.estimate for item in client.estimate(name, [1, 2, 3])] == [1, 1, 1]
             assert to_old.top(name, max_age="1h") == to_new.top(name)  # As `--watch` asks.
             assert to_new.position(name, "log") == "1"
+            for client in to_old, to_new:  # Only the new service takes these as one sum.
+                assert client.update(name, [4] * SUM_FROM).accepted == SUM_FROM
+            assert to_old.describe(name).updates == 3 + 2 * SUM_FROM
+            assert to_old.estimate(name, [4])[0].estimate == 2 * SUM_FROM

@@ -40,11 +40,14 @@ async def updates(request: Request) -> Response:
     body = Body(request, service)
     intake = Intake(service, name, body, query)
     data = await body.read(fix="split it, send it to the stream route")
-    idempotency = await body.idempotency(data, "updates", query.given, body.media_type, *query.step)
+    given = query.given | {"summed": query.summed} if query.summed else query.given
+    idempotency = await body.idempotency(data, "updates", given, body.media_type, *query.step)
     if data:
-        read = partial(intake.read, data)
-        receipt = await service.store.append(name, read, idempotency, body.ticket, query.move)
-    elif query.move:
+        read = partial(intake.read, data, query.summed)
+        receipt = await service.store.append(
+            name, read, idempotency, body.ticket, query.move, query.summed
+        )
+    elif query.move and not query.summed:
         receipt = await service.store.move(name, query.move, idempotency, body.ticket)
     else:
         raise Problem(422, 'the body is empty; send the updates in it, such as {"key": 7}.')

@@ -124,6 +124,6 @@ def _tables(
     tally: Tally,
 ) -> Iterator[pa.Table]:
     with source.blamed():
-        for chunk in chunks(source, settings, window, counting, tally):
+        for chunk in chunks(source, settings, window, counting, tally, gather=True):
             if len(chunk.batch):
                 yield chunk.table

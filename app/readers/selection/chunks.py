@@ -12,7 +12,7 @@ from app.readers.records import Flaw, Flaws, Records
 from sketch.arrays import Ints, Mask
 from sketch.errors import UpdateError
 from sketch.settings import Settings
-from sketch.updates.batch import Batch
+from sketch.updates.batch import Batch, amounts
 from sketch.updates.keys import spell
 
 
@@ -60,10 +60,7 @@ class Chunk:
             keys = pa.array(batch.keys[:, 0])
         else:
             keys = pa.array(spell(settings, batch.keys), pa.large_string())
-        deltas = pa.array(np.ascontiguousarray(batch.deltas))
-        if settings.decimals:
-            deltas = deltas.cast(pa.decimal128(38)).view(pa.decimal128(38, settings.decimals))
-        columns = {"key": keys, "delta": deltas}
+        columns = {"key": keys, "delta": amounts(batch.deltas, settings.decimals)}
         if batch.times is not None:
             columns["time"] = pa.array(np.ascontiguousarray(batch.times), pa.timestamp("ms", "UTC"))
         if batch.groups is not None:
@@ -96,8 +93,8 @@ class Updates:
                 for column in (self.keys, self.deltas, self.times, self.groups)
             )
             try:
-                amounts = 1 if deltas is None else deltas
-                return Batch.encode(settings, keys, amounts, times, self.zone, groups), kept
+                given = 1 if deltas is None else deltas
+                return Batch.encode(settings, keys, given, times, self.zone, groups), kept
             except UpdateError as error:
                 reason = printable(error.reason)
                 if error.position is None:

@@ -120,9 +120,9 @@ def terms_of(
 
 
 def batch_write(spec: Spec, batch: Batch, terms: Terms, now: Now | None) -> Write:
-    """`now` is needed if the sketch has a window."""
+    """`now` is needed if the sketch has a window. A count that `terms` already has is kept."""
     batch.require_groups(spec.settings.grouped)
-    terms.count = len(batch)
+    terms.count = terms.count or len(batch)
     if terms.count:
         _require_progress(terms.move)
     if spec.window and now:
@@ -143,16 +143,17 @@ def _timely(window: Window, batch: Batch, terms: Terms, now: Now) -> Batch:
     timely = tiers.timely(batch, newest)
     terms.late = len(batch) - len(timely)
     expiring: Counter[int] = Counter()
-    for ms, count in _counts_by_time(timely):
+    for ms, count in _counts_by_time(timely, terms.count - terms.late):
         expiring[tiers.late_from(window.index(ms))] += count
     terms.expiring = list(expiring.items())
     return timely
 
 
-def _counts_by_time(batch: Batch) -> Iterable[tuple[int, int]]:
+def _counts_by_time(batch: Batch, count: int) -> Iterable[tuple[int, int]]:
+    """`count` exceeds the batch's length if it came summed, and then it has a single time."""
     assert batch.times is not None
-    if batch.times.strides == (0,):
-        return [(int(batch.times[0]), len(batch))]
+    if len(batch) == 1 or batch.times.strides == (0,):
+        return [(int(batch.times[0]), count)]
     times, counts = np.unique(batch.times, return_counts=True)
     return zip(times.tolist(), counts.tolist(), strict=True)
 

@@ -183,3 +183,13 @@ def test_batch_that_may_have_landed_is_never_split(client, relay, name):
 
     assert refused.value.uncertain == 2
     assert client.snapshot(name) == sketch_of([1, 2])
+
+
+def test_size_that_was_refused_is_not_tried_again(client, relay, name):
+    client.create(name)
+    relay.cues = [413, 413]
+
+    with through(relay) as limited:
+        assert limited.update(name, range(100), idempotency_key="k") == Receipt(100)
+
+    assert relay.keys == ["k", "k:0+50", "k:0+25", "k:25+25", "k:50+25", "k:75+25"]
