@@ -1,8 +1,7 @@
-"""The service beside ZINCRBY and beside empty FastAPI routes, with fsync on every write."""
+"""Ways into the service, each beside its yardstick, with fsync on every write."""
 
 import asyncio
 import io
-import itertools
 import socket
 import subprocess
 import sys
@@ -11,24 +10,28 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
-import msgspec
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
 import uvloop
 
 from app.server.valkey import EmbeddedServer
 from benchmarks import streams
 from benchmarks.load import drive, request
-from benchmarks.report import Timing, argument_parser, publish, table
+from benchmarks.report import Timing, argument_parser, headline, publish, table
 from sketch import Sketch
-from tests.support.service import Service, eventually, free_port
+from sketch.client import Client
+from tests.support.service import COMMAND, Service, eventually, free_port
 
 BATCH = 10_000
-LIBRARY_TOPS = 11
-PATH = "/v1/sketches/bench"
+LARGE_BATCH = 100_000
+NAME = "bench"
+PATH = f"/v1/sketches/{NAME}"
 TOP = request("GET", f"{PATH}/top")
 ARROW = "application/vnd.apache.arrow.stream"
 EMPTY_APP = """
@@ -44,13 +47,25 @@ uvicorn.run(app, port=int(sys.argv[1]), log_level="warning", access_log=False)
 @dataclass(frozen=True)
 class Scale:
     updates: int = streams.UPDATES
-    peer_updates: int = 2_000_000
-    requests: int = 20_000
-    repeats: int = 5
-    latency_seconds: float = 20
+    peer_updates: int = 1_000_000
+    requests: int = 10_000
+    repeats: int = 3
 
 
-QUICK = Scale(1_000_000, 200_000, 4000, 2, 3)
+QUICK = Scale(1_000_000, 100_000, 1000, 1)
+
+# The work and its contender, and then those of the yardstick.
+ROWS = [
+    ("Arrow batches of 10,000 integers", "integer batches", "`ZINCRBY`", "zincrby"),
+    ("Arrow batches of 10,000 text keys", "text batches", "integers", "integer batches"),
+    ("Arrow batches of 100,000 text keys", "text large", "integers", "integer large"),
+    ("`Client.update`, integers", "integer client", "a local `Sketch`", "integer library"),
+    ("`Client.update`, text", "text client", "a local `Sketch`", "text library"),
+    ("`topsketch send`, CSV of integers", "integer send", "`topsketch top`", "integer command"),
+    ("`topsketch send`, CSV of text", "text send", "`topsketch top`", "text command"),
+    ("One update a request, 64 connections", "single", "empty POST route", "post"),
+    ("`top`, sketch unchanged, 64 connections", "top", "empty GET route", "get"),
+]
 
 
 @dataclass(frozen=True)
@@ -61,17 +76,20 @@ class Contender:
     run: Callable[[], float]
 
 
-def timed(port: int, requests: list[bytes], connections: int, then: bytes | None = None) -> float:
+def seconds_of(work: Callable[[], object]) -> float:
     start = time.perf_counter()
-    uvloop.run(drive(port, requests, connections))
-    if then:
-        uvloop.run(drive(port, [then], 1))
+    work()
     return time.perf_counter() - start
 
 
-def renew(service: Service) -> None:
+def timed(port: int, requests: list[bytes], connections: int, then: bytes | None = None) -> float:
+    seconds = seconds_of(lambda: uvloop.run(drive(port, requests, connections)))
+    return seconds + (timed(port, [then], 1) if then else 0)
+
+
+def renew(service: Service, key_type: str = "integer") -> None:
     service.http.delete(PATH)
-    service.http.put(PATH, json=streams.SETTINGS).raise_for_status()
+    service.http.put(PATH, json=streams.SETTINGS | {"key_type": key_type}).raise_for_status()
 
 
 def require_sketch(service: Service, expected: Sketch) -> None:
@@ -79,41 +97,68 @@ def require_sketch(service: Service, expected: Sketch) -> None:
         raise SystemExit("The service's sketch differs from the local one.")
 
 
-def sketch_of(keys: np.ndarray) -> Sketch:
-    sketch = Sketch(**streams.SETTINGS)
+def sketch_of(keys: pa.Array, key_type: str) -> Sketch:
+    sketch = Sketch(**streams.SETTINGS, key_type=key_type)
     sketch.update(keys)
     return sketch
 
 
-def ingest(
-    service: Service, requests: list[bytes], keys: np.ndarray, connections: int
+def filling(
+    service: Service, expected: Sketch, count: int, send: Callable[[], object]
 ) -> Contender:
-    """Fill a new sketch, until a final `top` returns."""
-    expected = sketch_of(keys)
+    """`send` fills a new sketch. It is timed until a `top` returns, and then checked."""
 
     def run() -> float:
-        renew(service)
-        seconds = timed(service.port, requests, connections, then=TOP)
+        renew(service, expected.settings.key_type)
+        seconds = seconds_of(send) + timed(service.port, [TOP], 1)
         require_sketch(service, expected)
         return seconds
 
-    return Contender(len(keys), run)
+    return Contender(count, run)
+
+
+def ways_in(
+    service: Service, client: Client, keys: pa.Array, key_type: str, folder: Path
+) -> dict[str, Contender]:
+    """Each way to count `keys` in the service, and the two ways to count them without it."""
+    count, expected = len(keys), sketch_of(keys, key_type)
+    file = folder / f"{key_type}.csv"
+    pyarrow.csv.write_csv(updates_of(keys), file, pyarrow.csv.WriteOptions(quoting_style="none"))
+    flags = [f"--{name}={value}" for name, value in streams.SETTINGS.items()]
+    flags += [f"--key-type={key_type}", str(file)]
+
+    def command(*arguments: str) -> None:
+        subprocess.run([*COMMAND, *arguments, *flags], check=True, capture_output=True)
+
+    def in_batches(size: int) -> Callable[[], object]:
+        requests = [arrow_batch(keys[start : start + size]) for start in range(0, count, size)]
+        return lambda: timed(service.port, requests, 4)
+
+    remote = {
+        "batches": in_batches(BATCH),
+        "large": in_batches(LARGE_BATCH),
+        "client": lambda: client.update(NAME, keys),
+        "send": lambda: command("send", f"--url={service.url}", f"--name={NAME}"),
+    }
+    local = {"library": lambda: sketch_of(keys, key_type).top(), "command": lambda: command("top")}
+    ways = {way: filling(service, expected, count, send) for way, send in remote.items()}
+    ways |= {way: Contender(count, partial(seconds_of, work)) for way, work in local.items()}
+    return {f"{key_type} {way}": contender for way, contender in ways.items()}
 
 
 def repeat(port: int, message: bytes, count: int) -> Contender:
     return Contender(count, lambda: timed(port, [message] * count, 64))
 
 
-def arrow_batch(keys: np.ndarray) -> bytes:
-    batch = pa.table({"key": keys, "delta": np.ones(len(keys), np.int64)})
+def updates_of(keys: np.ndarray | pa.Array) -> pa.Table:
+    return pa.table({"key": keys, "delta": np.ones(len(keys), np.int64)})
+
+
+def arrow_batch(keys: np.ndarray | pa.Array) -> bytes:
+    batch = updates_of(keys)
     with pa.ipc.new_stream(sink := io.BytesIO(), batch.schema) as writer:
         writer.write_table(batch)
     return request("POST", f"{PATH}/updates", sink.getvalue(), ARROW)
-
-
-def json_batch(keys: np.ndarray) -> bytes:
-    body = {"keys": keys.tolist(), "deltas": [1] * len(keys)}
-    return request("POST", f"{PATH}/updates", msgspec.json.encode(body))
 
 
 def json_update(key: int) -> bytes:
@@ -164,55 +209,32 @@ def empty_fastapi() -> Iterator[int]:
             process.terminate()
 
 
-def library_top(service: Service) -> float:
-    """The median seconds of a first `top` on the service's sketch, in this process."""
-    snapshot, seconds = service.http.get(f"{PATH}/snapshot").content, []
-    for _ in range(LIBRARY_TOPS):
-        sketch, start = Sketch.from_bytes(snapshot), time.perf_counter()
-        sketch.top()
-        seconds.append(time.perf_counter() - start)
-    return Timing(seconds).median
+def paths_of(ranks: np.ndarray) -> pa.Array:
+    """A text key of 22 bytes for each rank."""
+    numbers = pc.utf8_lpad(pa.array(ranks).cast(pa.string()), 7, "0")
+    return pc.binary_join_element_wise("/products/item-", numbers, "")
 
 
-def top_under_ingest(service: Service, batches: list[bytes], seconds: float) -> str:
-    def for_a_while(messages: list[bytes]) -> Iterator[bytes]:
-        end = time.perf_counter() + seconds
-        return itertools.takewhile(lambda _: time.perf_counter() < end, itertools.cycle(messages))
-
-    async def run() -> list[list[float]]:
-        return await asyncio.gather(
-            drive(service.port, for_a_while(batches), 4), drive(service.port, for_a_while([TOP]), 1)
-        )
-
-    renew(service)
-    sent, waits = uvloop.run(run())
-    rate = len(sent) * BATCH / seconds
-    median, p99 = np.percentile(waits, [50, 99]) * 1000
-    alone = library_top(service) * 1000
-    return (
-        f"Under full ingest (four connections of Arrow batches, {rate / 1e6:.1f}M updates/s), "
-        f"{len(waits)} `top` queries, one after another, took {median:.0f} ms at the "
-        f"median and {p99:.0f} ms at the 99th percentile. That is {p99 / alone:.1f}× the "
-        f"{alone:.0f} ms of the library's `top` on the same sketch, with nothing else running."
-    )
-
-
-def measure(scale: Scale, folder: Path) -> str:
+def measure(scale: Scale, folder: Path) -> dict[str, tuple[float, str]]:
+    """Each contender's median rate, and its spread."""
     keys = streams.zipf(updates=scale.updates)
-    batches, singles = keys.reshape(-1, BATCH), keys[: scale.requests]
-    arrow = [arrow_batch(batch) for batch in batches]
+    texts = paths_of(streams.zipf_ranks(updates=scale.updates))
+    singles = keys[: scale.requests]
+    requests = [*map(json_update, singles.tolist())]
     with ExitStack() as stack:
         service = stack.enter_context(Service(folder / "service"))
+        client = stack.enter_context(Client(service.url, trust_env=False))
         valkey = stack.enter_context(EmbeddedServer(folder / "peer"))
         peer = stack.enter_context(empty_fastapi())
-        # In this order, `top` is asked of the full sketch that the JSON batches leave.
+        send_singly = partial(timed, service.port, requests, 64)
+        # In this order, `top` is asked of the full sketch that the integers leave.
         contenders = {
+            **ways_in(service, client, texts, "text", folder),
+            **ways_in(service, client, pa.array(keys), "integer", folder),
             "zincrby": zincrby(valkey, keys[: scale.peer_updates]),
-            "arrow": ingest(service, arrow, keys, 4),
-            "json": ingest(service, [json_batch(batch) for batch in batches], keys, 4),
             "top": repeat(service.port, TOP, scale.requests),
             "get": repeat(peer, request("GET", "/"), scale.requests),
-            "single": ingest(service, [*map(json_update, singles.tolist())], singles, 64),
+            "single": filling(service, sketch_of(singles, "integer"), len(singles), send_singly),
             "post": repeat(peer, request("POST", "/", b'{"key": 1}'), scale.requests),
         }
         # A first round loads the kernels, and is not counted.
@@ -220,40 +242,46 @@ def measure(scale: Scale, folder: Path) -> str:
             {name: each.run() for name, each in contenders.items()}
             for _ in range(scale.repeats + 1)
         ][1:]
-        latency = top_under_ingest(service, arrow, scale.latency_seconds)
-
     timings = {name: Timing([each[name] for each in rounds]) for name in contenders}
-    rates = {name: each.count / timings[name].median for name, each in contenders.items()}
+    return {
+        name: (contenders[name].count / timing.median, timing.spread)
+        for name, timing in timings.items()
+    }
 
-    def row(work: str, ours: str, beside: str, theirs: str) -> list[str]:
-        ratio = rates[ours] / rates[theirs]
-        shown = [f"{rates[name]:,.0f}/s {timings[name].spread}" for name in (ours, theirs)]
-        return [work, shown[0], beside, shown[1], f"{ratio:.2f}×"]
+
+def report(scale: Scale, rates: dict[str, tuple[float, str]]) -> str:
+    def shown(name: str) -> str:
+        return "{:,.0f}/s {}".format(*rates[name])
 
     rows = [
-        row("Arrow batches of 10,000, 4 connections", "arrow", "`ZINCRBY`", "zincrby"),
-        row("Columnar JSON, the same", "json", "`ZINCRBY`", "zincrby"),
-        row("One update a request, 64 connections", "single", "empty POST route", "post"),
-        row("`top`, sketch unchanged, 64 connections", "top", "empty GET route", "get"),
+        [work, shown(ours), beside, shown(theirs), f"{rates[ours][0] / rates[theirs][0]:.2f}×"]
+        for work, ours, beside, theirs in ROWS
     ]
     method = (
-        f"Medians of {scale.repeats} rounds, on cores "
-        "shared by one worker, the bundled Valkey (fsync on every write) and the load generator. "
-        f"Ingest is timed until a final `top` returns ({scale.updates:,} updates in batches, "
-        f"{scale.requests:,} singly), and the sketch is then checked against a local one. "
-        f"`ZINCRBY` gets the first {scale.peer_updates:,} updates in packed pipelines of 10,000, "
-        "on a server with the same settings. The empty routes are FastAPI's, on one worker."
+        f"Medians of {scale.repeats} rounds, on cores shared by one worker, the bundled Valkey "
+        f"(fsync on every write) and the sender. The stream is {scale.updates:,} updates of Zipf "
+        f"1.1, as 64-bit integers or as text of 22 bytes; {scale.requests:,} are sent singly. "
+        "Batches go on four connections, and the client gets the whole stream in one call. "
+        "Counting is timed until a `top` returns, with a command's start-up, and the service's "
+        f"sketch is then checked against a local one. `ZINCRBY` gets {scale.peer_updates:,} "
+        "updates in packed pipelines of 10,000, on a server with the same settings. The empty "
+        "routes are FastAPI's, on one worker."
     )
-    header = ["Work", "topsketch", "Beside", "Its rate", "Ratio"]
-    return "\n\n".join([table(header, rows), latency, method])
+    return f"{table(['Work', 'topsketch', 'Beside', 'Its rate', 'Ratio'], rows)}\n\n{method}"
 
 
 def main() -> None:
     quick = argument_parser(__doc__).parse_args().quick
+    scale = QUICK if quick else Scale()
     # Beside the checkout, because a temporary folder may be in memory, where fsync is free.
     with tempfile.TemporaryDirectory(prefix=".bench-", dir=Path(__file__).parent) as folder:
-        report = measure(QUICK if quick else Scale(), Path(folder))
-    publish("service", report, quick)
+        rates = measure(scale, Path(folder))
+    publish("service", report(scale, rates), quick)
+    integers, text, peer = (
+        f"{rates[name][0] / 1e6:.1f}M" for name in ("integer batches", "text batches", "zincrby")
+    )
+    headline("service", f"{integers} updates/s", f"Redis `ZINCRBY`: {peer}", quick)
+    headline("service-text", f"{text} updates/s", f"Integers: {integers}", quick)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ import uvloop
 from benchmarks import streams
 from benchmarks.load import drive
 from benchmarks.report import argument_parser, publish
-from benchmarks.service import BATCH, TOP, Scale, arrow_batch, json_update, renew, require_sketch
+from benchmarks.service import BATCH, TOP, arrow_batch, json_update, renew, require_sketch
 from sketch import Sketch
 from tests.support.service import Service
 
@@ -81,7 +81,7 @@ def main() -> None:
     quick = argument_parser(__doc__).parse_args().quick
     env = {"TOPSKETCH_IDEMPOTENCY_SECONDS": str(IDEMPOTENCY_SECONDS)}
     with tempfile.TemporaryDirectory() as folder, Service(Path(folder), env=env) as service:
-        sizes = (5_000_000, 10_000) if quick else (100_000_000, 10 * Scale.requests)
+        sizes = (5_000_000, 10_000) if quick else (100_000_000, 200_000)
         publish("soak", measure(service, *sizes), quick)
 
 
