@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any, Protocol, Self
 
+from sketch.answer import AnswerT, laid_out
 from sketch.cells import stored
 from sketch.cells.engine import CellEngine, fields_of
 from sketch.cells.fields import causes
@@ -23,10 +24,12 @@ from sketch.counters.ingest import THREADS
 from sketch.engine import Engine, encode_names, no_groups
 from sketch.errors import QueryError, UpdateError
 from sketch.explanation import Explanation
-from sketch.items import GroupTops, Item, Sign, Top
+from sketch.items import Estimates, GroupTops, Item, Sign, Top
 from sketch.matrices import planning
 from sketch.matrices.planning import Plan
 from sketch.settings import KeyType, Scheme, Settings
+from sketch.tables import Layout, RowKind
+from sketch.updates import nulls
 from sketch.updates.batch import Batch
 from sketch.updates.records import texts_of
 from sketch.updates.singles import Singles
@@ -129,21 +132,36 @@ class Sketch:
         return self._groups().size if self.settings.grouped else self.plan.nbytes
 
     def update(
-        self, keys: object, deltas: object = 1, *, groups: object = None, threads: int | None = None
-    ) -> None:
+        self,
+        keys: object,
+        deltas: object = 1,
+        *,
+        groups: object = None,
+        threads: int | None = None,
+        skip_nulls: bool = False,
+    ) -> int | None:
         """Add each delta to its key's total. If any update is refused, none is applied.
 
-        A grouped sketch needs `groups`: a text for each update, or one for all. With fields, the
-        `keys` are records: a data frame, or a mapping from each field to its column.
+        The columns of a data frame or an Arrow table together make one text key, as `--key a,b`
+        does. With fields, the `keys` are records: a frame, a mapping from each field to its column,
+        or a list of mappings. A grouped sketch needs `groups`: one for each update, or one for all.
+
+        A null is refused. With `skip_nulls`, its update is left out instead, and the number of
+        those is returned.
 
         A large batch is shared between at most `threads` threads: by default one for each core, up
         to four. The counters are the same however many there are.
         """
         if threads is not None and (type(threads) is not int or threads < 1):
             raise UpdateError(f"threads is {threads!r}; it must be a whole number from 1 up.")
+        if skip_nulls:
+            with nulls.dropped(self.settings.fields, keys, deltas, None, groups) as kept:
+                self.update(kept.keys, kept.deltas, groups=kept.groups, threads=threads)
+            return kept.skipped
         if not self._engine.singles.add(keys, deltas, groups):
             batch = Batch.encode(self.settings, keys, deltas, groups=groups)
             self._engine.apply(batch, threads or THREADS)
+        return None
 
     def top(
         self,
@@ -157,6 +175,8 @@ class Sketch:
         prefix: Prefix | None = None,
     ) -> Top[Item]:
         """Up to `limit` keys, twice `k` by default, by falling magnitude of their totals.
+
+        Keys whose totals are equally large are in order of key.
 
         `refine=False` is Algorithm 1 exactly, which is what the theorems cover. The refined list is
         far more accurate, and is shorter than asked rather than padded with noise.
@@ -173,8 +193,7 @@ class Sketch:
             top = self._engine.top(limit, refine, sign)
         else:
             top = self._groups().top(limit, refine, sign, check_group(group))
-        top.notice = self.notice
-        return top
+        return self._finished(top)
 
     def groups(
         self,
@@ -192,8 +211,7 @@ class Sketch:
         it, in either case. A `limit` of 0 gives the groups' totals alone.
         """
         tops = self._groups().groups(limit, refine, sign, Page(count, offset, search))
-        tops.notice = self.notice
-        return tops
+        return self._finished(tops, "totals" if limit == 0 else "keys")
 
     def explain(self, before: "Sketch", limit: int | None = None) -> Explanation:
         """Up to `limit` causes, ten by default, of the change from `before` to this sketch.
@@ -214,18 +232,20 @@ class Sketch:
         group: str | None = None,
         field: str | None = None,
         where: Where | None = None,
-    ) -> list[Item]:
+    ) -> Estimates[Item]:
         """The refined estimate of each key, in the order asked: in one `group`, or over all.
 
         With fields, the keys are values, folders or subnets of one `field`, as in `top`.
         """
         if scope := Scope.of(self.settings, group, field, where):
             with self._fields().held() as state:
-                return View(Recovered(fields_of(state)), scope).estimate(texts_of(keys))
-        batch = Batch.encode(self.settings, keys)
-        if group is None:
-            return self._engine.estimate(batch)
-        return self._groups().estimate(batch, group=check_group(group))
+                items = View(Recovered(fields_of(state)), scope).estimate(texts_of(keys))
+        elif group is None:
+            items = self._engine.estimate(Batch.encode(self.settings, keys))
+        else:
+            batch = Batch.encode(self.settings, keys)
+            items = self._groups().estimate(batch, group=check_group(group))
+        return self._finished(Estimates(items))
 
     def add_names(self, keys: object) -> None:
         """Supply text keys, so that `top` can name those it would list by fingerprint.
@@ -297,6 +317,11 @@ class Sketch:
             f"{name}={value!r}" for name, value in ours if name == "k" or (name, value) not in usual
         )
         return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _finished(self, answer: AnswerT, rows: RowKind = "keys") -> AnswerT:
+        """The answer, with what the sketch knows of its range and of its columns."""
+        answer.notice = self.notice
+        return laid_out(answer, Layout.of(self.settings, rows))
 
     def _groups(self) -> CellEngine:
         if not isinstance(self._engine, CellEngine):

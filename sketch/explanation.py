@@ -1,11 +1,14 @@
-"""What `explain` returns, and its JSON form."""
+"""What `explain` returns, with its JSON form and its columns."""
 
+import json
 from collections.abc import Iterable
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, Literal
 
-from sketch.items import Amounts, Answer, Record, Writer
+from sketch.answer import Answer
+from sketch.items import Amounts, Record, Writer, amount_columns
+from sketch.tables import Columns, Layout, places_of
 
 #: Whether there are causes, and if not, why: all changed alike, nothing stands out from chance, or
 #: one of the two sides is empty.
@@ -44,15 +47,11 @@ class Explanation(Amounts, Answer):
         growth: The factor by which the traffic outside the causes grew.
         warning: Set when causes may be missing, or by the service when a live source is stale.
         notice: Set when the range was widened to whole panes, or was chosen as the largest jump.
-        range, previous: For a window, the times compared, as `from` and `to` in ISO 8601.
     """
 
     _AMOUNTS = "before", "after"
     before: float
     after: float
-    notice: str | None = None
-    range: dict[str, str | None] | None = None
-    previous: dict[str, str | None] | None = None
 
     def __init__(
         self,
@@ -98,3 +97,25 @@ class Explanation(Amounts, Answer):
 
     def __repr__(self) -> str:
         return f"<Explanation {self.before} → {self.after}: {self.causes or self.summary}>"
+
+    def _table(self) -> tuple[Columns, Layout]:
+        columns = {
+            "cause": [described(cause) for cause in self.causes],
+            **amount_columns(self.causes, ("estimate", "lower", "upper", "before", "after")),
+        }
+        return columns, Layout(decimals=places_of(self.as_counted()["after"]))
+
+    def _facts(self) -> list[str | None]:
+        totals = self.exact
+        return [f"The total went from {totals.before:,f} to {totals.after:,f}.", self.summary]
+
+
+def described(cause: Cause) -> str:
+    """A cause on one line, such as `path=/login  status=500`."""
+    return "  ".join(f"{field}={_quoted(value)}" for field, value in cause.fields.items())
+
+
+def _quoted(value: str) -> str:
+    """Quotes reveal emptiness, and keep a value with spaces from passing for further fields."""
+    is_plain = value.split() == [value] and not value.startswith('"')
+    return value if is_plain else json.dumps(value, ensure_ascii=False)

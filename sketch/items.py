@@ -1,15 +1,27 @@
-"""What queries return, and its JSON form."""
+"""What queries return, with its JSON form and its columns."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, fields
+from datetime import datetime
 from decimal import Decimal
 from types import MappingProxyType, SimpleNamespace
-from typing import Any, ClassVar, Generic, Literal, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, NewType, Self, TypeVar
+
+from sketch.answer import Answer
+from sketch.tables import Columns, Layout, places_of
 
 Sign = Literal["any", "positive", "negative"]
 # How `as_json` writes an amount that has decimals.
 Writer = Callable[[Decimal], object]
+
+if TYPE_CHECKING:
+    Fingerprint = int
+else:
+    # Polars reads a dataclass's annotations, and takes `int` to mean 63 bits and a sign.
+    Fingerprint = NewType("Fingerprint", int)
+
+_WARNED_GROUPS = 3
 
 
 class Amounts:
@@ -74,7 +86,7 @@ class Item(Record):
     estimate: float
     lower: float
     upper: float
-    fingerprint: int | None = None
+    fingerprint: Fingerprint | None = None
 
     def __eq__(self, other: object) -> bool:
         """A fingerprint counts only where the name is gone, since only then does JSON carry it."""
@@ -97,17 +109,6 @@ class Item(Record):
         return twin
 
 
-class Answer:
-    """What a query returns.
-
-    Attributes:
-        age: Set by the service when asked with `max_age`: writes of the last this many seconds may
-            be missing.
-    """
-
-    age: float | None = None
-
-
 ItemT = TypeVar("ItemT", bound=Item)
 RecordT = TypeVar("RecordT", bound=Record)
 
@@ -122,14 +123,9 @@ class Top(list[ItemT], Amounts, Answer, Generic[ItemT]):
         total: The sum of all deltas, listed or not. A `scan` sketch may not know it.
         omitted: How many more keys of the sign asked for there are, if the sketch knows them all.
         advice: Set when a name is missing, to say what to do about it.
-        notice: Set when a window's range was widened to whole panes.
-        range: For a window, the time covered, as `from` and `to` in ISO 8601.
-        previous: For `changes`, likewise the range that it is compared with.
     """
 
     _AMOUNTS = "noise", "total"
-    range: dict[str, str | None] | None = None
-    previous: dict[str, str | None] | None = None
 
     def __init__(
         self,
@@ -188,6 +184,23 @@ class Top(list[ItemT], Amounts, Answer, Generic[ItemT]):
         """Version 1 pickled fewer attributes."""
         vars(self).update(vars(Top()) | state)
 
+    def _table(self) -> tuple[Columns, Layout]:
+        places = places_of(self.as_counted()["noise"])  # A half-life has more than the settings.
+        return _key_table(self, self._layout._replace(decimals=max(self._layout.decimals, places)))
+
+    def _warnings(self) -> list[str | None]:
+        return [*super()._warnings(), self.advice]
+
+    def _facts(self) -> list[str | None]:
+        if self.omitted is None:
+            extent: str | None = "Lighter keys may not be listed."
+        elif self.omitted:
+            extent = f"Listed {len(self):,} of {len(self) + self.omitted:,} keys."
+        else:
+            extent = "No key is left out." if self else None
+        name = "Net change" if self.previous else "Total"
+        return [extent, None if self.total is None else f"{name}: {self.exact.total:,f}."]
+
 
 class GroupTops(dict[str, Top[ItemT]], Answer, Generic[ItemT]):
     """Each group's top by the group's name, from the largest magnitude of `total` down.
@@ -195,14 +208,7 @@ class GroupTops(dict[str, Top[ItemT]], Answer, Generic[ItemT]):
     Attributes:
         count: How many groups there are, listed or not. With a search, how many match it.
         next_offset: The `offset` that lists the groups after these, or None if there are none.
-        warning: Set by the service when a live source is stale.
-        notice, range, previous: As those of a `Top`.
     """
-
-    warning: str | None = None
-    notice: str | None = None
-    range: dict[str, str | None] | None = None
-    previous: dict[str, str | None] | None = None
 
     def __init__(
         self,
@@ -225,16 +231,27 @@ class GroupTops(dict[str, Top[ItemT]], Answer, Generic[ItemT]):
             **{name: text for name, text in remarks.items() if text},
         }
 
+    def _table(self) -> tuple[Columns, Layout]:
+        if self._layout.rows == "totals":
+            totals = [top.as_counted()["total"] for top in self.values()]
+            return {"group": list(self), "total": totals}, self._layout
+        groups = [group for group, top in self.items() for _ in top]
+        columns, layout = _key_table([item for top in self.values() for item in top], self._layout)
+        return {"group": groups, **columns}, layout
+
+    def _warnings(self) -> list[str | None]:
+        warned = [f"Warning: {text}" for text in group_warnings(self, "their own tops have")]
+        advice = dict.fromkeys(top.advice for top in self.values())
+        return [*super()._warnings(), *warned, *advice]
+
+    def _facts(self) -> list[str | None]:
+        listed = f"Listed {len(self):,} of {self.count:,} groups."
+        is_cut = self._layout.rows != "totals" and not all(top.complete for top in self.values())
+        return [listed, "A group's lighter keys may not be listed." if is_cut else None]
+
 
 class Estimates(list[RecordT], Answer, Generic[RecordT]):
-    """Totals from a window or a service.
-
-    Attributes:
-        notice: Set when the range was widened to whole panes.
-        warning: Set by the service when a live source is stale.
-    """
-
-    warning: str | None = None  # Earlier releases pickled none.
+    """The totals of the keys that were asked about, or those of each step of a history."""
 
     def __init__(
         self, totals: Iterable[RecordT] = (), notice: str | None = None, warning: str | None = None
@@ -242,6 +259,47 @@ class Estimates(list[RecordT], Answer, Generic[RecordT]):
         super().__init__(totals)
         self.notice = notice
         self.warning = warning
+
+    def _table(self) -> tuple[Columns, Layout]:
+        rows: Sequence[Any] = self
+        if isinstance(rows[0], Item) if rows else self._layout.rows != "steps":
+            return _key_table(rows, self._layout)
+        spans = [row.span.as_json() for row in rows]
+        times = {
+            name: [datetime.fromisoformat(span[side]) for span in spans]
+            for name, side in [("start", "from"), ("end", "to")]
+        }
+        layout = Layout("steps", zone=rows[0].span.zone) if rows else self._layout
+        return times | amount_columns(rows, Item._AMOUNTS), layout
+
+
+def amount_columns(rows: Sequence[Amounts], names: Sequence[str]) -> Columns:
+    """A column of exact amounts for each of these names."""
+    amounts = [row.as_counted() for row in rows]
+    return {name: [row[name] for row in amounts] for name in names}
+
+
+def group_warnings(tops: GroupTops[Any], others: str) -> list[str]:
+    """The first few warnings of single groups. `others` says where the rest are to be found."""
+    # A stale source's warning is repeated in every group, and is no group's own.
+    own = {name: (top.warning or "").removeprefix(tops.warning or "") for name, top in tops.items()}
+    warned = [f'group "{name}": {text.strip()}' for name, text in own.items() if text]
+    if (more := len(warned) - _WARNED_GROUPS) > 0:
+        groups = "1 more group" if more == 1 else f"{more:,} more groups"
+        warned[_WARNED_GROUPS:] = [f"{others} such warnings for {groups}."]
+    return warned
+
+
+def _key_table(items: Sequence[Item], layout: Layout) -> tuple[Columns, Layout]:
+    """The items decide where there are any, since an old pickle has no layout."""
+    names = (*Item._AMOUNTS, "before", "after") if layout.rows == "changes" else Item._AMOUNTS
+    if items:
+        names = items[0]._AMOUNTS
+        layout = layout._replace(integer_keys=isinstance(items[0].key, int))
+    columns = {"key": [item.key for item in items], **amount_columns(items, names)}
+    if not layout.integer_keys:  # As in JSON, so that the service's answer equals the library's.
+        columns["fingerprint"] = [item.fingerprint if item.key is None else None for item in items]
+    return columns, layout
 
 
 OtherT = TypeVar("OtherT", bound=Item)

@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 from urllib.parse import quote, unquote
 
 from sketch.client import replies
-from sketch.client.errors import NotFoundError, RefusedError, StaleError
+from sketch.client.errors import ClientError, NotFoundError, RefusedError, StaleError
 from sketch.client.exchange import Steps, document
 from sketch.client.positions import Move, Source
 from sketch.client.replies import Description, Json, Listing, Receipt
@@ -22,6 +23,7 @@ from sketch.errors import QueryError
 from sketch.explanation import Explanation
 from sketch.items import Estimates, GroupTops, Item, Sign, Top
 from sketch.settings import KeyType, Scheme, Settings
+from sketch.tables import Layout, RowKind
 
 if TYPE_CHECKING:
     from sketch.core import Sketch
@@ -110,13 +112,14 @@ def update(
     times: object = None,
     *,
     groups: object = None,
+    skip_nulls: bool = False,
     idempotency_key: str | None = None,
     move: Move | None = None,
     progress: Callable[[Receipt, int], object] | None = None,
 ) -> Steps[Receipt]:
     """Add each delta to its key's total, exactly once. A grouped sketch needs `groups`.
 
-    For a sketch with fields, the `keys` are records: a data frame, or a mapping of columns.
+    The updates are given as to `Sketch.update`. The receipt says how many `skip_nulls` left out.
 
     All or nothing, unless it needs several requests: see `ClientError.receipt`. An
     `idempotency_key` makes the call itself safe to repeat, say after a crash. A `move` does so
@@ -124,10 +127,22 @@ def update(
     given the receipt so far and the number of further updates that may have been counted.
     """
     from sketch.client.upload import Upload
+    from sketch.updates import frames, nulls, records
 
     check_key(idempotency_key)
+    if records.is_frame(keys):
+        keys = records.as_column((yield from describe(session, name)).settings.fields, keys)
     upload = Upload(session, name, idempotency_key, move, progress)
-    return (yield from upload.send(keys, deltas, times, groups))
+    if not skip_nulls:
+        return (yield from upload.send(keys, deltas, times, frames.as_column(groups, "group")))
+    with nulls.dropped((), keys, deltas, times, groups) as kept:
+        try:
+            receipt = yield from upload.send(kept.keys, kept.deltas, kept.times, kept.groups)
+        except ClientError as error:
+            if kept.skipped:
+                error.add_note(f"Counts and positions leave out {kept.skipped:,} with nulls.")
+            raise
+    return replace(receipt, skipped=kept.skipped)
 
 
 def merge(
@@ -195,7 +210,7 @@ def top(
     query = _range(span) | {"limit": limit, "refine": refine, "sign": sign, "half_life": half_life}
     query |= _scope(group, field, where, prefix)
     reply = yield from _ask(session, route(name, "top"), query, max_age)
-    return replies.top(reply, Item, (yield from _has_integer_keys(session, name, reply)))
+    return replies.top(reply, Item, (yield from _layout(session, name, reply["items"])))
 
 
 def groups(
@@ -228,8 +243,8 @@ def groups(
         pages.append((yield from _ask(session, route(name, "groups"), page, max_age)))
         start = pages[-1]["next_offset"]
     items = [item for page in pages for top in page["groups"] for item in top["items"]]
-    integer_keys = yield from _has_integer_keys(session, name, {"items": items})
-    return replies.groups(pages, integer_keys, changes)
+    rows: RowKind = "totals" if limit == 0 else "changes" if changes else "keys"
+    return replies.groups(pages, (yield from _layout(session, name, items, rows)), changes)
 
 
 def combined_top(
@@ -252,7 +267,7 @@ def combined_top(
     query = _range(span) | {"limit": limit, "refine": refine, "sign": sign}
     query |= {"add": add, "subtract": subtract} | _scope(group, field, where, prefix)
     reply = yield from _ask(session, "/v1/top", query, max_age)
-    return replies.top(reply, Item, (yield from _has_integer_keys(session, add[0], reply)))
+    return replies.top(reply, Item, (yield from _layout(session, add[0], reply["items"])))
 
 
 def changes(
@@ -272,7 +287,7 @@ def changes(
     """The largest risers and fallers of a range, against the equal one just before it."""
     query = {"limit": limit, "refine": refine, "sign": sign, **_scope(group, field, where, prefix)}
     reply = yield from _ask(session, route(name, "changes"), query | _range(span), max_age)
-    return replies.changes(reply, (yield from _has_integer_keys(session, name, reply)))
+    return replies.changes(reply, (yield from _layout(session, name, reply["items"], "changes")))
 
 
 def explain(
@@ -301,12 +316,13 @@ def estimate(
     **span: Unpack[Range],
 ) -> Steps[Estimates[Item]]:
     """The total of each key, in the order asked. Many keys take several requests."""
-    spelled = _canonical((yield from describe(session, name)), keys)
+    sketch = yield from describe(session, name)
+    spelled = _canonical(sketch, keys)
     pages: list[Json] = []
     for some in _short_queries(spelled):
         query = {"key": some, **_scope(group, field, where)} | _range(span)
         pages.append((yield from _ask(session, route(name, "estimate"), query, max_age)))
-    return replies.estimates(pages, spelled)
+    return replies.estimates(pages, spelled, sketch.settings)
 
 
 def history(
@@ -329,7 +345,7 @@ def history(
         **_scope(group, field, where),
     } | _range(span)
     reply = yield from _ask(session, route(name, "history"), query, max_age)
-    return replies.history(reply, sketch.window)
+    return replies.history(reply, sketch)
 
 
 def snapshot(session: Session, name: str, **span: Unpack[Range]) -> Steps[Sketch | WindowedSketch]:
@@ -390,12 +406,13 @@ def _range(span: Range) -> dict[str, object]:
     return {parameters[name]: value for name, value in span.items()}
 
 
-def _has_integer_keys(session: Session, name: str, reply: Json) -> Steps[bool]:
-    """JSON spells the integer 7 and the text "7" alike; any other key saves asking."""
-    keys = [item["key"] for item in reply["items"]]
-    if not (keys and all(key and key.isdecimal() for key in keys)):
-        return False
-    return (yield from describe(session, name)).settings.key_type == "integer"
+def _layout(
+    session: Session, name: str, items: list[Json], rows: RowKind = "keys"
+) -> Steps[Layout]:
+    """JSON spells the integer 7 and the text "7" alike. Any other key saves asking the service."""
+    if not all(item["key"] and item["key"].isdecimal() for item in items):
+        return Layout(rows)
+    return Layout.of((yield from describe(session, name)).settings, rows)
 
 
 def _values(values: object) -> list[str]:

@@ -29,6 +29,7 @@ _QUOTED_CHARACTERS = 60
 _MANY_TEXTS = 1024  # Values from which a scan for plain ASCII beats Arrow's validation.
 _TEXT = pa.large_string()
 _TEXT_ARRAYS = (pa.StringArray, pa.LargeStringArray)
+_PANDAS_NULLS = "NAType", "NaTType"  # By name, since pandas may not be installed.
 _ATOMS = (str, bytes, bytearray, pa.Scalar, IPv4Network, IPv6Network)  # Iterable, yet not columns.
 
 
@@ -43,32 +44,46 @@ def is_single(values: object) -> bool:
 
 def column(values: Any, what: str) -> Column:
     """`values` in its plain form. `what` is "key", "delta", "time" or "group", for messages."""
+    if isinstance(values, pa.Scalar):
+        values = pa.repeat(values, 1)
+    elif is_single(values) and not isinstance(values, np.ndarray):
+        values = [values]
+    values = unwrapped(values, what)
     if isinstance(values, np.ndarray):
         return _from_numpy(values, what)
-    if isinstance(values, list):
-        return _from_list(values, what)
-    if type(values) in (str, int, float):
-        return _from_list([values], what)
-    if isinstance(values, pa.Array | pa.ChunkedArray):
-        return _from_arrow(values, what)
-    if isinstance(values, pa.Scalar):
-        return _from_arrow(pa.repeat(values, 1), what)
-    if is_single(values):
-        return _from_list([values], what)
+    return _from_list(values, what) if isinstance(values, list) else _from_arrow(values, what)
+
+
+def unwrapped(values: Any, what: str) -> Any:
+    """Any column as a NumPy vector, an Arrow array or a list, with its values as they are."""
+    if isinstance(values, list | pa.Array | pa.ChunkedArray):
+        return values
     if isinstance(values, Mapping):
-        raise UpdateError(f"the {what}s are a mapping; pass its keys() and values() separately.")
+        raise UpdateError(_not_a_mapping(what))
     if isinstance(values, set | frozenset) and what != "key":
         raise UpdateError(f"the {what}s are a set, which has no order; pass a list.")
-    _require_vector(len(getattr(values, "shape", [0])), what)
+    if (dimensions := len(getattr(values, "shape", [0]))) > 1:
+        raise UpdateError(f"the {what}s have {dimensions} dimensions; pass a single column.")
     dtype = getattr(values, "dtype", None)
     if isinstance(dtype, np.dtype):
-        return _from_numpy(np.asarray(values), what)
+        return np.asanyarray(values)
     # Polars would export a column of objects as their addresses in memory.
     if dtype is not None and str(dtype) != "Object":
         with suppress(pa.ArrowException, OverflowError, UnicodeError):
             streams = hasattr(values, "__arrow_c_stream__")
-            return _from_arrow(pa.chunked_array(values) if streams else pa.array(values), what)
-    return _from_list(list(values), what)
+            return pa.chunked_array(values) if streams else pa.array(values)
+    return list(values)
+
+
+def missing(values: Any) -> Mask:
+    """Which values of an `unwrapped` column are null. Outside Arrow, NaN and NaT stand for that."""
+    if isinstance(values, pa.Array | pa.ChunkedArray):
+        return np.asarray(values.is_null(), np.bool_)
+    if isinstance(values, np.ma.MaskedArray):
+        return np.ma.getmaskarray(values) | missing(values.data)
+    if isinstance(values, np.ndarray) and values.dtype.kind not in "OT":
+        return np.asarray(values != values)
+    return np.fromiter(map(_is_null, values), np.bool_, len(values))
 
 
 def is_text(values: Column) -> bool:
@@ -179,8 +194,27 @@ def _from_list(values: list[Any], what: str) -> Column:
     if kinds <= ({int, str} if is_label else {int, str, float, Decimal}):
         with suppress(ValueError):  # From a lone surrogate, or an integer of thousands of digits.
             return _from_strings(list(map(str, values)))
+    if is_label and kinds == {kind} and issubclass(kind, Mapping | tuple):
+        raise UpdateError(
+            f"each {what} is a {kind.__name__}, such as {quote(values[0])}; pass one column of "
+            f"{what}s and one of deltas, or a data frame whose columns together are the {what}."
+        )
     _require_present(np.array([value is None for value in values]), what)
     return values
+
+
+def _is_null(value: Any) -> bool:
+    if isinstance(value, float | np.floating | np.datetime64):
+        return bool(value != value)
+    if isinstance(value, pa.Scalar):
+        return not value.is_valid
+    return value is None or type(value).__name__ in _PANDAS_NULLS
+
+
+def _not_a_mapping(what: str) -> str:
+    frame = f", or make a data frame of several columns that together are the {what}"
+    ending = frame if what in ("key", "group") else ""
+    return f"the {what}s are a mapping; pass its keys() and values() separately{ending}."
 
 
 def _from_strings(values: list[str]) -> pa.Array:
@@ -192,8 +226,7 @@ def _from_strings(values: list[str]) -> pa.Array:
 
 
 def _from_numpy(values: NDArray[Any], what: str) -> Column:
-    if values.ndim != 1:
-        _require_vector(values.ndim, what)
+    if values.ndim == 0:
         values = values.reshape(1)
     if isinstance(values, np.ma.MaskedArray):
         _require_present(np.ma.getmaskarray(values), what)
@@ -217,7 +250,7 @@ def _from_arrow(values: Any, what: str) -> Column:
     if isinstance(values, pa.ExtensionArray) and kind.extension_name == "arrow.uuid":
         return _from_arrow(values.storage, what)
     if pa.types.is_dictionary(kind):
-        return _from_arrow(_widened(values.dictionary).take(values.indices), what)
+        return _from_arrow(widened(values.dictionary).take(values.indices), what)
     if values.null_count:
         _require_present(values.is_null().to_numpy(zero_copy_only=False), what)
     if pa.types.is_integer(kind) or pa.types.is_floating(kind):
@@ -236,7 +269,7 @@ def _from_arrow(values: Any, what: str) -> Column:
         return values.cast(_TEXT)
     if is_text(values):
         return utf8(values, what)
-    values = _widened(values)
+    values = widened(values)
     if is_text(values) or is_binary(values):
         return values
     if pa.types.is_boolean(kind):
@@ -249,12 +282,12 @@ def _joined(chunks: pa.ChunkedArray, what: str) -> pa.Array:
         return chunks.chunk(0)
     _require_sound(chunks.cast(pa.binary()) if chunks.type == pa.string() else chunks, what)
     if pa.types.is_dictionary(chunks.type):
-        return pa.concat_arrays([_widened(c.dictionary).take(c.indices) for c in chunks.chunks])
-    return _widened(chunks).combine_chunks()
+        return pa.concat_arrays([widened(c.dictionary).take(c.indices) for c in chunks.chunks])
+    return widened(chunks).combine_chunks()
 
 
-def _widened(values: Any) -> Any:
-    """Every layout of text or bytes as the one with 64-bit offsets."""
+def widened(values: Any) -> Any:
+    """Every layout of text or bytes as the one with 64-bit offsets, and any other as it is."""
     kind = values.type
     if kind in (pa.string(), pa.string_view()):
         return values.cast(_TEXT)
@@ -279,13 +312,10 @@ def _require_sound(values: Any, what: str, full: bool = True) -> None:
         ) from None
 
 
-def _require_present(missing: Mask, what: str) -> None:
-    if missing.any():
+def _require_present(absent: Mask, what: str) -> None:
+    if absent.any():
         raise UpdateError(
-            f"the {what} is missing (null); fill it in or drop the update.", np.flatnonzero(missing)
+            f"the {what} is missing (null); fill it in, or drop such updates, as update does with "
+            "skip_nulls=True.",
+            np.flatnonzero(absent),
         )
-
-
-def _require_vector(dimensions: int, what: str) -> None:
-    if dimensions > 1:
-        raise UpdateError(f"the {what}s have {dimensions} dimensions; pass a single column.")

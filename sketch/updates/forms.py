@@ -2,6 +2,8 @@
 
 An address has a form at every fourth length. Each form has a 64-bit id. That of an IPv4 subnet
 spells it out, so it needs no name; any other is the fingerprint of the form's name.
+
+An address with a port is mere text. The command drops the port if it is given a `--prefix`.
 """
 
 from typing import NamedTuple

@@ -7,7 +7,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from sketch.errors import UpdateError
-from sketch.updates import containers, keys
+from sketch.updates import containers, frames, texts
 
 Codes = NDArray[np.int32]
 
@@ -19,9 +19,9 @@ def encode(values: Any, count: int) -> pa.DictionaryArray:
             return coded(np.zeros(count, np.int32), _texts(values))
         except UpdateError as error:
             raise UpdateError(error.reason) from None
-    texts = _texts(values)
-    containers.require_one_each(len(texts), count, "group")
-    found = texts.dictionary_encode()
+    names = _texts(values)
+    containers.require_one_each(len(names), count, "group")
+    found = names.dictionary_encode()
     return coded(codes(found), found.dictionary)
 
 
@@ -56,4 +56,4 @@ def roughly_trimmed(groups: pa.DictionaryArray) -> pa.DictionaryArray:
 
 
 def _texts(values: Any) -> pa.Array:
-    return keys.as_text(containers.column(values, "group"), "group")
+    return texts.as_text(containers.column(frames.as_column(values, "group"), "group"), "group")

@@ -13,13 +13,15 @@ from sketch.errors import UpdateError
 from sketch.kernels.fingerprint import fingerprints
 from sketch.kernels.numerals import EXACT, MALFORMED, TOO_LARGE
 from sketch.settings import Settings
-from sketch.updates import addresses, containers, numerals
+from sketch.updates import addresses, containers, frames, numerals
+from sketch.updates.texts import as_text as as_text
 
 
 def encode(settings: Settings, values: Any) -> tuple[Keys, pa.Array | None]:
     """The column number of each key and, for text keys, their names."""
     if type(values) is int and settings.key_type == "integer" and 0 <= values < settings.columns:
         return np.array([[values]], np.uint64), None
+    values = frames.as_column(values, "key")
     column = containers.column(values, "key")
     match settings.key_type:
         case "text" if isinstance(getattr(values, "type", None), pa.UuidType):
@@ -107,27 +109,3 @@ def _inexact(values: containers.Column) -> Mask:
 
 def _gapless(kind: Any) -> float:
     return 2.0 ** (np.finfo(kind).nmant + 1)
-
-
-def as_text(values: containers.Column, what: str) -> pa.Array:
-    """Text is taken exactly, bytes as UTF-8 and an integer as its decimal digits."""
-    if containers.is_text(values):
-        return values
-    if containers.is_binary(values):
-        return containers.utf8(values, what)
-    if containers.is_numeric(values, "iu"):
-        return pa.array(values).cast(pa.large_string())
-    encoded = [_name(value) for value in containers.as_list(values)]
-    bad = np.array([name is None for name in encoded])
-    containers.refuse(bad, what, values, "is not text; give a string, UTF-8 bytes or an integer")
-    return containers.utf8(pa.array(encoded, pa.large_binary()), what)
-
-
-def _name(value: object) -> bytes | None:
-    if isinstance(value, str):
-        return value.encode(errors="surrogatepass")  # The UTF-8 check then refuses surrogates.
-    if isinstance(value, bytes | bytearray):
-        return bytes(value)
-    if isinstance(value, bool | np.timedelta64) or not isinstance(value, int | np.integer):
-        return None
-    return b"%d" % int(value) if int(value).bit_length() <= 256 else None

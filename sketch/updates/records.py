@@ -1,55 +1,64 @@
 """The records of a sketch with fields. Each travels as one text key: its values, joined by tabs.
 
-A tab or a backslash within a value is escaped with a backslash, as in any key of several columns.
-The key of a record with one field is its value as it is.
+They are joined as the parts of any key of several columns are. The key of a record with one field
+is its value as it is.
 """
 
-import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from sketch.arrays import Mask
 from sketch.errors import UpdateError
 from sketch.kernels import pairs
-from sketch.updates import containers, keys
-
-_TEXT = pa.large_string()
-_ESCAPES = ("\\", r"\\"), ("\t", r"\t")
+from sketch.updates import containers, frames, texts
+from sketch.updates.texts import joined as joined
 
 
 def encode(fields: Sequence[str], records: Any) -> pa.Array:
-    """The keys of a data frame or a mapping of columns, or keys that are joined already."""
+    """The keys of a data frame, a mapping of columns or a list of mappings, or keys as they are.
+
+    A missing value is the empty text, since its record still counts.
+    """
+    if _are_rows(records):
+        names = [field for field in fields if any(field in row for row in records)]
+        records = {name: [row.get(name) for row in records] for name in names}
     present = _column_names(records)
     if present is None:
-        texts = keys.as_text(containers.column(records, "key"), "key")
+        keys = texts.as_text(containers.column(records, "key"), "key")
         why = (
             f"is not a record of {', '.join(fields)}; give a data frame, or a mapping from each "
             "field to its column"
         )
-        containers.refuse(misshapen(texts, len(fields)), "key", texts, why)
-        return texts
+        containers.refuse(misshapen(keys, len(fields)), "key", keys, why)
+        return keys
     for field in fields:
         if field not in present:
             raise UpdateError(
                 f"the records have no column {containers.quote(field)}; "
                 f"give one for each of {', '.join(fields)}."
             )
-    columns = {field: records[field] for field in fields}
-    texts = {field: _texts(column, field) for field, column in columns.items()}
-    lengths = [len(texts[field]) for field in fields if not containers.is_single(columns[field])]
+    parts = {
+        field: texts.cast_column(records[field], f"field {containers.quote(field)}")[0]
+        for field in fields
+    }
+    lengths = [len(parts[field]) for field in fields if not containers.is_single(records[field])]
     if len(set(lengths)) > 1:
         raise UpdateError(
             f"the columns differ in length, from {min(lengths)} to {max(lengths)}; give each "
             "field one value for each record, or a single one for all."
         )
     count = lengths[0] if lengths else 1
-    return joined(
-        [one if len(one) == count else pa.repeat(one[0], count) for one in texts.values()]
+    return texts.joined(
+        [part if len(part) == count else pa.repeat(part[0], count) for part in parts.values()]
     )
+
+
+def as_column(fields: Sequence[str], keys: Any) -> Any:
+    """The keys given to `update` as one column, for a sketch with these fields or with none."""
+    return encode(fields, keys) if fields else frames.as_column(keys, "key")
 
 
 def texts_of(values: Any) -> list[str]:
@@ -57,17 +66,10 @@ def texts_of(values: Any) -> list[str]:
     return list(encode(["key"], {"key": values}).to_pylist())
 
 
-def joined(parts: Sequence[pa.Array]) -> pa.Array:
-    """Columns of text as one, such that different parts make different keys."""
-    if len(parts) == 1:
-        return parts[0]
-    return pc.binary_join_element_wise(*map(_escaped, parts), pa.scalar("\t", _TEXT))
-
-
 def split(records: pa.Array, count: int) -> list[pa.Array]:
     """The `count` columns of some records. Their values are escaped."""
     if count == 1:
-        return [_escaped(records)]
+        return [texts.escaped(records)]
     offsets, data = containers.buffers(records)
     # In this array the values alternate with the tabs between them, so none is copied twice.
     edges = pairs.value_edges(offsets, data, count)
@@ -83,69 +85,19 @@ def misshapen(records: pa.Array, count: int) -> Mask:
     return wrong
 
 
-def escape(value: str) -> str:
-    for mark, written in _ESCAPES:
-        value = value.replace(mark, written)
-    return value
-
-
-def unescape(value: str) -> str:
-    return re.sub(r"\\([\\t])", lambda found: "\t" if found[1] == "t" else "\\", value)
-
-
-def _escaped(texts: pa.Array) -> pa.Array:
-    offsets, data = containers.buffers(texts)
-    content = data[offsets[0] : offsets[-1]]
-    for mark, written in _ESCAPES:
-        texts = pc.replace_substring(texts, mark, written) if ord(mark) in content else texts
-    return texts.cast(_TEXT)
-
-
 def is_frame(records: Any) -> bool:
-    """Whether these are columns by name, and not one column of keys."""
-    return _column_names(records) is not None
+    """Whether these are columns or rows of named values, and not one column of keys."""
+    return _column_names(records) is not None or _are_rows(records)
 
 
 def _column_names(records: Any) -> list[str] | None:
-    """Of an Arrow table, a data frame or a mapping, and None for anything else."""
-    if isinstance(records, pa.Table | pa.RecordBatch):
-        return list(records.schema.names)
-    if hasattr(records, "columns"):
-        return list(records.columns)
-    return list(records) if hasattr(records, "keys") and not hasattr(records, "dtype") else None
+    """Those of an Arrow table, a data frame or a mapping, and None for anything else."""
+    names = frames.column_names(records)
+    if names is None and hasattr(records, "keys") and not hasattr(records, "dtype"):
+        return list(records)
+    return names
 
 
-def _texts(values: Any, field: str) -> pa.Array:
-    """A column as text. A missing value is the empty text, since the record still counts."""
-    what = f"field {containers.quote(field)}: value"
-    try:
-        column = pa.array([values]) if containers.is_single(values) else _as_arrow(values)
-    except (pa.ArrowException, OverflowError, UnicodeError):  # Objects of mixed or other types.
-        listed = [values] if containers.is_single(values) else values
-        column = ["" if value is None else value for value in listed]
-        column = [str(value) if hasattr(value, "packed") else value for value in column]
-        return keys.as_text(containers.column(column, what), what)
-    try:
-        return keys.as_text(containers.column(_cast(column).fill_null(""), what), what)
-    except pa.ArrowException:
-        raise UpdateError(
-            f"field {containers.quote(field)} has the type {column.type}, which cannot be read as "
-            "UTF-8 text; give text, numbers or booleans."
-        ) from None
-
-
-def _cast(column: Any) -> Any:
-    """One missing value makes floats of a column's integers, which must keep their spelling."""
-    if not (pa.types.is_float32(column.type) or pa.types.is_float64(column.type)):
-        return column.cast(_TEXT)
-    is_whole = pc.and_(pc.equal(pc.floor(column), column), pc.less(pc.abs(column), 2.0**63))
-    integers = pc.if_else(is_whole, column, None).cast(pa.int64())
-    return pc.coalesce(integers.cast(_TEXT), column.cast(_TEXT))
-
-
-def _as_arrow(values: Any) -> Any:
-    if isinstance(values, pa.Array | pa.ChunkedArray):
-        return values
-    if hasattr(values, "__arrow_c_stream__") and str(getattr(values, "dtype", "")) != "Object":
-        return pa.chunked_array(values)
-    return pa.array(values, from_pandas=True)
+def _are_rows(records: Any) -> bool:
+    is_listed = isinstance(records, list | tuple) and len(records) > 0
+    return is_listed and all(isinstance(row, Mapping) for row in records)

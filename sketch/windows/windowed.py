@@ -5,6 +5,7 @@ from collections.abc import Callable
 from datetime import timedelta
 from typing import Any, Concatenate, ParamSpec, Self, TypedDict, TypeVar, Unpack
 
+from sketch.answer import Answer, AnswerT, laid_out
 from sketch.cells import state
 from sketch.cells.cell import MILLION_KEYS
 from sketch.cells.engine import CellEngine
@@ -18,6 +19,8 @@ from sketch.explanation import Explanation
 from sketch.items import Estimates, GroupTops, Item, Sign, Top
 from sketch.matrices.planning import Plan
 from sketch.settings import Settings
+from sketch.tables import Layout, RowKind
+from sketch.updates import nulls
 from sketch.updates.batch import Batch
 from sketch.updates.records import texts_of
 from sketch.updates.times import now
@@ -30,7 +33,7 @@ from sketch.windows.span import Duration, Span, Time
 from sketch.windows.window import Clock, Window
 
 P = ParamSpec("P")
-Answer = TypeVar("Answer", bound=Sketch | Top[Any] | GroupTops[Any] | Estimates[Any] | Explanation)
+Result = TypeVar("Result", bound=Sketch | Answer)
 
 
 class When(TypedDict, total=False):
@@ -117,11 +120,23 @@ class WindowedSketch:
         with self._engine.held() as ring:
             return ring.footprint
 
-    def update(self, keys: Any, deltas: Any = 1, times: Any = None, *, groups: Any = None) -> int:
-        """Apply all the updates or none. Returns how many were left out as late.
+    def update(
+        self,
+        keys: Any,
+        deltas: Any = 1,
+        times: Any = None,
+        *,
+        groups: Any = None,
+        skip_nulls: bool = False,
+    ) -> int:
+        """Apply all the updates or none, given as to `Sketch.update`.
 
-        With fields, the `keys` are records: a data frame, or a mapping of columns.
+        Returns how many were left out: as late or, with `skip_nulls`, for having a null.
         """
+        if skip_nulls:
+            with nulls.dropped(self.settings.fields, keys, deltas, times, groups) as kept:
+                late = self.update(kept.keys, kept.deltas, kept.times, groups=kept.groups)
+            return late + kept.skipped
         if self._engine.buffer(keys, deltas, times, groups):
             return 0
         batch = Batch.encode(self.settings, keys, deltas, times, self.window.zone, groups)
@@ -190,12 +205,15 @@ class WindowedSketch:
     ) -> GroupTops[Any]:
         """Every group's `top`, as `Sketch.groups` gives them, or else its `changes`."""
         arguments, page = TopArguments(limit, refine, sign), Page(count, offset, search)
-        if not changes:
-            return self._ask(queries.group_tops, when, arguments, half_life, page)
-        if half_life is not None:
+        if changes and half_life is not None:
             raise QueryError("changes compares whole ranges, so it takes no half_life; drop one.")
-        with self._engine.held():
-            return self._ask(queries.group_changes, self._comparable(when), arguments, page)
+        tops: GroupTops[Any]
+        if changes:
+            with self._engine.held():
+                tops = self._ask(queries.group_changes, self._comparable(when), arguments, page)
+        else:
+            tops = self._ask(queries.group_tops, when, arguments, half_life, page)
+        return self._laid_out(tops, "totals") if limit == 0 else tops
 
     def estimate(self, keys: Any, **selection: Unpack[Selection]) -> Estimates[Item]:
         """The range's totals of these keys, in the order asked."""
@@ -248,11 +266,15 @@ class WindowedSketch:
             group, field = selection.pop("group", None), selection.pop("field", None)
             if (group, field, selection.pop("where", None)) != (None, None, None):
                 raise QueryError("the history of a group or a field needs a key; give one.")
-            return self._ask(queries.totals, selection, step)
+            return self._laid_out(self._ask(queries.totals, selection, step), "steps")
         scope, group, when = self._split(None, **selection)
         if scope:
-            return self._ask(fields.history, when, texts_of([key])[0], step, scope)
-        return self._ask(queries.history, when, Batch.encode(self.settings, [key]), step, group)
+            steps = self._ask(fields.history, when, texts_of([key])[0], step, scope)
+        else:
+            steps = self._ask(
+                queries.history, when, Batch.encode(self.settings, [key]), step, group
+            )
+        return self._laid_out(steps, "steps")
 
     def add_names(self, keys: Any, **when: Unpack[When]) -> None:
         """Supply text keys, to name those that the range's `top` or `changes` could list.
@@ -365,17 +387,22 @@ class WindowedSketch:
 
     def _ask(
         self,
-        query: Callable[Concatenate[Ring, Span, P], Answer],
+        query: Callable[Concatenate[Ring, Span, P], Result],
         when: When,
         *args: P.args,
         **kwargs: P.kwargs,
-    ) -> Answer:
+    ) -> Result:
         """Run a query on the range, and have its answer say if that was widened or cut."""
         with self._engine.held() as ring:
             span = self._span(**when)
             answer = query(ring, span, *args, **kwargs)
         answer.notice = span.notice
+        if isinstance(answer, Answer):
+            self._laid_out(answer, "keys" if answer.previous is None else "changes")
         return answer
+
+    def _laid_out(self, answer: AnswerT, rows: RowKind) -> AnswerT:
+        return laid_out(answer, Layout.of(self.settings, rows, self.window.zone))
 
     def _span(self, span: Span | None = None, **bounds: Any) -> Span:
         if span is None:

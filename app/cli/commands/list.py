@@ -7,8 +7,8 @@ from dataclasses import asdict
 from app.cli.arguments.options import Listing
 from app.cli.output.answers import output_format, write_csv
 from app.cli.service import asking
-from app.cli.terminal import printable
 from sketch.client import Description
+from sketch.keytext import printable
 
 _COLUMNS = "name", "key_type", "k", "window", "updates"
 _Row = tuple[str | None, ...]

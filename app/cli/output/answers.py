@@ -8,13 +8,13 @@ from decimal import Decimal
 from typing import Any
 
 from app.cli.arguments.options import Answer, OutputFormat
-from app.cli.terminal import counted, printable, say, unnamed
-from sketch.items import GroupTops, Item, Sign, Top
+from app.cli.terminal import counted, say
+from sketch.items import GroupTops, Item, Sign, Top, group_warnings
+from sketch.keytext import printable, unnamed_label
 
 #: An answer: one top, or one for each of some groups.
 Listed = Top[Any] | GroupTops[Any]
 
-_WARNED_GROUPS = 3
 _NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?|-")
 # Counting leading quotes in makes the guard reversible: take one off whatever still matches.
 _NEEDS_GUARD = re.compile(r"'*(\s*[=+\-@＝＋－＠]|[\t\n]|<unnamed )")
@@ -73,14 +73,7 @@ def notes(listed: Listed) -> list[str]:
     found = [listed.warning and f"warning: {listed.warning}", listed.notice]
     if isinstance(listed, Top):
         return list(filter(None, [*found, listed.advice]))
-    # A stale source's warning is repeated in every group, and is said only once.
-    own = {
-        name: (top.warning or "").removeprefix(listed.warning or "") for name, top in listed.items()
-    }
-    warned = [f'warning: group "{name}": {text.strip()}' for name, text in own.items() if text]
-    if len(warned) > _WARNED_GROUPS:
-        more = counted(len(warned) - _WARNED_GROUPS, "more group")
-        warned[_WARNED_GROUPS:] = [f"warning: the JSON has such warnings for {more}."]
+    warned = [f"warning: {text}" for text in group_warnings(listed, "the JSON has")]
     advice = dict.fromkeys(top.advice for top in listed.values())
     return list(filter(None, [*found, *warned, *advice]))
 
@@ -138,7 +131,7 @@ def _csv_rows(tops: Mapping[str | None, Top[Any]], share: bool) -> Iterator[Sequ
     for group, top in tops.items():
         start, shares = [] if group is None else [inert(group)], top.shares() if share else None
         for place, item in enumerate(top):
-            key = unnamed(item.fingerprint) if item.key is None else inert(str(item.key))
+            key = unnamed_label(item.fingerprint) if item.key is None else inert(str(item.key))
             row = [*start, key, *map(digits, item.as_counted().values())]
             yield [*row, f"{shares[place]:.6f}" if shares else None] if share else row
 

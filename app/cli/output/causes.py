@@ -1,6 +1,5 @@
 """The causes of a change, as a table, CSV or JSON."""
 
-import json
 import sys
 from collections.abc import Iterator
 from datetime import datetime
@@ -8,8 +7,9 @@ from decimal import Decimal
 
 from app.cli.arguments.options import OutputFormat
 from app.cli.output.answers import digits, inert, output_format, to_json, write_csv
-from app.cli.terminal import printable, say
-from sketch.explanation import Cause, Explanation
+from app.cli.terminal import say
+from sketch.explanation import Explanation, described
+from sketch.keytext import printable
 
 _GAP = "   "
 _UNITS = {"day": 86_400, "hour": 3600, "minute": 60, "second": 1}
@@ -24,7 +24,7 @@ def show(found: Explanation, unit: str, chosen: OutputFormat | None) -> None:
             print(to_json(found.as_json(Decimal)))
         case "csv":
             rows = (
-                [inert(_described(cause)), *(digits(cause.as_counted()[name]) for name in _AMOUNTS)]
+                [inert(described(cause)), *(digits(cause.as_counted()[name]) for name in _AMOUNTS)]
                 for cause in found.causes
             )
             write_csv([["cause", *_AMOUNTS], *rows])
@@ -68,20 +68,10 @@ def _table(found: Explanation) -> Iterator[str]:
     if any(shares := [_share(cause.estimate, net) for cause in found.causes]):
         columns.insert(1, ["of the rise" if net > 0 else "of the fall", *shares])
     widths = [max(map(len, column)) for column in columns]
-    for *figures, cause in zip(*columns, ["cause", *map(_described, found.causes)], strict=True):
+    for *figures, cause in zip(*columns, ["cause", *map(described, found.causes)], strict=True):
         yield _GAP.join([*map(str.ljust, figures, widths), cause])
 
 
 def _share(change: float, net: float) -> str:
     """Nothing if the change goes against the whole, or if others have mostly cancelled it."""
     return f"{change / net:.0%}" if net and 0 < change / net < 2 else ""
-
-
-def _described(cause: Cause) -> str:
-    return "  ".join(f"{field}={_quoted(value)}" for field, value in cause.fields.items())
-
-
-def _quoted(value: str) -> str:
-    """Quotes reveal emptiness, and keep a value with spaces from passing for further fields."""
-    is_plain = value.split() == [value] and not value.startswith('"')
-    return value if is_plain else json.dumps(value, ensure_ascii=False)

@@ -8,8 +8,8 @@ from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from app.cli.terminal import printable, unnamed
 from sketch.items import Item, Top
+from sketch.keytext import label, unnamed_label
 
 _GAP = 2
 _NARROWEST_KEY, _NARROWEST_PART = 12, 4
@@ -86,7 +86,7 @@ def _key_columns(items: Sequence[Item], key_flag: str | None, encoding: str) -> 
     rows = [[_text(title, encoding) for title in titles]]
     for item in items:
         if item.key is None:
-            rows.append([Text(unnamed(item.fingerprint), style="italic dim")])
+            rows.append([Text(unnamed_label(item.fingerprint), style="italic dim")])
         else:
             parts = str(item.key).split("\t", len(titles) - 1)
             rows.append([_text(part, encoding) for part in parts])
@@ -103,11 +103,7 @@ def _fitted(widths: list[int], room: int) -> list[int]:
 
 
 def _text(key: str, encoding: str) -> Text:
-    shown = printable(key).encode(encoding, "backslashreplace").decode(encoding)
-    # Quotes reveal emptiness and outer spaces, and set a key apart from one that it imitates.
-    if not key or key != key.strip() or key.startswith(('"', "<unnamed ")):
-        shown = f'"{shown}"'
-    return Text(shown)
+    return Text(label(key).encode(encoding, "backslashreplace").decode(encoding))
 
 
 def _bars(totals: Sequence[float], width: int) -> list[Bar]:

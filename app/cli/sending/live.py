@@ -15,13 +15,14 @@ from app.cli.interrupts import on_interrupt
 from app.cli.reading import read_limits
 from app.cli.sending.destination import Destination
 from app.cli.service import connect, url_of
-from app.cli.terminal import counted, printable, say, show_status
+from app.cli.terminal import counted, say, show_status
 from app.readers import Chunk, ReadError
 from app.sources.errors import OutageError
 from app.sources.files.choice import file_source
 from app.sources.loop import Reader, send_all
 from app.sources.target import Target
 from sketch.client import ClientError, Move, Receipt
+from sketch.keytext import printable
 
 _LOG_SECONDS = 60
 _LAST_WORD_SECONDS = 2

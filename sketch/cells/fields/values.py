@@ -12,7 +12,8 @@ from sketch.errors import QueryError
 from sketch.kernels import pairs
 from sketch.kernels.fingerprint import fingerprints
 from sketch.kernels.pairs import Words
-from sketch.updates import forms, records
+from sketch.keytext import escape, unescape
+from sketch.updates import forms
 from sketch.updates.containers import quote
 
 Kind = Literal["plain", "folder", "ipv4", "ipv6"]
@@ -41,13 +42,13 @@ class Value(NamedTuple):
                     f"the folder {quote(text)} is not counted; choose one that is from 1 to "
                     f"{pairs.FOLDERS} levels deep, such as /shop/*."
                 )
-            return cls(field, "folder", records.escape(text[:-1]))
+            return cls(field, "folder", escape(text[:-1]))
         try:
             network = ip_network(text.strip().removeprefix("[").removesuffix("]"), strict=False)
         except ValueError:
-            return cls(field, "plain", records.escape(text))
+            return cls(field, "plain", escape(text))
         if "%" in text:  # An address with a zone is counted as text.
-            return cls(field, "plain", records.escape(text))
+            return cls(field, "plain", escape(text))
         bits = f"{network.network_address:b}"[: network.prefixlen]
         if network.version == 4 or bits.startswith("0" * 80 + "1" * 16):
             return cls(field, "ipv4", bits if network.version == 4 else bits[96:])
@@ -100,7 +101,7 @@ class Value(NamedTuple):
     def __str__(self) -> str:
         if self.is_subnet:
             return self.cidr() if self.is_wide else self.cidr().partition("/")[0]
-        return records.unescape(self.text) + "*" * (self.kind == "folder")
+        return unescape(self.text) + "*" * (self.kind == "folder")
 
 
 def ids_of(values: Sequence[Value], seed: int) -> Words:

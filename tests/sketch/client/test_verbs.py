@@ -151,6 +151,40 @@ def test_window_verbs_answer_as_the_library_does(client, name):
     assert client.history(name, 1, last="3h") == local.history(1, last="3h")
 
 
+def test_tables_of_the_service_equal_the_librarys_whether_empty_or_not(client, name):
+    window = {"retention": "1h:6h,1d:2d", "clock": "event", "zone": "Asia/Kolkata"}
+    settings = {"decimals": 2, "grouped": True}
+    local = WindowedSketch(**window, **settings)
+    client.create(name, window=window, **settings)
+    questions = [
+        ("top", (), {}),
+        ("changes", (), {"last": "1h"}),
+        ("estimate", ([2**64 - 1],), {}),
+        ("estimate", ([],), {}),
+        ("history", (7,), {}),
+        ("groups", (), {"changes": True, "last": "1h"}),
+        ("groups", (0,), {}),
+    ]
+    for keys in [], [2**64 - 1, 7]:
+        local.update(keys, 1.5, NOON, groups="shop")
+        client.update(name, keys, 1.5, NOON, groups="shop")
+        for verb, args, options in questions:
+            theirs = getattr(client, verb)(name, *args, **options).to_arrow()
+            assert theirs.equals(getattr(local, verb)(*args, **options).to_arrow()), verb
+
+
+def test_frames_and_nulls_are_taken_as_the_library_takes_them(client, name):
+    frame = pd.DataFrame({"a": ["x", None, "z", "z"], "b": [1, 2, 3, 3], "n": [5, 1, None, 2]})
+    local, columns = Sketch(key_type="text", grouped=True), frame[["a", "b"]]
+    client.create(name, key_type="text", grouped=True)
+    local.update(columns, frame["n"], groups=columns, skip_nulls=True)
+    receipt = client.update(name, columns, frame["n"], groups=columns, skip_nulls=True)
+    local.update(columns[:1], groups=columns[:1])
+    client.update(name, columns[:1], groups=columns[:1])
+    assert (receipt, client.snapshot(name)) == (Receipt(accepted=2, skipped=2), local)
+    assert [item.estimate for item in client.estimate(name, columns[2:3])] == [2]
+
+
 def test_times_are_refused_by_a_sketch_that_would_ignore_them(client, name):
     client.create(name)
 

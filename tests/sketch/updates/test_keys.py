@@ -110,8 +110,10 @@ def test_nulls_are_refused_with_all_their_positions(kind, keys):
     ("keys", "cause"),
     [
         (np.ones((2, 2), int), "2 dimensions"),
-        (pd.DataFrame({"a": [1]}), "2 dimensions"),
-        (pa.table({"a": [1]}), "2 dimensions"),
+        (pd.DataFrame(), "no columns"),
+        (pa.table({"key": [1], "delta": [5]}), "pass the deltas separately"),
+        ([{"key": 1, "delta": 5}], "each key is a dict"),
+        ([(1, 5)], "each key is a tuple"),
         ({1: 5}, "mapping"),
         (pa.array([[1]]), "list<item: int64>"),
     ],
