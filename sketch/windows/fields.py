@@ -68,6 +68,11 @@ def explain_jump(ring: Ring, limit: int | None, against: Duration | None) -> Exp
 def _jump(ring: Ring) -> Span:
     """The span of the largest jump in all that the window keeps."""
     points = queries.totals(ring, Span.covering(ring.window, ring.newest), None)
+    # All of a retention comes only in its longest panes. From a later start, they may be shorter.
+    for _ in ring.tiers[1:]:
+        if edges := next((point.span.edges for point in points if point.estimate), None):
+            filled = Span.covering(ring.window, ring.newest, start=np.datetime64(edges[0], "ms"))
+            points = queries.totals(ring, filled, None)
     steps = largest_jump(np.array([point.estimate for point in points], float))
     if steps is None:
         raise QueryError("the window has too few panes with data to compare; wait for more.")

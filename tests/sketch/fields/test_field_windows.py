@@ -32,6 +32,13 @@ def test_with_no_range_the_largest_jump_is_explained(window):
     }
 
 
+def test_a_jump_in_the_first_hour_of_a_long_retention_is_found_to_the_minute():
+    window = WindowedSketch(clock="event", fields=["path"], retention="1m:1d,1h:30d,1d:365d")
+    window.update(["/"] * 30, 100, 36_000 + 60 * np.arange(30))
+    window.update(["/login"], 900, 36_000 + 60 * 12)
+    assert window.explain().notice.endswith("1970-01-01T10:12:00Z to 1970-01-01T10:13:00Z.")
+
+
 def test_a_range_is_compared_with_an_earlier_one(window):
     found = window.explain(against="6m", **SPIKE)
     assert (found.previous["from"], len(found.causes)) == ("1970-01-01T00:00:00Z", 1)
