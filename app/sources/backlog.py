@@ -1,15 +1,13 @@
-"""A window with an arrival clock counts whatever it is sent as happening now, however old it is."""
+"""The warning that a window with an arrival clock counts old input as happening now."""
 
 from app.sources.target import Target
 from sketch.updates.times import now
-from sketch.windows import Window
 
 
 def is_backlog(target: Target, written_ms: int) -> bool:
     """Whether input that was written then would be counted more than a pane late."""
-    if target.window is None or (window := Window.from_dict(dict(target.window))).clock == "event":
-        return False
-    return now() - written_ms > window.pane_ms
+    window = target.window
+    return window is not None and window.clock == "arrival" and now() - written_ms > window.pane_ms
 
 
 def backlog_warning(what: str, column: str) -> str:

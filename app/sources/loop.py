@@ -1,9 +1,9 @@
-"""The one loop: run a reader, and after a passing fault run it again from the stored position."""
+"""Run a reader, and after a transient fault run it again from the stored position."""
 
 import random
 import time
-from contextlib import AbstractContextManager, nullcontext
-from typing import Protocol
+from abc import ABC, abstractmethod
+from typing import Self
 
 from app.sources.errors import GoneError, OutageError, OversizedError
 from app.sources.target import Target
@@ -12,19 +12,26 @@ from sketch.client import BusyError, NotFoundError, PositionError, StaleError, U
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.2, 10.0
 
 
-class Reader(Protocol):
-    """Reads one kind of input. If it is a context manager, that spans all its runs."""
+class Reader(ABC):
+    """Reads one kind of input. One `with` block spans all its runs."""
 
     #: Whether it waits for more at the end of its input.
     follows: bool
 
+    @abstractmethod
     def run(self, target: Target) -> None:
         """Send all that lies beyond the stored position."""
 
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:  # noqa: B027
+        """Clean up after the last run. Most readers have nothing to do."""
+
 
 def send_all(reader: Reader, target: Target) -> None:
-    """Returns when the input ends. A fault that will not pass is noted on the source and raised."""
-    with reader if isinstance(reader, AbstractContextManager) else nullcontext():
+    """Return when the input ends. A lasting fault is noted on the source, and raised."""
+    with reader:
         try:
             _until_done(reader, target)
         except (ValueError, OSError, OutageError) as error:

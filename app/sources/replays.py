@@ -3,6 +3,7 @@
 A position has room for little, so it holds the last place in the database's log that was counted.
 An event from before that place is a replay. Several events may share the place, as the rows of one
 COPY do: they are sent again in the same order, so their number and their first and last are enough.
+Without a primary key, equal rows of one COPY can be told from repeats only by their timing.
 """
 
 import msgspec
@@ -22,15 +23,23 @@ class Last(msgspec.Struct, array_like=True):
 
 
 class Events(msgspec.Struct, frozen=True, array_like=True):
+    """What a position holds of the events before it."""
+
     table: TableFacts
     last: Last | None
 
 
 class StoredHistory(History):
-    """Goes on from `stored`. Input that is `in_order` needs to remember fewer events."""
+    """A history that goes on from the `stored` events of an earlier run.
+
+    If the input is `in_order`, as one Kafka partition is, it needs to remember fewer events.
+    """
 
     def __init__(self, stored: Events | None, *, in_order: bool = False) -> None:
-        super().__init__(2**10) if in_order else super().__init__()
+        if in_order:
+            super().__init__(window=2**10)
+        else:
+            super().__init__()
         self._in_order, self._stored = in_order, stored.last if stored else None
         self._last: Last | None = None
         #: Up to here, an earlier run may have counted events that this one has not seen.
@@ -86,5 +95,8 @@ class StoredHistory(History):
 
 
 def _is_later(change: Change, last: Last) -> bool:
-    """Then it is new wherever it lies, as when the database was replaced and its log began anew."""
+    """Whether the event was committed later than any that was counted.
+
+    Then it is new whatever its place, as when the database was replaced and its log began anew.
+    """
     return change.committed > last.change.committed

@@ -1,6 +1,5 @@
 """The sketch that a source feeds, and the positions stored with it."""
 
-import hashlib
 import math
 import time
 from collections.abc import Mapping
@@ -11,6 +10,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import msgspec
 
 from app.readers import Chunk, Feed, ReadError, ReadLimits, ReadOptions
+from app.sources.digests import digest
 from app.sources.errors import GoneError, OversizedError, SourceError
 from app.sources.progress import Progress
 from sketch.client import (
@@ -35,8 +35,8 @@ GATHER_SECONDS, HEARTBEAT_SECONDS = 0.5, 10.0
 _LARGEST_STEP, _SMALLEST_STEP = 2**21, 2**10
 _NOTE_BYTES = 200
 _TOO_LARGE = 413
-# What decides which updates a record makes. The other options say how it is spelt, and may have to
-# change to get past a bad one.
+# The options that decide which updates a record makes. The others say how it is formatted, and may
+# have to change to get past a bad one.
 _QUESTION = (
     "key",
     "by",
@@ -74,7 +74,11 @@ class Copy(NamedTuple):
 
 
 class _Stored(msgspec.Struct):
-    """A position: a reader's place, and from its first record on a digest of the question."""
+    """A position as the service stores it.
+
+    `at` is the reader's *place* in its input. From the first record on, `question` is a digest of
+    the options that decide which updates a record makes.
+    """
 
     at: msgspec.Raw
     question: str | None = None
@@ -84,11 +88,14 @@ _STORED = msgspec.json.Decoder(_Stored)
 
 
 class Target:
-    """Every write moves a source on from where this process last saw it, or is refused."""
+    """The sketch in the service.
+
+    Every write moves a source on from where this process last saw it, or is refused.
+    """
 
     settings: Settings
-    window: Mapping[str, Any] | None
     options: ReadOptions
+    _window: Mapping[str, Any] | None
 
     def __init__(
         self,
@@ -112,18 +119,24 @@ class Target:
     def refresh(self) -> None:
         """Look the sketch up. A restore may have given it other settings."""
         self._found = self._client.describe(self.name) if self._found else self._destination.find()
-        self.settings, self.window = self._destination.plan(self._found)
-        self.options = self._destination.options(self.window)
+        self.settings, self._window = self._destination.plan(self._found)
+        self.options = self._destination.options(self._window)
         self._question = _question_of(self.options)
+
+    @property
+    def window(self) -> Window | None:
+        return Window.from_dict(dict(self._window)) if self._window else None
 
     def feed(self, hint: str | None = None) -> Feed:
         return Feed(self.settings, self.options, self.limits, hint)
 
-    def timely(self, chunk: Chunk) -> Chunk:
-        """A time too far ahead for the window is a bad row as well, if those are skipped."""
-        if not (self.options.skip_bad and self.window and chunk.batch.times is not None):
+    def skip_future_times(self, chunk: Chunk) -> Chunk:
+        """If bad rows are skipped, skip those whose times are too far ahead for the window too."""
+        if not (
+            self.options.skip_bad and chunk.batch.times is not None and (window := self.window)
+        ):
             return chunk
-        kept = chunk.batch.times <= now() + Window.from_dict(self.window).lead_ms
+        kept = chunk.batch.times <= now() + window.lead_ms
         if kept.all():
             return chunk
         error = chunk.first_error or ReadError("a time is in the future")
@@ -131,10 +144,10 @@ class Target:
         return replace(chunk, batch=chunk.batch.take(kept), skipped=skipped, first_error=error)
 
     def create(self) -> None:
-        """Put off until the first write, since the fix for a bad first row may be a setting."""
+        """Create the sketch. It is put off until a write, as a bad row may need other settings."""
         if self._found is None:
             self._found = self._destination.create(
-                {**self.settings.as_dict(), **(self.window or {})}
+                {**self.settings.as_dict(), **(self._window or {})}
             )
 
     def position(self, source: str, kind: type[P]) -> P | None:
@@ -163,10 +176,16 @@ class Target:
                 )
         return found
 
-    def is_only_writer(self, source: str) -> bool:
-        """Whether all that the sketch holds came from `source`."""
-        listed = self._client.sources(self.name)
-        return any(each.source == source and each.only_writer for each in listed)
+    def refusal_to_replace(self, source: str) -> str | None:
+        """Why a new copy of `source` must not replace what the sketch holds, and what to do."""
+        window, listed = self.window, self._client.sources(self.name)
+        if window and window.clock == "arrival":
+            harm = "put every row in the newest pane, as the window goes by arrival, not by --time"
+        elif not any(each.source == source and each.only_writer for each in listed):
+            harm = f'wipe out what others may have written to "{self.name}"'
+        else:
+            return None
+        return f"A new copy would {harm}. Delete the sketch, and run this command again."
 
     def replacing(self, source: str, copy: Copy) -> Copy:
         """What to add so that the sketch holds `copy` in place of all that `source` has sent.
@@ -175,11 +194,8 @@ class Target:
         updates are refused if they came before this, and are kept if they come later.
         """
         old: Any = self._client.snapshot(self.name)
-        if not self.is_only_writer(source):
-            raise SourceError(
-                f'others have written to "{self.name}", and a new copy would wipe that out. '
-                "Delete the sketch, and run this command again."
-            )
+        if refusal := self.refusal_to_replace(source):
+            raise SourceError(refusal)
         return copy._replace(sketch=copy.sketch - old)
 
     def is_due(self, source: str) -> bool:
@@ -206,7 +222,7 @@ class Target:
             source, start, end, _shortened(note), lag, unit, state, self._losses.get(source)
         )
         if isinstance(load, Chunk):
-            load = self.timely(load)
+            load = self.skip_future_times(load)
         receipt = Receipt()
         if isinstance(load, Chunk) and len(load.batch):
             receipt = self._update(load, move)
@@ -223,12 +239,12 @@ class Target:
         self.progress.note_move(move, receipt)
 
     def release(self, source: str) -> None:
-        """Another reader has taken `source` over."""
+        """Stop reporting on `source`, which another reader has taken over."""
         self._moved.pop(source, None)
         self.progress.forget(source)
 
     def disown(self, source: str) -> None:
-        """`source` is another input's, so a stop of this reader says nothing of it."""
+        """Forget `source`, which is another input's, so that a stop is not noted on it."""
         self._positions.pop(source, None)
 
     def note_loss(self, source: str, text: str) -> None:
@@ -290,16 +306,6 @@ class Target:
                 "new sketch with another --name."
             )
         return place
-
-
-def digest(*parts: object) -> str:
-    """A short name for some JSON values. It is stored, so it must never change."""
-    return hashlib.sha256(msgspec.json.encode(parts)).hexdigest()[:12]
-
-
-def is_local(host: str | None) -> bool:
-    """Whether it means something else on each machine, as a Unix socket's folder also does."""
-    return host in ("127.0.0.1", "localhost", "::1") or (host or "").startswith(("/", "@"))
 
 
 def _question_of(options: ReadOptions) -> str:

@@ -22,7 +22,7 @@ def file_source(
     olddir: Path | None = None,
     at_end: bool = False,
 ) -> LineFile | WholeFile:
-    """A followed file may be missing for a moment, in the middle of a rotation."""
+    """The reader for a file. A followed one may be missing now, in the middle of a rotation."""
     head = b""
     if olddir is not None and not olddir.is_dir():
         raise SourceError(f"{olddir} is not a folder; correct --olddir, or create it.")

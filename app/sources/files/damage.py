@@ -9,7 +9,7 @@ _ZEROS = bytes(64)
 
 
 class Damage(NamedTuple):
-    """It spoils a line that begins at `start`. Unless there are `zeros`, that line is too long."""
+    """A line at `start`: it has zeros at the offset `zeros`, or is too long."""
 
     start: int
     zeros: int | None = None

@@ -8,6 +8,7 @@ from app.sources.files import damage
 from app.sources.files.log import HOST, UNREAD, Log, Mark, Opening
 from app.sources.files.rotation import Rotation
 from app.sources.files.sender import OPENING_BYTES, Sender, Step, replaced
+from app.sources.loop import Reader
 from app.sources.target import Target
 
 _POLL_SECONDS = 0.2
@@ -15,8 +16,8 @@ _POLL_SECONDS = 0.2
 _GRACE_SECONDS = 2.0
 
 
-class LineFile:
-    """With `at_end`, lines that are there already are passed over if no position is in them."""
+class LineFile(Reader):
+    """With `at_end`, a source that has no position skips the lines that are there already."""
 
     _target: Target
 
@@ -29,7 +30,8 @@ class LineFile:
 
     def run(self, target: Target) -> None:
         self._target, stored = target, target.position(self._source, Mark)
-        self._sender.resume(target, mark := None if stored == UNREAD else stored)
+        mark = None if stored == UNREAD else stored
+        self._sender.resume(target, mark)
         if mark and not self._sender.log:
             self._find(mark, lossless=False)
         if stored is None and self._at_end and self._path.exists():
@@ -57,33 +59,32 @@ class LineFile:
             elif not self._begin_next():
                 self._sender.is_catching_up = False
                 if self._target.is_due(self._source):
-                    self._sender.show_life()
+                    self._sender.heartbeat()
             time.sleep(_POLL_SECONDS)  # It has caught up, so let some lines gather.
 
     def _find(self, mark: Mark, *, lossless: bool) -> None:
-        """Look for the file of `mark`. It is `lossless` if that has been read to its end."""
+        """Look for the file of `mark`. If `lossless`, that was read to its end, so may be gone."""
         path = self._path
         if self.follows:
             self._sender.use(self._rotation.find(mark))
         else:
-            self._sender.use(log if (log := Log(path)).reach(mark) else None)
+            self._sender.use(log if (log := Log(path)).advance_to_mark(mark) else None)
         if self._sender.log is not None:
             return
         # Rotation gives a file other first lines, and happens on one machine.
         if mark.offset and path.exists():
             log = Log(path)
             lost_tail = mark.host == HOST and log.has_lost_its_tail(mark)
-            if (lost_tail and self.follows) or (
-                self._at_end and (lost_tail or log.begins_as(mark))
-            ):
+            begins_alike = lost_tail or log.begins_as(mark)
+            if (lost_tail and self.follows) or (begins_alike and self._at_end):
                 self._go_on_after_lost_tail(log, mark)
                 return
-            if lost_tail or log.begins_as(mark):
+            if begins_alike:
                 raise replaced(path, self._source, begins_alike=True)
         if mark.host != HOST or not self.follows:
             raise replaced(path, self._source)
         if not lossless:
-            self._sender.lose(
+            self._sender.note_loss(
                 f"{path.name} was truncated or replaced, and no copy of it was found; "
                 f"anything after its line {mark.line - 1:,} is not counted."
             )
@@ -91,7 +92,7 @@ class LineFile:
 
     def _go_on_after_lost_tail(self, log: Log, mark: Mark) -> None:
         log.advance_to(damage.after_lost_tail(log, mark.offset))
-        self._sender.lose(
+        self._sender.note_loss(
             f"{log.path.name} has lost lines that were counted, as after a crash. Going on at line "
             f"{log.line:,}; any written above it since then are not counted."
         )
@@ -106,7 +107,7 @@ class LineFile:
         try:
             is_open = self._target.feed(self._path.name).open(head[:size])
         except ReadError as error:
-            raise self._sender.blame(log, error) from None
+            raise self._sender.error_in(log, error) from None
         if is_open or end > size:  # Otherwise there is no row to pass over.
             log.advance_to(end)
             self._sender.store(log, Opening(size, 0, 1))
@@ -124,7 +125,9 @@ class LineFile:
             if log and self._sender.step(log) is not Step.NOTHING_NEW:
                 break
             if not self._rotation.is_readable(later):
-                self._sender.lose(f"{later.path.name} is not counted: use gzip, zstd, xz or bzip2.")
+                self._sender.note_loss(
+                    f"{later.path.name} is not counted: use gzip, zstd, xz or bzip2."
+                )
             elif (step := self._sender.step(later)) is not Step.NOTHING_NEW:
                 if step is Step.SENT and log:
                     self._leave(log, mark)
@@ -133,7 +136,7 @@ class LineFile:
 
     def _leave(self, log: Log, mark: Mark) -> None:
         if log.unread and not mark.unfinished:
-            self._sender.lose(
+            self._sender.note_loss(
                 f"{self._path.name} was rotated in the middle of line {log.line:,}, "
                 "which is not counted."
             )

@@ -1,4 +1,9 @@
-"""One open file, how far it has been counted, and whether it still holds what was counted."""
+"""One open file, how far it has been counted, and whether it still holds what was counted.
+
+A file is known by its contents, so each start reads again all that was counted, to check it. A new
+file that begins exactly as the old one did cannot be told from it; times in the lines rule that
+out. A compressed file is first decompressed into TMPDIR.
+"""
 
 import os
 import re
@@ -14,9 +19,9 @@ import msgspec
 
 from app.readers import ReadError
 from app.readers.transport.stream import BLOCK_BYTES, Stream, arrivals, decompressed, is_compressed
+from app.sources.digests import digest
 from app.sources.errors import SourceError
 from app.sources.replays import Events
-from app.sources.target import digest
 
 HOST = digest(socket.gethostname())
 
@@ -51,10 +56,10 @@ class Mark(msgspec.Struct, frozen=True, omit_defaults=True, tag="lines/1"):
     inode: int
     modified_ns: int
     host: str
-    #: The offset and line number at which those of `opening` begin, if the first were damaged.
+    #: The offset and line number at which the opening begins, if the file's start was damaged.
     begins: tuple[int, int] = (0, 1)
     #: The length and CRC-32 of the first lines, by which a file that has lost its tail is known.
-    top: tuple[int, int] | None = None
+    first_lines: tuple[int, int] | None = msgspec.field(default=None, name="top")
     #: For Debezium's events, what those before `offset` have shown.
     events: Events | None = None
 
@@ -64,15 +69,15 @@ UNREAD = Mark(0, 0, 1, 0, 0, 0, None, 0, 0, "")
 
 
 class Log:
-    """Counted up to `offset`, where line number `line` begins."""
+    """An open file. It is counted up to `offset`, where line number `line` begins."""
 
-    def __init__(self, path: Path, *, unpack: bool = False) -> None:
+    def __init__(self, path: Path, *, decompress: bool = False) -> None:
         self.path = path
         self._original = path.open("rb", buffering=0)
         self._file: IO[bytes] = self._original
         weakref.finalize(self, self._original.close)
         self._start = 0
-        if unpack and is_compressed(Stream([self.read(0, _EDGE_BYTES)])):
+        if decompress and is_compressed(Stream([self.read(0, _EDGE_BYTES)])):
             self._file = tempfile.TemporaryFile()  # noqa: SIM115
             weakref.finalize(self, self._file.close)
             try:
@@ -93,7 +98,7 @@ class Log:
         return os.fstat(self._original.fileno())
 
     @property
-    def is_packed(self) -> bool:
+    def was_compressed(self) -> bool:
         return self._file is not self._original
 
     @property
@@ -131,9 +136,9 @@ class Log:
             self.advance(data)
 
     def mark_after(self, data: bytes, rotations: int, opening: Opening, unfinished: bytes) -> Mark:
-        """Where `advance(data)` would lead."""
+        """The mark that the log would have after `advance(data)`."""
         status, head = self.status, (self._first[: self.offset] + data[:_EDGE_BYTES])[:_EDGE_BYTES]
-        top = _FIRST_LINES.match(head)
+        first = _FIRST_LINES.match(head)
         return Mark(
             rotations,
             self.offset + len(data),
@@ -146,18 +151,20 @@ class Log:
             status.st_mtime_ns,
             HOST,
             (opening.offset, opening.line),
-            (top.end(), zlib.crc32(top[0])) if top else None,
+            (first.end(), zlib.crc32(first[0])) if first else None,
         )
 
     def begins_as(self, mark: Mark) -> bool:
         return zlib.crc32(self.read(0, min(mark.offset, _EDGE_BYTES))) == mark.head
 
     def has_lost_its_tail(self, mark: Mark) -> bool:
-        """Whether this is the very file of `mark` and still begins alike, if it cannot reach it."""
-        same_top = mark.top and zlib.crc32(self.read(0, mark.top[0])) == mark.top[1]
-        return self.status.st_ino == mark.inode and bool(same_top)
+        """Whether a file that does not reach `mark` has its inode and first lines all the same."""
+        if mark.first_lines is None or self.status.st_ino != mark.inode:
+            return False
+        size, checksum = mark.first_lines
+        return zlib.crc32(self.read(0, size)) == checksum
 
-    def reach(self, mark: Mark) -> bool:
+    def advance_to_mark(self, mark: Mark) -> bool:
         """Advance to `mark`, and tell whether this is its file, with every byte as it was."""
         if not self.begins_as(mark) or not 0 <= mark.offset - self.offset <= self.unread:
             return False

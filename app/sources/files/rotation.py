@@ -11,13 +11,13 @@ from app.sources.files.log import Log, Mark
 
 _UNREADABLE = ".lz4", ".lz", ".lzma", ".lzo", ".br", ".Z", ".zip", ".7z"
 _ENDINGS = ".gz", ".zst", ".xz", ".bz2", *_UNREADABLE
-_PACKED = f"(?:{'|'.join(map(re.escape, _ENDINGS))})?"
+_COMPRESSED = f"(?:{'|'.join(map(re.escape, _ENDINGS))})?"
 _DATE = r"[._-]\d{4}-?\d\d-?\d\d[\d._T-]*"
 _LARGEST_INDEX = 9999  # A larger number in a name is a date.
 
 
 class Rotated(NamedTuple):
-    """They sort oldest first: by their last change, and within one tick of that by their names."""
+    """An earlier file. They sort oldest first: by their last change, and then by their names."""
 
     modified_ns: int
     rank: int
@@ -47,8 +47,8 @@ class Rotation:
                 inodes |= {one.path: one.inode for one in older if one.inode == mark.inode}
                 inodes |= {path: path.stat().st_ino} if path.exists() else {}
                 for candidate in sorted(inodes, key=lambda each: inodes[each] != mark.inode):
-                    log = Log(candidate, unpack=candidate != path)
-                    if log.reach(mark):
+                    log = Log(candidate, decompress=candidate != path)
+                    if log.advance_to_mark(mark):
                         return log
                 # A rotation that was under way may have hidden it.
                 if _names(others) == _names(self._others(pattern, mark.inode)):
@@ -70,7 +70,7 @@ class Rotation:
             later = [one for one in family if one.modified_ns > mark.modified_ns]
         with suppress(FileNotFoundError):
             for each in [*(one.path for one in later), self._path]:
-                log = Log(each, unpack=each != self._path)
+                log = Log(each, decompress=each != self._path)
                 if _names(family) != _names(self._others(pattern, inode)):
                     return
                 # A copy of the lost file, made before its last lines were written, is counted.
@@ -89,9 +89,9 @@ class Rotation:
         stem, suffix = re.escape(self._stem()), re.escape(self._path.resolve().suffix)
         shapes = [rf"{stem}{suffix}[._-]\d[\d._T-]*", f"{stem}{_DATE}{suffix}"]
         for member in members:
-            if found := re.fullmatch(rf"{stem}(.*?){_PACKED}", member.path.name):
+            if found := re.fullmatch(rf"{stem}(.*?){_COMPRESSED}", member.path.name):
                 shapes.append(stem + re.sub(r"\d+", r"\\d+", re.escape(found[1])))
-        return f"(?:{'|'.join(shapes)}){_PACKED}"
+        return f"(?:{'|'.join(shapes)}){_COMPRESSED}"
 
     def _stem(self) -> str:
         """How the names of a family begin. A link may lead to the file of the day."""
@@ -112,11 +112,12 @@ class Rotation:
                                 status.st_mtime_ns, rank, Path(entry), status.st_ino
                             )
         # While a file is being compressed, it is there twice.
-        twins = {name + ending for name in found for ending in _ENDINGS}
-        return sorted(one for name, one in found.items() if name not in twins)
+        duplicates = {name + ending for name in found for ending in _ENDINGS}
+        return sorted(one for name, one in found.items() if name not in duplicates)
 
 
 def _rank(path: Path, stem: str) -> int:
+    """Orders the names of a family oldest first: by falling index, or by rising date."""
     name = path.stem if path.suffix in _ENDINGS else path.name  # The 2 of .bz2 is no index.
     number = int("".join(re.findall(r"[0-9]", name.removeprefix(stem))) or 0)
     return -number if number <= _LARGEST_INDEX else number

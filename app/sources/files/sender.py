@@ -31,15 +31,18 @@ class Step(Enum):
 
 
 def replaced(path: Path, source: str, *, begins_alike: bool = False) -> SourceError:
-    way_on = " If it has only lost its end, go on with --start end." * begins_alike
+    other_fix = " If it has only lost its end, go on with --start end." * begins_alike
     return SourceError(
         f'{path} has been replaced or changed since it was counted as the source "{source}"; '
-        f"to count all of it as well, give it another --source.{way_on}"
+        f"to count all of it as well, give it another --source.{other_fix}"
     )
 
 
 class Sender:
-    """`log` is the file that `mark` is in, or `None` if there is no mark or its file is lost."""
+    """Counts the lines of one source, whichever file they are in.
+
+    `log` is the file that `mark` is in, or `None` if there is no mark or its file is lost.
+    """
 
     _target: Target
     _history: StoredHistory
@@ -56,15 +59,17 @@ class Sender:
     def resume(self, target: Target, mark: Mark | None) -> None:
         """Go on from `mark`. Its file is kept if it is open, as it may have no name by now."""
         same = mark and self.mark and mark.rotations == self.mark.rotations
-        self.use(self.log if mark and same and self.log and self.log.reach(mark) else None)
+        self.use(
+            self.log if mark and same and self.log and self.log.advance_to_mark(mark) else None
+        )
         self._target, self.mark, self.is_catching_up = target, mark, True
         self._history = StoredHistory((mark or UNREAD).events)
 
     def use(self, log: Log | None) -> None:
         self.log, self._feed = log, None
 
-    def lose(self, text: str) -> None:
-        """The same loss is met at every poll until the mark has left its file."""
+    def note_loss(self, text: str) -> None:
+        """Report a loss once, though every poll meets it until the mark has left its file."""
         if (loss := (self.mark and self.mark.rotations, text)) not in self._losses:
             self._losses.append(loss)
             self._target.note_loss(self._source, text)
@@ -79,36 +84,38 @@ class Sender:
         """Send the next whole records."""
         size, limit = self._target.step_bytes, self._target.limits.line_bytes
         while data := log.peek(size):
-            spoilt = damage.find(data, limit)
-            lines = data[: spoilt.start if spoilt else data.rfind(b"\n") + 1]
+            broken = damage.find(data, limit)
+            lines = data[: broken.start if broken else data.rfind(b"\n") + 1]
             chunk, used, opening = self._read(log, lines)
             # A header alone would not tell this file from the next, so the mark waits for a row.
             rows = len(chunk.batch) + chunk.skipped + chunk.unmatched + chunk.left_out
-            is_header = not (rows or spoilt or len(data) == size or self._history.table.name)
+            is_header = not (rows or broken or len(data) == size or self._history.table.name)
             if used and (not is_header or self.log is log or self.mark is None):
                 self._send(log, chunk, data[:used], opening)
                 return Step.SENT
-            if spoilt:
-                return self._pass_over(log, spoilt)
+            if broken:
+                return self._skip_damage(log, broken)
             if len(data) < size:
                 break
             if size > limit:
-                raise self.blame(log, too_long(limit, line=log.line))
+                raise self.error_in(log, too_long(limit, line=log.line))
             size *= 2
         return Step.TRUNCATED if data is None else Step.NOTHING_NEW
 
-    def _pass_over(self, log: Log, spoilt: damage.Damage) -> Step:
-        limit, is_long = self._target.limits.line_bytes, spoilt.zeros is None
-        line = log.line + log.read(log.offset, spoilt.start).count(b"\n")
+    def _skip_damage(self, log: Log, broken: damage.Damage) -> Step:
+        limit, is_long = self._target.limits.line_bytes, broken.zeros is None
+        line = log.line + log.read(log.offset, broken.start).count(b"\n")
         if is_long and not self._target.options.skip_bad:
-            raise self.blame(log, ReadError(too_long(limit).cause, SKIP_OR_RAISE_LIMIT, line=line))
-        if (end := damage.end_of(spoilt, log)) is None:
+            raise self.error_in(
+                log, ReadError(too_long(limit).cause, SKIP_OR_RAISE_LIMIT, line=line)
+            )
+        if (end := damage.end_of(broken, log)) is None:
             return Step.NOTHING_NEW
         opening = self._opening(log)
         log.advance_to(end)
         if log.offset < end:
             return Step.TRUNCATED
-        self.lose(
+        self.note_loss(
             f"line {line:,} of {log.path.name} is longer than {limit:,} bytes, and is not counted."
             if is_long
             else f"{log.path.name} has zeros in place of some lines, at line {line:,}, as after a "
@@ -118,7 +125,7 @@ class Sender:
         return Step.SENT
 
     def count_last_line(self, log: Log) -> None:
-        """A file that is not followed may be complete without a last line break."""
+        """Count a last line that has no line break, as a file that is not followed may end so."""
         limit = self._target.limits.line_bytes
         rest = log.peek(limit + 1)
         if rest is None:
@@ -135,10 +142,12 @@ class Sender:
         if used > len(rest):
             self._send(log, chunk, b"", opening, unfinished=rest)
         elif b"\n" in rest.strip() or log.offset:
-            raise self.blame(log, ReadError("a record opens here and never closes", line=log.line))
+            raise self.error_in(
+                log, ReadError("a record opens here and never closes", line=log.line)
+            )
 
     def _opening(self, log: Log) -> Opening | None:
-        """That of `log`, if it has been counted past one."""
+        """The opening of `log`, if that has been counted already."""
         mark = self.mark
         if log is self.log and mark and log.offset > mark.begins[0]:
             return Opening(mark.opening, *mark.begins)
@@ -158,10 +167,10 @@ class Sender:
                 feed.open(b"\n" * (log.line - 1) + lines[:size])
             return *feed.lines(lines, log.line, history or self._history), opening
         except ReadError as error:
-            raise self.blame(log, error) from None
+            raise self.error_in(log, error) from None
 
     def _resumed_feed(self, log: Log, opening: Opening) -> Feed:
-        """It learns from the same bytes as the first one did, and so reads the same format."""
+        """A feed that learns the format from the same bytes as the first one did."""
         feed, head = self._target.feed(self._path.name), log.read(opening.offset, opening.size)
         with suppress(ReadError):  # Their rows settle such things as the decimal mark.
             feed.lines(b"\n" * (opening.line - 1) + head.removesuffix(b"\n") + b"\n")
@@ -173,17 +182,15 @@ class Sender:
         return feed
 
     def _unfinished_bytes(self, log: Log) -> int:
-        return (
-            self.mark.unfinished[0] if log is self.log and self.mark and self.mark.unfinished else 0
-        )
+        unfinished = self.mark.unfinished if self.mark and log is self.log else None
+        return unfinished[0] if unfinished else 0
 
     def _send(
         self, log: Log, chunk: Chunk, data: bytes, opening: Opening, unfinished: bytes = b""
     ) -> None:
-        mark = self.mark
-        if mark and (
-            size := self._unfinished_bytes(log)
-        ):  # That line has been read again, as it stands now.
+        mark, size = self.mark, self._unfinished_bytes(log)
+        if mark and size:
+            # The unfinished line is in `chunk` as it stands now, so take back its earlier count.
             line = log.read(log.offset, size) + b"\n"
             half, _, _ = self._read(log, line, StoredHistory(mark.events))
             chunk = Chunk.concat([replace(half, batch=half.batch.scaled(-1), skipped=0), chunk])
@@ -206,14 +213,14 @@ class Sender:
         rotations = self.mark.rotations + (log is not self.log) if self.mark else 0
         mark = log.mark_after(data, rotations, opening, unfinished)
         mark = msgspec.structs.replace(mark, events=self._history.stored())
-        if log.is_packed and self.mark:  # Its own time may be that of its compression.
+        if log.was_compressed and self.mark:  # Its own time may be that of its compression.
             mark = msgspec.structs.replace(mark, modified_ns=self.mark.modified_ns)
         self._move(log, mark, chunk, log.unread - len(data) - len(unfinished))
         log.advance(data)
         if log is not self.log:
             self.use(log)
 
-    def show_life(self) -> None:
+    def heartbeat(self) -> None:
         if self.mark is None:
             self._target.move(self._source, UNREAD, None, f"waiting for {self._path.name}", 0)
         else:
@@ -227,5 +234,5 @@ class Sender:
         self._target.move(self._source, mark, chunk, note, max(behind, 0))
         self.mark = mark
 
-    def blame(self, log: Log, error: ReadError) -> SourceError:
+    def error_in(self, log: Log, error: ReadError) -> SourceError:
         return SourceError(f"{log.path}: {self._target.progress.describe(error)}")

@@ -9,9 +9,11 @@ from msgspec.structs import replace
 
 from app.readers import Chunk, ReadError, read
 from app.readers.transport.stream import BLOCK_BYTES
+from app.sources.digests import digest
 from app.sources.errors import SourceError
 from app.sources.files.sender import replaced
-from app.sources.target import Target, digest
+from app.sources.loop import Reader
+from app.sources.target import Target
 
 _UPDATE_BYTES = 16
 
@@ -27,7 +29,7 @@ class Count(msgspec.Struct, frozen=True, tag="whole/1"):
     last: str | None = None
 
 
-class WholeFile:
+class WholeFile(Reader):
     """Reads it all again, and passes over the updates that have been counted."""
 
     follows = False
@@ -81,7 +83,7 @@ class WholeFile:
 
 
 def _digest(chunk: Chunk, number: int) -> str:
-    """Of one update, counting from 1."""
+    """The digest of one of the chunk's updates, counting from 1."""
     one = chunk.batch.take([number - 1])
     return digest([part.tolist() for part in (one.keys, one.deltas, one.times) if part is not None])
 

@@ -14,7 +14,7 @@ TIMEOUT_SECONDS = 5
 
 _DEFAULTS = {
     "client.id": "topsketch",
-    # How soon the partitions of a copy that has died, and new ones, are taken up.
+    # How soon the partitions of a reader that has died, and new ones, are taken up.
     "session.timeout.ms": "10000",
     "topic.metadata.refresh.interval.ms": "30000",
     "fetch.queue.backoff.ms": "50",
@@ -41,31 +41,33 @@ class Brokers:
                 "a topic's address must look like kafka://HOST:PORT/TOPIC; "
                 "give a user and a password with --kafka-option or --kafka-options."
             )
-        for name in options.keys() & {*_FIXED, "bootstrap.servers"}:
-            raise SourceError(f"the Kafka option {name} is set by topsketch; leave it out.")
+        if fixed := options.keys() & {*_FIXED, "bootstrap.servers"}:
+            raise SourceError(f"the Kafka option {min(fixed)} is set by topsketch; leave it out.")
         self._options = options
-        self._last_trouble = ""
+        self._last_error = ""
 
     @contextmanager
     def connected(self, group: str) -> Iterator[Consumer]:
-        # `error_cb` hears what matters.
+        # librdkafka's log is silenced, since the errors that matter also reach `error_cb`.
         silent = logging.Logger("librdkafka", logging.CRITICAL + 1)
         common: dict[str, Any] = {
             "bootstrap.servers": self._addresses,
-            "error_cb": self._note_trouble,
+            "error_cb": self._note_error,
         }
         settings = {**_DEFAULTS, "group.id": group, **self._options, **common, "logger": silent}
         try:
             self._admin = AdminClient(settings)
             consumer = Consumer(settings | _FIXED)
         except KafkaException as error:
-            raise SourceError(f"a Kafka option is wrong: {self._words(error.args[0])}.") from None
+            raise SourceError(
+                f"a Kafka option is wrong: {self._redacted(error.args[0])}."
+            ) from None
         try:
             yield consumer
         except KafkaException as error:
             self._admin.poll(0)
-            cause = self._words(error.args[0])
-            cause += f" ({self._last_trouble})" if self._last_trouble else ""
+            cause = self._redacted(error.args[0])
+            cause += f" ({self._last_error})" if self._last_error else ""
             where = f'"{self.topic}" at {self._addresses}'
             raise OutageError(f"cannot read {where}: {cause}.") from None
         finally:
@@ -77,7 +79,7 @@ class Brokers:
         found = self._admin.describe_topics(topics, request_timeout=TIMEOUT_SECONDS)
         topic = found[self.topic].result()
         self._admin.poll(0)
-        self._last_trouble = ""
+        self._last_error = ""
         return str(topic.topic_id), [partition.id for partition in topic.partitions]
 
     def is_compacted(self) -> bool:
@@ -87,13 +89,13 @@ class Brokers:
             return "compact" in (found[topic].result()["cleanup.policy"].value or "")
         return False
 
-    def _note_trouble(self, error: KafkaError) -> None:
+    def _note_error(self, error: KafkaError) -> None:
         if error.code() != KafkaError._ALL_BROKERS_DOWN:
-            self._last_trouble = self._words(error)
+            self._last_error = self._redacted(error)
 
-    def _words(self, error: KafkaError) -> str:
-        """librdkafka quotes the values of some options, any of which may be a secret."""
-        words = error.str()
+    def _redacted(self, error: KafkaError) -> str:
+        """The error's message, without the options that it quotes. Any of them may be a secret."""
+        message = error.str()
         for value in self._options.values():
-            words = words.replace(f'"{value}"', '"…"')
-        return words.rstrip(".")
+            message = message.replace(f'"{value}"', '"…"')
+        return message.rstrip(".")

@@ -28,11 +28,12 @@ _COLUMN = re.compile(r"kafka\.(?:timestamp|key(?:\.\w+)*)")
 _ONLY_COLUMNS = re.compile(rf"{_COLUMN.pattern}(?:,{_COLUMN.pattern})*+(?![,*-])")
 _HEADER = re.compile(rb"\0.{4}", re.DOTALL)
 _JSON = re.compile(rb'\s*(?:\{.*\}|\[.*\]|".*")\s*', re.DOTALL)
+# The format is that of most of the first 9 good values, which are sought among the first 100.
 _VOTES, _TRIALS = 9, 100
 
 
 class MessageReader:
-    """`format_options` is the format of the topic's values, once that is known."""
+    """Makes updates of messages. `format_options` is their values' format, once it is known."""
 
     def __init__(
         self, target: Target, registry: "Registry | None", format_options: dict[str, str]
@@ -73,11 +74,11 @@ class MessageReader:
                 raise min(bad, key=_position)
             chunk = feed.values(values, history)
         except ReadError as error:
-            raise _placed(error, messages) from None
+            raise _located(error, messages) from None
         errors = [*bad, *filter(None, [chunk.first_error])]
         first = min(errors, key=_position, default=None)
         skipped = chunk.skipped + len(bad)
-        return replace(chunk, skipped=skipped, first_error=first and _placed(first, messages))
+        return replace(chunk, skipped=skipped, first_error=first and _located(first, messages))
 
     def _open(self, values: list[bytes | None], bad: list[ReadError]) -> Feed:
         """A feed for the format that most of the first good values have, whatever junk precedes.
@@ -91,9 +92,9 @@ class MessageReader:
             trial = self._new_feed(value)
             try:
                 if not trial.values([None] * position + [value]).skipped and trial.format_options:
-                    gap = trial.format_options.get("delimiter", "")
-                    width = gap and value.count(gap.encode())
-                    votes[trial.format_options["format"], gap, width].append(position)
+                    delimiter = trial.format_options.get("delimiter", "")
+                    width = delimiter and value.count(delimiter.encode())
+                    votes[trial.format_options["format"], delimiter, width].append(position)
             except ReadError as error:
                 error.position = position
                 unfit += [] if trial.format_options else [error]
@@ -112,7 +113,7 @@ class MessageReader:
         return feed
 
     def _new_feed(self, value: bytes) -> Feed:
-        """The stored format stands in for detection, but not for flags."""
+        """A feed in the format that the flags give, or else the stored one, or else `value`'s."""
         format_options, target, options = self.format_options, self._target, self._target.options
         if self._only_own_columns and not format_options:
             # Naming a column suggests a table, but a message's own say nothing of its value.
@@ -126,7 +127,7 @@ class MessageReader:
         return Feed(target.settings, options, target.limits, extras=extras)
 
     def _column(self, name: str, records: Records) -> pa.Array:
-        """A feed gives each message the line number of its position, from 1."""
+        """One of the messages' own columns. A record's line is its message's position plus 1."""
         return self._columns[name].take(np.asarray(records.lines) - 1)
 
     def _text(self, data: bytes | None, *, is_value: bool) -> bytes | None:
@@ -169,6 +170,6 @@ def _position(error: ReadError) -> int:
     return error.position or 0
 
 
-def _placed(error: ReadError, messages: Sequence[Message]) -> ReadError:
+def _located(error: ReadError, messages: Sequence[Message]) -> ReadError:
     at = "" if error.position is None else f", offset {messages[error.position].offset()}"
     return ReadError(f"partition {messages[0].partition()}{at}: {error.cause}", error.fix)

@@ -16,7 +16,7 @@ _DEFAULTS = {"timeout": 5, "max.retries": 0}  # The source tries again by itself
 
 
 class Registry:
-    """`options` are those of its client. Any of them, and part of `url`, may be a password."""
+    """A schema registry. Any of its client's `options`, and part of `url`, may be a password."""
 
     def __init__(self, url: str, options: Mapping[str, str]) -> None:
         if not url.startswith(("http://", "https://")):

@@ -1,6 +1,9 @@
-"""A Kafka topic. Each partition is a source, whose position is the offset of its next record."""
+"""A Kafka topic. Each partition is a source, whose position is the offset of its next record.
 
-import socket
+Two losses cannot be seen: messages that were compacted away, and a lost end of a partition that has
+since grown back.
+"""
+
 import time
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
@@ -19,12 +22,14 @@ from confluent_kafka import (
 )
 
 from app.sources.backlog import backlog_warning, is_backlog
+from app.sources.digests import digest, machine_if_local
 from app.sources.errors import SourceError
 from app.sources.kafka.brokers import TIMEOUT_SECONDS, Brokers
 from app.sources.kafka.messages import TIMESTAMP, MessageReader
 from app.sources.kafka.start import Start
+from app.sources.loop import Reader
 from app.sources.replays import Events, StoredHistory
-from app.sources.target import GATHER_SECONDS, Target, digest, is_local
+from app.sources.target import GATHER_SECONDS, Target
 
 if TYPE_CHECKING:
     from app.sources.kafka.registry import Registry
@@ -33,6 +38,8 @@ _RECORD_BYTES = 16  # What a record costs besides its value.
 
 
 class Offset(msgspec.Struct, frozen=True, omit_defaults=True, tag="kafka/1"):
+    """A place in one partition: `next` is the offset of the first record that is not counted."""
+
     #: A topic that is deleted and created again gets another id.
     topic_id: str
     next: int
@@ -58,13 +65,13 @@ class _Partition:
     counted_end: int | None = None
 
 
-class Topic:
-    """Copies that follow it share its partitions, as members of one consumer group."""
+class Topic(Reader):
+    """Readers that follow it share its partitions, as members of one consumer group."""
 
     _target: Target
     _consumer: Consumer
     _topic_id: str
-    _reader: MessageReader
+    _message_reader: MessageReader
     _start: Start
     _started: int
 
@@ -83,9 +90,8 @@ class Topic:
         self._topic = self._brokers.topic
         self._when, self._registry = start, registry
         self._source = source or f"kafka:{self._topic}"
-        # Copies that feed different services must not share a group, or each would get a part.
-        machine = socket.gethostname() if is_local(urlsplit(service).hostname) else ""
-        self._service = service.rstrip("/"), machine
+        # Readers that feed different services must not share a group, or each would get a part.
+        self._service = service.rstrip("/"), machine_if_local(urlsplit(service).hostname)
         self._partitions: dict[int, _Partition] = {}
         self._warned: set[str] = set()
 
@@ -93,7 +99,7 @@ class Topic:
         self._target, self._start = target, Start(self._when, target.options.zone)
         group = f"topsketch-{target.name}-{digest(self._service, self._source)}"
         with self._brokers.connected(group) as self._consumer, ExitStack() as at_end:
-            at_end.callback(self._leave)
+            at_end.callback(self._revoke)
             self._topic_id, numbers = self._brokers.describe()
             target.started = True
             self._started = len(numbers) * self._start.skips
@@ -103,15 +109,17 @@ class Topic:
                     "totals may not be the table's; set the topic's cleanup.policy to delete."
                 )
             if self.follows:
-                self._consumer.subscribe([self._topic], on_assign=self._take, on_revoke=self._leave)
+                self._consumer.subscribe(
+                    [self._topic], on_assign=self._assign, on_revoke=self._revoke
+                )
             else:
-                self._take(self._consumer, [TopicPartition(self._topic, n) for n in numbers])
+                self._assign(self._consumer, [TopicPartition(self._topic, n) for n in numbers])
             while self.follows or self._partitions:
                 self._gather()
                 self._send()
 
-    def _take(self, consumer: Consumer, assigned: list[TopicPartition]) -> None:
-        self._leave()
+    def _assign(self, consumer: Consumer, assigned: list[TopicPartition]) -> None:
+        self._revoke()
         places = self._target.places(Offset)
         others = [places[name] for name in places if name.rpartition(":")[0] == self._source]
         self._started = max((one.started for one in others), default=self._started)
@@ -126,17 +134,17 @@ class Topic:
                 one.offset = self._start.offset(consumer, self._topic, one.partition)
             else:
                 one.offset = OFFSET_BEGINNING
-                self._check_first_events(one)
+                self._warn_if_events_expired(one)
             history = StoredHistory(stored.events if stored else None, in_order=True)
             self._partitions[one.partition] = _Partition(one.partition, source, one.offset, history)
         format_options = next((one.format_options for one in others if one.format_options), {})
-        self._reader = MessageReader(self._target, self._registry, format_options)
+        self._message_reader = MessageReader(self._target, self._registry, format_options)
         consumer.assign(assigned)
         if self.follows:
             numbers = ", ".join(map(str, sorted(self._partitions))) or "none"
             self._target.progress.say(f'following "{self._topic}"; partitions: {numbers}.')
 
-    def _check_first_events(self, partition: TopicPartition) -> None:
+    def _warn_if_events_expired(self, partition: TopicPartition) -> None:
         is_events = self._target.options.format == "debezium"
         if is_events and self._consumer.get_watermark_offsets(partition, TIMEOUT_SECONDS)[0] > 0:
             self._warn(
@@ -144,15 +152,15 @@ class Topic:
                 "only what has changed since; have the connector write a snapshot to a new topic."
             )
 
-    def _leave(self, *_: object) -> None:
-        """What was received and not sent is dropped: the next reader starts from the position."""
+    def _revoke(self, *_: object) -> None:
+        """Give the partitions up, and drop what was not sent. Their next reader will read it."""
         for partition in self._partitions.values():
             self._target.release(partition.source)
         self._partitions.clear()
 
     def _gather(self) -> None:
-        room, deadline = self._target.step_bytes, time.monotonic() + GATHER_SECONDS
-        while room > 0 and (wait := deadline - time.monotonic()) > 0:
+        bytes_left, deadline = self._target.step_bytes, time.monotonic() + GATHER_SECONDS
+        while bytes_left > 0 and (wait := deadline - time.monotonic()) > 0:
             if (message := self._consumer.poll(wait)) is None:
                 break
             partition = self._partitions.get(cast(int, message.partition()))
@@ -162,7 +170,9 @@ class Topic:
             elif partition and offset >= partition.next:
                 partition.messages.append(message)
                 partition.next = offset + 1
-                room -= _RECORD_BYTES + len(message.value() or b"") + len(message.key() or b"")
+                bytes_left -= (
+                    _RECORD_BYTES + len(message.value() or b"") + len(message.key() or b"")
+                )
 
     def _on_event(self, error: KafkaError, partition: _Partition | None, offset: int) -> None:
         if error.code() == KafkaError._PARTITION_EOF:
@@ -170,7 +180,7 @@ class Topic:
                 partition.end = partition.next = max(partition.next, offset)
         elif error.code() == KafkaError._AUTO_OFFSET_RESET and partition and partition.next >= 0:
             self._require_same_topic()
-            self._pass_over_expired(partition)
+            self._skip_expired(partition)
         else:
             raise KafkaException(error)
 
@@ -186,10 +196,10 @@ class Topic:
             self._require_same_topic()
         # Records first: a bad one must not find a sketch already created for an idle partition.
         for partition in sorted(due, key=lambda partition: not partition.messages):
-            place = TopicPartition(self._topic, partition.number, partition.next)
-            _, end = self._consumer.get_watermark_offsets(place, cached=True)
+            topic_partition = TopicPartition(self._topic, partition.number, partition.next)
+            _, end = self._consumer.get_watermark_offsets(topic_partition, cached=True)
             lag = max(end - partition.next, 0) if end >= 0 else None
-            messages, history, reader = partition.messages, partition.history, self._reader
+            messages, history, reader = partition.messages, partition.history, self._message_reader
             chunk = reader.read(messages, history) if messages else None
             written = messages[0].timestamp()[1] if messages else -1
             if written >= 0 and is_backlog(self._target, written):
@@ -205,7 +215,7 @@ class Topic:
             partition.messages, partition.counted_end = [], partition.end
             if self.follows:
                 with suppress(KafkaException):  # Only for those who watch the group's lag.
-                    self._consumer.commit(offsets=[place], asynchronous=True)
+                    self._consumer.commit(offsets=[topic_partition], asynchronous=True)
             elif partition.end is not None:
                 del self._partitions[partition.number]
 
@@ -213,9 +223,9 @@ class Topic:
         if self._brokers.describe()[0] != self._topic_id:
             raise self._another_topic()
 
-    def _pass_over_expired(self, partition: _Partition) -> None:
-        place = TopicPartition(self._topic, partition.number)
-        low, _ = self._consumer.get_watermark_offsets(place, TIMEOUT_SECONDS)
+    def _skip_expired(self, partition: _Partition) -> None:
+        topic_partition = TopicPartition(self._topic, partition.number)
+        low, _ = self._consumer.get_watermark_offsets(topic_partition, TIMEOUT_SECONDS)
         if partition.next >= low:  # It was beyond the end, even if that has overtaken it since.
             raise self._another_topic()
         loss = (

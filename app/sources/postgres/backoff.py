@@ -5,8 +5,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_FIRST_PAUSE, _LONG_PAUSE, _QUIET_SECONDS = 0.25, 10.0, 600.0
-_PAUSE_TO_COPY = 10
+_FIRST_PAUSE, _LONG_PAUSE, _RESET_SECONDS = 0.25, 10.0, 600.0
+_LONGEST_IN_COPIES = 10
 
 
 class Backoff:
@@ -30,7 +30,7 @@ class Backoff:
             yield
         finally:
             took = time.monotonic() - started
-            doubled = 2 * self._pause if started < self._until + _QUIET_SECONDS else 0
-            longest = max(_LONG_PAUSE, _PAUSE_TO_COPY * took)
+            doubled = 2 * self._pause if started < self._until + _RESET_SECONDS else 0
+            longest = max(_LONG_PAUSE, _LONGEST_IN_COPIES * took)
             self._pause = min(max(doubled, took, _FIRST_PAUSE), longest)
             self._until = time.monotonic() + self._pause

@@ -2,6 +2,9 @@
 
 Some statements change what a table holds and leave no rows in the WAL: dropping a partition, or
 converting a column. A digest of the table's shape goes with each position, to notice them.
+
+One change goes unnoticed: a partition that is made unlogged and then logged again between two
+checks, which are at most 10 s apart. A run with `--drop` then leads to a new copy.
 """
 
 from collections.abc import Sequence
@@ -9,16 +12,16 @@ from typing import Any, NamedTuple
 
 import msgspec
 
+from app.sources.digests import digest
 from app.sources.postgres.publication import Publication, publishes_generated_columns
-from app.sources.postgres.server import Connection, DivergedError, UnfitError, one
-from app.sources.target import digest
+from app.sources.postgres.server import Connection, DivergedError, UnfitError, first_row
 
 _BOOLEAN, _TEXT, _VARCHAR = 16, 25, 1043
 _UNPUBLISHED = "the publication of {} was dropped or altered"
 
 # ATTACH PARTITION rewrites the catalog's row for every column. So if one of those rows was written
 # by the very command that made the table's type, the table has been a partition from its start.
-_PARTS = """
+_RELATIONS = """
 WITH RECURSIVE tree (oid, attached) AS (
     SELECT %s::oid, NULL::text
     UNION ALL SELECT inhrelid, pg_inherits.xmin::text FROM pg_inherits JOIN tree ON inhparent = oid
@@ -42,7 +45,11 @@ _LABELS = "SELECT oid, enumlabel FROM pg_enum WHERE enumtypid = ANY(%s::oid[]) O
 
 
 class Shape(msgspec.Struct, frozen=True, array_like=True):
-    """Digests. Partitions and enum labels may be added, so they count only up to OID `newest`."""
+    """Digests of all that decides what a table's rows mean. It is stored, so only add to its end.
+
+    Partitions and enum labels may be added without harm, so only those with an OID up to `newest`
+    are in the digests.
+    """
 
     table: str
     publication: str
@@ -50,7 +57,8 @@ class Shape(msgspec.Struct, frozen=True, array_like=True):
     newest: int
     partitions: str
     labels: str
-    #: Either of these changes alone when nothing is amiss: by SET DEFAULT, say, or VACUUM FULL.
+    #: A column was converted only if both of these change. SET DEFAULT changes the first alone, and
+    #: VACUUM FULL the second.
     definitions: str
     files: str
     #: Like `columns`, but the same for types that print their values alike.
@@ -63,13 +71,15 @@ class Shape(msgspec.Struct, frozen=True, array_like=True):
 
 
 class _Facts(NamedTuple):
-    parts: list[Any]
+    """Rows of the catalog, as of one instant. `relations` are the table and its partitions."""
+
+    relations: list[Any]
     columns: list[Any]
     labels: list[Any]
     publication: Any
 
     def shape(self, oid: int, newest: int) -> Shape:
-        parts = [part for part in self.parts if part.oid <= newest]
+        relations = [relation for relation in self.relations if relation.oid <= newest]
         altered, membership, owner = self.publication or (None, 0, 0)
         printed = [_TEXT if each.base == _VARCHAR else each.base for each in self.columns]
         return Shape(
@@ -77,10 +87,10 @@ class _Facts(NamedTuple):
             digest((altered, membership)),
             digest([(column.name, column.number, column.type) for column in self.columns]),
             newest,
-            digest([(part.oid, part.attached) for part in parts]),
+            digest([(relation.oid, relation.attached) for relation in relations]),
             digest([label for label in self.labels if label.oid <= newest]),
             digest([column.altered for column in self.columns]),
-            digest([part.file for part in parts]),
+            digest([relation.file for relation in relations]),
             digest([(column.name, column.number) for column in self.columns], printed),
             membership,
             owner,
@@ -97,16 +107,19 @@ def qualified(connection: Connection, name: str) -> str:
             format('%%I.%%I', coalesce(p[cardinality(p) - 1], current_schema), p[cardinality(p)])
         ) FROM parse_ident(%s) AS p
     """
-    return str(one(connection, query, name, name)[0])
+    return str(first_row(connection, query, name, name)[0])
 
 
 def oid_of(connection: Connection, name: str) -> int | None:
-    oid: int | None = one(connection, "SELECT to_regclass(%s)::oid", name)[0]
+    oid: int | None = first_row(connection, "SELECT to_regclass(%s)::oid", name)[0]
     return oid
 
 
 class Table:
-    """`name` is qualified. `used` are the columns that are read, once they have been chosen."""
+    """A table as the catalog describes it.
+
+    `name` is qualified. `used` are the columns that are read, which `RowReader` chooses.
+    """
 
     def __init__(
         self, connection: Connection, name: str, publication: Publication, or_renamed: bool = False
@@ -121,14 +134,14 @@ class Table:
         self.booleans = {column.name for column in self._columns if column.base == _BOOLEAN}
         self.used: Sequence[str] = ()
         #: The OIDs of the table and its partitions, as last seen.
-        self.parts: set[int] = set()
+        self.relations: set[int] = set()
         #: What was last seen that needs attention, though the table can still be followed.
         self.warning = ""
 
     def require_fit(self) -> None:
         """Refuse a table that could not be followed, or that a publication would harm."""
-        parts = self._facts().parts
-        if cause := _unfit_part(self.name, parts):
+        relations = self._facts().relations
+        if cause := _unfit_relation(self.name, relations):
             raise UnfitError(f"{cause}, so it cannot be followed.")
         for column in self._columns:
             if column.generated == "v":
@@ -142,30 +155,34 @@ class Table:
                     f'the column "{column.name}" is generated, and Postgres sends its changes only '
                     "from version 18; name the columns that it is made from."
                 )
-        if advice := _identity_advice(self.name, parts):
+        if advice := _identity_advice(self.name, relations):
             raise UnfitError(advice)
 
     def shape(self, earlier: Shape | None = None) -> Shape:
-        """The shape now, if the stream tells all that has happened to the rows since `earlier`."""
+        """The table's shape now.
+
+        Raises `DivergedError` if its rows may have changed since `earlier` in a way that the stream
+        does not show.
+        """
         facts = self._facts(earlier)
         if (holder := oid_of(self._connection, self.name)) not in (self.oid, None):
             raise DivergedError(f"{self.name} was replaced by another table")
-        if not facts.parts:
+        if not facts.relations:
             raise DivergedError(f"{self.name} was dropped")
         if earlier:
             if cause := _difference(earlier, facts.shape(self.oid, earlier.newest)):
                 raise DivergedError(cause.format(self.name))
-            for part in facts.parts:
-                if part.oid > earlier.newest and not self._came_empty(part):
-                    raise DivergedError(f"{part.name} was attached, perhaps with rows in it")
-        if cause := _unfit_part(self.name, facts.parts):
+            for relation in facts.relations:
+                if relation.oid > earlier.newest and not self._came_empty(relation):
+                    raise DivergedError(f"{relation.name} was attached, perhaps with rows in it")
+        if cause := _unfit_relation(self.name, facts.relations):
             raise DivergedError(cause)
         if not facts.publication:  # From version 18, a stream without one is simply empty.
             raise DivergedError(_UNPUBLISHED.format(self.name))
-        self.parts = {part.oid for part in facts.parts}
+        self.relations = {relation.oid for relation in facts.relations}
         renamed = f"{self.name} was renamed, and is followed until another table takes its name."
-        self.warning = _identity_advice(self.name, facts.parts) if holder else renamed
-        return facts.shape(self.oid, max(each.oid for each in [*facts.parts, *facts.labels]))
+        self.warning = _identity_advice(self.name, facts.relations) if holder else renamed
+        return facts.shape(self.oid, max(each.oid for each in [*facts.relations, *facts.labels]))
 
     def was_rewritten(self, since: Shape) -> bool:
         return self._facts().shape(self.oid, since.newest).files != since.files
@@ -176,35 +193,38 @@ class Table:
             execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
             columns = [each for each in execute(_COLUMNS, [self.oid]) if each.name in self.used]
             return _Facts(
-                execute(_PARTS, [self.oid, earlier.newest if earlier else 0]).fetchall(),
+                execute(_RELATIONS, [self.oid, earlier.newest if earlier else 0]).fetchall(),
                 columns,
                 execute(_LABELS, [[column.base for column in columns]]).fetchall(),
                 self._publication.version(self.oid),
             )
 
-    def _came_empty(self, part: Any) -> bool:
+    def _came_empty(self, relation: Any) -> bool:
         """Whether a new partition had no rows when it joined. This needs no rights on it."""
-        if part.is_new_and_was_never_apart or part.kind == "p":
+        if relation.is_new_and_was_never_apart or relation.kind == "p":
             return True
-        return bool(one(self._connection, "SELECT pg_relation_size(%s) = 0", part.oid)[0])
+        return bool(first_row(self._connection, "SELECT pg_relation_size(%s) = 0", relation.oid)[0])
 
 
-def _unfit_part(table: str, parts: list[Any]) -> str | None:
-    for part in parts:
-        if part.kind not in "rp" or not part.logged:
-            return f"{part.name} is not a logged table"
-        if part.attached and not part.is_partition:
-            return f"{part.name} inherits from {table}"
+def _unfit_relation(table: str, relations: list[Any]) -> str | None:
+    for relation in relations:
+        if relation.kind not in "rp" or not relation.logged:
+            return f"{relation.name} is not a logged table"
+        if relation.attached and not relation.is_partition:
+            return f"{relation.name} inherits from {table}"
     return None
 
 
-def _identity_advice(table: str, parts: list[Any]) -> str:
-    lacking = [part.name for part in parts if part.kind == "r" and not part.is_full]
+def _identity_advice(table: str, relations: list[Any]) -> str:
+    lacking = [
+        relation.name for relation in relations if relation.kind == "r" and not relation.is_full
+    ]
     statements = " ".join(f"ALTER TABLE {name} REPLICA IDENTITY FULL;" for name in lacking)
     return statements and f"Postgres must log the old rows of {table}. Run: {statements}"
 
 
 def _difference(then: Shape, now: Shape) -> str | None:
+    """Why the shapes differ in a way that matters, if they do, with {} for the table's name."""
     has_new_owner = then.membership == now.membership and then.owner != now.owner
     causes = {
         "{} was replaced by another table": then.table != now.table,

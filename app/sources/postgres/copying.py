@@ -11,50 +11,55 @@ from pyarrow import csv
 
 from app.readers import Chunk
 from app.sources.postgres.catalog import Table
-from app.sources.postgres.link import Link
 from app.sources.postgres.place import Landmark, Place
-from app.sources.postgres.rows import Rows
+from app.sources.postgres.rows import RowReader
 from app.sources.postgres.server import Connection, DivergedError, UnfitError, lsn_text, messages_of
+from app.sources.postgres.session import Session
 from app.sources.target import Copy
 from sketch.client import Receipt
 from sketch.core import Sketch
 from sketch.updates.times import now
-from sketch.windows import AnySketch, Window, WindowedSketch, inside
+from sketch.windows import WindowedSketch, inside
 
 _BLOCK_BYTES = 2**20
 
 
 def copy_table(
-    link: Link, replication: Connection, table: Table, origin: Place, old: Place | None
+    session: Session, replication: Connection, table: Table, origin: Place, old: Place | None
 ) -> Place:
     """Make the publication and the slot, and store the table's sketch with the place of its copy.
 
     `origin` says which server and table these are. If the table was counted before, at the place
     `old`, the copy replaces that. A crash at any point leaves the counters as they were.
     """
-    target, source, slot, say = link.target, link.source, link.slot, link.target.progress.say
-    rows = Rows(target, table)
+    target, source, slot, say = (
+        session.target,
+        session.source,
+        session.slot,
+        session.target.progress.say,
+    )
+    rows = RowReader(target, table)
     table.require_fit()
-    _publish(link, table)
+    _publish(session, table)
     shape = table.shape()
     if old and old.shape and old.shape.names not in ("", shape.names):
         raise UnfitError(
             f"the flags now choose other columns of {table.name}: {', '.join(table.used)}; "
             "count into a new sketch, and name the columns."
         )
-    with slot.draft(replication) as (lsn, snapshot):
+    with slot.temporary(replication) as (lsn, snapshot):
         say(f"copying {table.name}.")
-        with link.server.connect() as copier, link.guard.copying(copier):
-            copy = _sketch_of(link, _chunks(copier, snapshot, table, rows), old)
+        with session.server.connect() as copier, session.guard.copying(copier):
+            copy = _sketch_of(session, _chunks(copier, snapshot, table, rows), old)
         place = replace(origin, lsn=lsn, shape=table.shape(shape), landmark=Landmark(lsn))
-        if table.was_rewritten(shape):  # To a snapshot from before that, it looks empty.
+        if table.was_rewritten(shape):  # A rewritten table looks empty to an older snapshot.
             raise DivergedError(f"{table.name} was rewritten while it was being copied")
         claim = replace(old or origin, claim=secrets.token_hex(6))
         target.move(source, claim, None, f"copying {table.name}", state="recovering")
         copy = target.replacing(source, copy) if old else copy
-        slot.keep_draft(replication)
+        slot.keep_temporary(replication)
     say(f"created the slot {slot.name}.")
-    remind_of_slot(link)
+    remind_of_slot(session)
     target.move(source, place, copy, f"copied at LSN {lsn_text(lsn)}")
     if not old and slot.is_unbounded():
         say(
@@ -64,28 +69,28 @@ def copy_table(
     return place
 
 
-def remind_of_slot(link: Link) -> None:
-    link.target.progress.reminder = (
-        f"Postgres keeps WAL for the slot {link.slot.name} until this runs again, or runs with "
+def remind_of_slot(session: Session) -> None:
+    session.target.progress.reminder = (
+        f"Postgres keeps WAL for the slot {session.slot.name} until this runs again, or runs with "
         "--drop."
     )
 
 
-def _publish(link: Link, table: Table) -> None:
-    """One that is as it should be is kept, since another role may have had to create it."""
-    publication = link.publication
+def _publish(session: Session, table: Table) -> None:
+    """Create the publication, unless a sound one exists, which another role may own."""
+    publication = session.publication
     if not publication.version(table.oid) or publication.obstruction():
         publication.drop()
         publication.create(table.name)
-        link.target.progress.say(f"created the publication {publication.name}.")
-    link.guard.withdrawal = None
-    link.target.progress.reminder = f"The publication {publication.name} stays until --drop."
+        session.target.progress.say(f"created the publication {publication.name}.")
+    session.guard.withdrawal = None
+    session.target.progress.reminder = f"The publication {publication.name} stays until --drop."
 
 
 def _chunks(
-    connection: Connection, snapshot: str, table: Table, rows: Rows
+    connection: Connection, snapshot: str, table: Table, rows: RowReader
 ) -> Iterator[Chunk | None]:
-    """The table's updates, with a `None` between them every moment that none is ready.
+    """The table's updates. While it waits for more it yields None, now and then.
 
     COPY prints values as the stream does; a cast to text would not.
     """
@@ -108,8 +113,8 @@ def _chunks(
         yield _read(rows, block, len(table.used))
 
 
-def _read(rows: Rows, lines: bytearray, width: int) -> Chunk:
-    """Postgres writes NULL as nothing, and an empty text as two quotes."""
+def _read(rows: RowReader, lines: bytearray, width: int) -> Chunk:
+    """Parse whole lines of COPY's CSV, in which NULL is nothing and an empty text two quotes."""
     names = [str(number) for number in range(width)]
     # With a header first, no value can be taken for a byte-order mark.
     text = ",".join(names).encode() + b"\n" + lines
@@ -124,25 +129,22 @@ def _read(rows: Rows, lines: bytearray, width: int) -> Chunk:
             quoted_strings_can_be_null=False,
         ),
     )
-    cells = [column.combine_chunks() for column in parsed.columns]
-    return rows.read(cells, np.ones(len(parsed), np.int64))
+    columns = [column.combine_chunks() for column in parsed.columns]
+    return rows.read(columns, np.ones(len(parsed), np.int64))
 
 
-def _sketch_of(link: Link, chunks: Iterator[Chunk | None], old: Place | None) -> Copy:
-    target, count, late = link.target, 0, 0
-    sketch: AnySketch = (
-        WindowedSketch.of(target.settings, Window.from_dict(target.window))
-        if target.window
-        else Sketch(**target.settings.as_dict())
-    )
+def _sketch_of(session: Session, chunks: Iterator[Chunk | None], old: Place | None) -> Copy:
+    target, count, late = session.target, 0, 0
+    settings, window = target.settings, target.window
+    sketch = WindowedSketch.of(settings, window) if window else Sketch(**settings.as_dict())
     for chunk in chunks:
-        link.guard.check()
-        if old and target.is_due(link.source):
+        session.guard.check()
+        if old and target.is_due(session.source):
             note = f"copied {count:,} rows so far; {old.divergence}"
-            target.move(link.source, old, None, note, state="recovering")
+            target.move(session.source, old, None, note, state="recovering")
         if chunk is None:
             continue
-        chunk = target.timely(chunk)
+        chunk = target.skip_future_times(chunk)
         if isinstance(sketch, WindowedSketch):
             late += sketch.apply(sketch.window.admit(chunk.batch, now()))
         else:

@@ -9,7 +9,13 @@ from contextlib import contextmanager, suppress
 
 from app.sources.errors import OutageError, SourceError
 from app.sources.postgres.publication import Publication
-from app.sources.postgres.server import Connection, DivergedError, Server, one, translated
+from app.sources.postgres.server import (
+    Connection,
+    DivergedError,
+    Server,
+    first_row,
+    translated_errors,
+)
 
 _LOOK_SECONDS = 1.0
 _IS_WAITED_FOR = """
@@ -74,7 +80,7 @@ class Guard:
     def copying(self, connection: Connection) -> Iterator[None]:
         self._copier, self._has_ended_copy = connection.info.backend_pid, False
         try:
-            with translated():
+            with translated_errors():
                 yield
         except OutageError:
             if not self._has_ended_copy:
@@ -99,7 +105,7 @@ class Guard:
 
     def _end_copy_if_waited_for(self, connection: Connection) -> None:
         with self._lock:
-            if self._copier and one(connection, _IS_WAITED_FOR, self._copier):
+            if self._copier and first_row(connection, _IS_WAITED_FOR, self._copier):
                 self._has_ended_copy = True
                 connection.execute("SELECT pg_terminate_backend(%s)", [self._copier])
 

@@ -1,14 +1,13 @@
 """A table's position: where its stream stands, and what shows that it is still the same stream."""
 
-import socket
 from typing import NamedTuple, Self
 
 import msgspec
 
+from app.sources.digests import digest, machine_if_local
 from app.sources.postgres.catalog import Shape
-from app.sources.postgres.server import Connection, DivergedError, end_of_wal, lsn_text, one
+from app.sources.postgres.server import Connection, DivergedError, end_of_wal, first_row, lsn_text
 from app.sources.postgres.slot import Slot
-from app.sources.target import digest, is_local
 
 _CAUSE_BYTES = 130  # What a position has room for.
 
@@ -48,9 +47,9 @@ class Place(msgspec.Struct, frozen=True, tag="postgres/1", omit_defaults=True):
     @classmethod
     def origin(cls, replication: Connection, table: str) -> Self:
         """The place at which nothing of this table, on this server, is counted."""
-        found, info = one(replication, "IDENTIFY_SYSTEM"), replication.info
-        machine = socket.gethostname() if is_local(info.host) else ""
-        address, name = digest(machine, info.host, info.port), digest(info.dbname, table)
+        found, info = first_row(replication, "IDENTIFY_SYSTEM"), replication.info
+        address = digest(machine_if_local(info.host), info.host, info.port)
+        name = digest(info.dbname, table)
         return cls(f"{found.systemid}/{found.timeline}", 0, address=address, name=name)
 
     @property
@@ -58,12 +57,16 @@ class Place(msgspec.Struct, frozen=True, tag="postgres/1", omit_defaults=True):
         return self.history.partition("/")[0]
 
     def diverged(self, cause: str) -> Self:
+        """The place of a sketch that waits for a new copy, for this cause."""
         while len(msgspec.json.encode(cause)) > _CAUSE_BYTES:
             cause = f"{cause[:-2]}…"
         return msgspec.structs.replace(self, lsn=0, changes=0, landmark=None, divergence=cause)
 
     def require_unbroken(self, connection: Connection, history: str, slot: Slot) -> None:
-        """The server would start a stream at its own position without a word about the gap."""
+        """Raise `DivergedError` unless the slot can stream all that follows this place.
+
+        The server would just start at its own position, without a word about the gap.
+        """
         confirmed, landmark = slot.confirmed(), self.landmark
         if self.history != history:
             raise DivergedError("the server has failed over, or was restored from a back-up")

@@ -6,7 +6,7 @@ describe. So it is created only for a table that is fit for it, and dropped if t
 
 from typing import Any
 
-from app.sources.postgres.server import Connection, one
+from app.sources.postgres.server import Connection, first_row
 
 _PUBLISHES_GENERATED_COLUMNS = 18_00_00
 
@@ -43,18 +43,18 @@ SELECT * FROM leaves WHERE NOT has_identity OR unpublished IS NOT NULL LIMIT 1
 
 
 class Publication:
-    """`name` needs no quoting."""
+    """The publication with this `name`, which needs no quoting. It may not exist yet."""
 
     def __init__(self, connection: Connection, name: str) -> None:
         self._connection, self.name = connection, name
 
     def exists(self) -> bool:
         query = "SELECT 1 FROM pg_publication WHERE pubname = %s"
-        return one(self._connection, query, self.name) is not None
+        return first_row(self._connection, query, self.name) is not None
 
     def version(self, table: int) -> Any:
-        """What any change to it would alter; `None` unless it has all the changes of `table`."""
-        return one(self._connection, _COMPLETE, self.name, table)
+        """A row that changes whenever it does; None unless it has all the changes of `table`."""
+        return first_row(self._connection, _COMPLETE, self.name, table)
 
     def table(self) -> int | None:
         """The OID of the table that it holds."""
@@ -62,11 +62,11 @@ class Publication:
             SELECT min(prrelid) FROM pg_publication p JOIN pg_publication_rel ON prpubid = p.oid
             WHERE pubname = %s
         """
-        oid: int | None = one(self._connection, query, self.name)[0]
+        oid: int | None = first_row(self._connection, query, self.name)[0]
         return oid
 
     def create(self, table: str) -> None:
-        """Partitions go under their own names. Through the root, their truncation is not sent."""
+        """Publish partitions under their own names. Through the root, no truncation is sent."""
         stored = " WITH (publish_generated_columns = stored)"
         options = stored if publishes_generated_columns(self._connection) else ""
         self._connection.execute(f"CREATE PUBLICATION {self.name} FOR TABLE {table}{options}")
@@ -78,7 +78,7 @@ class Publication:
 
     def obstruction(self) -> str | None:
         """Why it makes Postgres refuse updates and deletes, if it does."""
-        leaf = one(self._connection, _BLOCKED, self.name)
+        leaf = first_row(self._connection, _BLOCKED, self.name)
         if leaf is None:
             return None
         if leaf.unpublished is not None:
@@ -87,5 +87,5 @@ class Publication:
 
 
 def publishes_generated_columns(connection: Connection) -> bool:
-    """Such a server can send the stored ones, and demands that a publication has them all."""
+    """Whether the server can send stored generated columns. It then demands that it does."""
     return connection.info.server_version >= _PUBLISHES_GENERATED_COLUMNS

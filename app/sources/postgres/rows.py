@@ -1,4 +1,11 @@
-"""Rows on their way to the readers, from the copy or from the stream alike."""
+"""A table's rows as updates, whether they come from the copy or from the stream.
+
+Values are read as Postgres prints them in UTC, but booleans are `true` and `false`, and NULL is an
+empty value.
+
+A row that `--skip-bad` leaves out because its time is too far ahead is not remembered. If it
+changes after that time has come, its old value is subtracted all the same.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,7 +21,7 @@ from app.sources.target import Target
 from sketch.arrays import Ints
 
 
-class Rows:
+class RowReader:
     """Turns a table's rows into updates. It tells the table which of its columns are `used`."""
 
     def __init__(self, target: Target, table: Table) -> None:
@@ -30,9 +37,9 @@ class Rows:
         # The unused columns are there to keep their numbers.
         columns = dict.fromkeys(table.columns, pa.nulls(len(signs)))
         for name, column in zip(table.used, cells, strict=True):
-            columns[name] = _spelled_out(column) if name in table.booleans else column
+            columns[name] = _true_or_false(column) if name in table.booleans else column
 
-        def place(error: ReadError) -> ReadError:
+        def located(error: ReadError) -> ReadError:
             where = table.name
             if error.position is not None:
                 row = (_shown(column[error.position].as_py()) for column in cells)
@@ -43,12 +50,12 @@ class Rows:
         try:
             chunk = self._feed.rows(columns, signs)
         except ReadError as error:
-            raise place(error) from None
-        return replace(chunk, first_error=chunk.first_error and place(chunk.first_error))
+            raise located(error) from None
+        return replace(chunk, first_error=chunk.first_error and located(chunk.first_error))
 
 
-def _spelled_out(booleans: pa.Array) -> pa.Array:
-    """As JSON and Parquet write them, so that one --where fits all."""
+def _true_or_false(booleans: pa.Array) -> pa.Array:
+    """Booleans as JSON and Parquet write them, so that one --where fits all."""
     return pc.if_else(pc.equal(booleans, b"t"), b"true", b"false").cast(booleans.type)
 
 

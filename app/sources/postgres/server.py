@@ -45,7 +45,7 @@ _SESSION = {
     "synchronous_commit": "local",
 }
 # Lost connections, deadlocks, too many connections, lock time-outs, a slot in use, and shutdowns.
-_PASSING = "08", "40", "53300", "55P03", "55006", "57"
+_TRANSIENT = "08", "40", "53300", "55P03", "55006", "57"
 
 
 class UnfitError(SourceError):
@@ -57,7 +57,7 @@ class DivergedError(Exception):
 
 
 class Server:
-    """A database's address."""
+    """A database's address, and the way to connect to it."""
 
     def __init__(self, url: str) -> None:
         # libpq quotes what it cannot parse, and takes part of a password with a bare @ or / in it
@@ -78,7 +78,7 @@ class Server:
     @contextmanager
     def connect(self, **parameters: Any) -> Iterator[Connection]:
         """A replication connection takes only plain queries, so values are bound on this side."""
-        with translated():
+        with translated_errors():
             connection = psycopg.connect(
                 autocommit=True,
                 prepare_threshold=None,
@@ -100,7 +100,7 @@ class Server:
                 connection.close()
 
 
-def one(connection: Connection, query: Any, *values: object) -> Any:
+def first_row(connection: Connection, query: Any, *values: object) -> Any:
     """The first row of a query, or `None`."""
     return connection.execute(query, values or None).fetchone()
 
@@ -135,7 +135,7 @@ def messages_of(connection: Connection, command: str) -> Iterator[memoryview | N
 
 
 def end_of_wal(connection: Connection) -> int:
-    return lsn_of(one(connection, "SELECT pg_current_wal_flush_lsn()::text")[0])
+    return lsn_of(first_row(connection, "SELECT pg_current_wal_flush_lsn()::text")[0])
 
 
 def lsn_of(text: str) -> int:
@@ -148,18 +148,18 @@ def lsn_text(lsn: int) -> str:
 
 
 @contextmanager
-def translated() -> Iterator[None]:
-    """Raise the driver's errors as ours: those that may pass by themselves, and the others."""
+def translated_errors() -> Iterator[None]:
+    """Raise the driver's errors as ours: `OutageError` if transient, or else `UnfitError`."""
     try:
         yield
     except psycopg.Error as error:
         # An error with no state is the driver's: a lost connection, unless it refuses a value.
         state, is_refusal = error.sqlstate, isinstance(error, ProgrammingError | DataError)
-        passing = state.startswith(_PASSING) if state else not is_refusal
-        words = f"Postgres: {message_of(error)}. {error.diag.message_hint or ''}"
-        raise (OutageError if passing else UnfitError)(words.strip()) from None
+        is_transient = state.startswith(_TRANSIENT) if state else not is_refusal
+        message = f"Postgres: {message_of(error)}. {error.diag.message_hint or ''}"
+        raise (OutageError if is_transient else UnfitError)(message.strip()) from None
 
 
 def message_of(error: psycopg.Error) -> str:
-    words = error.diag.message_primary or str(error).partition("\n")[0]
-    return " ".join(words.split()).rstrip(".")
+    message = error.diag.message_primary or str(error).partition("\n")[0]
+    return " ".join(message.split()).rstrip(".")

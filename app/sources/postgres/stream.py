@@ -17,10 +17,10 @@ from app.sources.postgres import pgoutput
 from app.sources.postgres.server import (
     Connection,
     DivergedError,
+    first_row,
     lsn_text,
     message_of,
     messages_of,
-    one,
 )
 
 _DATA, _DATA_HEADER_BYTES = ord("w"), 25
@@ -55,7 +55,7 @@ class Stream:
         self._received, self._replied = _NOWHERE, time.monotonic()
 
     def events(self, lsn: int) -> Iterator[Event | None]:
-        """Those that commit at `lsn` or later. `None` comes between them, at least now and then."""
+        """The events that commit at `lsn` or later, and None now and then while it waits."""
         options = f"proto_version '1', publication_names '{self._slot}'"
         command = f"START_REPLICATION SLOT {self._slot} LOGICAL {lsn_text(lsn)} ({options})"
         try:
@@ -84,7 +84,7 @@ class Stream:
         return Keepalive(self._received)
 
     def _reply(self) -> None:
-        """It asks for a keepalive, which tells how far an idle stream has got."""
+        """Send a status that asks for a keepalive, which tells how far an idle stream has got."""
         wire, self._replied = self._connection.pgconn, time.monotonic()
         self._put(_NOWHERE, ask=True)
         while wire.flush():
@@ -98,7 +98,7 @@ class Stream:
 
 def may_be_standby(connection: Connection) -> bool:
     """Whether the server could choose a client with this one's name as a synchronous standby."""
-    names, ours = one(
+    names, ours = first_row(
         connection,
         "SELECT lower(current_setting('synchronous_standby_names')) AS names,"
         " lower(current_setting('application_name')) AS ours",

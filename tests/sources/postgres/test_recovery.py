@@ -200,7 +200,7 @@ def test_write_of_another_during_the_copy_is_not_wiped_out(
 ):
     undergo(*DIVERGING["was truncated"])
     during_the_next_copy(lambda: client.update(name, "oat"))
-    assert "others have written" in catch_up(status=1)
+    assert "others may have written" in catch_up(status=1)
     assert totals() == {"tea": 5, "jam": 3, "oat": 1}
 
 

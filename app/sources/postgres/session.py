@@ -10,8 +10,8 @@ from app.sources.target import Target
 
 
 @dataclass(frozen=True)
-class Link:
-    """`sql` holds the slot's lock. `table` is the table's qualified name."""
+class Session:
+    """`sql` is the ordinary connection, which holds the slot's lock. `table` is qualified."""
 
     target: Target
     source: str
