@@ -3,6 +3,9 @@
 A record and its shards may be on different servers, so neither creating nor deleting is one step.
 The record's state says which is under way, and any worker can clear up after a crash. Shard keys
 hold the record's generation, so that no step, however late, touches a later sketch of that name.
+
+Each record has a second copy, its *witness*, in a key of its own. A witness without its record
+shows that Redis has lost the record, and that the sketch was not deleted.
 """
 
 import asyncio
@@ -19,14 +22,14 @@ from app.store.errors import ConflictError, DamagedError
 from app.store.limits import too_many_sketches
 from app.store.redis import scripts
 from app.store.redis.formats import Kind, Record, UnreadableError, decode, seal, token
-from app.store.redis.keys import CATALOG, grave_key, is_name, witness_key
+from app.store.redis.keys import CATALOG, is_name, tombstone_key, witness_key
 from app.store.redis.link import Link
 from app.store.redis.shard import Shard
 from app.store.tasks import each
 from app.store.values import Spec
 
 _EPOCH = ":epoch"  # A field of the catalog that no sketch can be named.
-_GRAVE_SECONDS = 3600  # Every running worker has looked long before this.
+_TOMBSTONE_SECONDS = 3600  # Every running worker has looked long before this.
 
 
 class Listing(NamedTuple):
@@ -39,7 +42,7 @@ class Listing(NamedTuple):
 
 
 class Change(NamedTuple):
-    """Of one field of the catalog. No bytes stand for no record."""
+    """A compare-and-set of one field of the catalog. Empty bytes stand for no record."""
 
     field: str
     expected: bytes
@@ -89,7 +92,7 @@ class Catalog:
 
     async def create(self, name: str, spec: Spec) -> bool:
         """Whether the sketch is new; `ConflictError` if it exists with other settings."""
-        patience = time.monotonic() + self._config.timeout_seconds
+        deadline = time.monotonic() + self._config.timeout_seconds
         while True:
             listing = await self.look_up(name)
             if listing.lost:
@@ -101,11 +104,11 @@ class Catalog:
                 _require_same(name, Spec.from_dict(listing.record.spec), spec)
                 await self._swap(name, listing.stored, listing.stored)  # To await the replicas.
                 return False
-            elif listing.record.state == "creating" and time.monotonic() < patience:
+            elif listing.record.state == "creating" and time.monotonic() < deadline:
                 await asyncio.sleep(0.02)
             else:
                 await self.remove(name, listing)
-                patience = time.monotonic() + self._config.timeout_seconds
+                deadline = time.monotonic() + self._config.timeout_seconds
 
     async def remove(self, name: str, listing: Listing) -> bool:
         """Free a name and its keys, unless its record has changed since `listing`."""
@@ -114,20 +117,21 @@ class Catalog:
             stored = sealed(name, replace(listing.record, state="deleting"))
             if not await self._swap(name, listing.stored, stored):
                 return False
-            await self.demolish(name, listing.record)
+            await self.drop_generation(name, listing.record)
         else:
             await self._link.call("UNLINK", witness_key(name), durable=True)
         await self._swap(name, stored, b"")
         return True
 
     async def flushed(self, name: str, epoch: bytes | None, listing: Listing) -> bool:
-        """Whether a sketch last seen in `epoch` went with the whole catalog, and is not buried."""
+        """Whether a sketch last seen in `epoch` went with the catalog, and has no tombstone."""
         gone = listing.record is None and epoch not in (None, listing.epoch)
-        return gone and not await self._link.call("EXISTS", grave_key(name))
+        return gone and not await self._link.call("EXISTS", tombstone_key(name))
 
-    async def bury(self, name: str) -> None:
+    async def add_tombstone(self, name: str) -> None:
         """Delete a flushed sketch. Only workers remember it, and they have to be told."""
-        await self._link.call("SET", grave_key(name), "", "EX", _GRAVE_SECONDS, durable=True)
+        key = tombstone_key(name)
+        await self._link.call("SET", key, "", "EX", _TOMBSTONE_SECONDS, durable=True)
 
     async def spares(self) -> list[tuple[str, Record]]:
         """The generations that a restore is building or has replaced, each with its name."""
@@ -142,16 +146,16 @@ class Catalog:
             raise too_many_sketches(self._config)
         return outcome == b"ok"
 
-    async def found(self, name: str, record: Record) -> list[Shard]:
+    async def create_shards(self, name: str, record: Record) -> list[Shard]:
         shards = self.shards(name, record)
-        await each([shard.found() for shard in shards])
+        await each([shard.create() for shard in shards])
         return shards
 
-    async def witness(self, name: str, record: Record) -> None:
+    async def add_witness(self, name: str, record: Record) -> None:
         copy = sealed(name, record)
         await self._link.call("HSET", witness_key(name), record.generation, copy, durable=True)
 
-    async def demolish(self, name: str, record: Record) -> None:
+    async def drop_generation(self, name: str, record: Record) -> None:
         await each([shard.drop() for shard in self.shards(name, record)])
         await self._link.call("HDEL", witness_key(name), record.generation, durable=True)
 
@@ -166,13 +170,12 @@ class Catalog:
     async def _build(self, name: str, record: Record) -> bool:
         if not await self.reserve(name, record):
             return False
-        await self.found(name, record)
-        await self.witness(name, record)
-        if await self._swap(
-            name, sealed(name, record), sealed(name, replace(record, state="live"))
-        ):
+        await self.create_shards(name, record)
+        await self.add_witness(name, record)
+        live = replace(record, state="live")
+        if await self._swap(name, sealed(name, record), sealed(name, live)):
             return True
-        await self.demolish(name, record)  # Another worker took this one for dead.
+        await self.drop_generation(name, record)  # Another worker took this one for dead.
         return False
 
     async def _swap(self, name: str, expected: bytes, stored: bytes) -> bool:

@@ -80,8 +80,13 @@ class Handle:
         arguments = self.spec, snapshot, subtract, terms, await self._now()
         return await self._write(await self._tasks.in_thread(merge_write, *arguments))
 
-    async def sources(self) -> Sources:
-        return await self._sources(await self.heads())
+    async def sources(self, only: str | None) -> Sources:
+        heads = [*await self.heads()]
+        if only is None:
+            return await self._sources(heads)
+        cut = await self.shards[self._home(only)].cut(only)
+        heads[self._home(only)] = cut.head
+        return Sources(cut.bookmarks, heads)
 
     async def answer(
         self, question: Callable[[AnySketch, str | None], T], memo: Hashable | None

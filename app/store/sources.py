@@ -19,10 +19,6 @@ class Sources(dict[str, Bookmark]):
         super().__init__(sorted(bookmarks.items()))
         self.heads = heads
 
-    def narrowed(self, source: str) -> "Sources":
-        """Just this one, if it exists."""
-        return Sources({source: self[source]} if source in self else {}, self.heads)
-
     def age_seconds(self, source: str) -> float:
         """The time since its latest move."""
         return max(clock(self.heads) - self[source].moved_at, 0) / 1000
@@ -35,14 +31,14 @@ class Sources(dict[str, Bookmark]):
 
     def trouble(self, source: str) -> str | None:
         """Why the sketch is not keeping up with this source, if it is not."""
-        mark = self[source]
-        note = mark.note or ""
+        bookmark = self[source]
+        note = bookmark.note or ""
         cause = f" ({note.removeprefix(_STOPPED).rstrip('.')})" if note else ""
-        if mark.state == "stopped" or (mark.state is None and note.startswith(_STOPPED)):
+        if bookmark.state == "stopped" or (bookmark.state is None and note.startswith(_STOPPED)):
             return f"has stopped{cause}"
-        if mark.state and clock(self.heads) - mark.moved_at >= _SILENT_MS:
-            return f"has been silent since {times.iso(mark.moved_at // 1000 * 1000)}"
-        return f"is recovering{cause}" if mark.state == "recovering" else None
+        if bookmark.state and clock(self.heads) - bookmark.moved_at >= _SILENT_MS:
+            return f"has been silent since {times.iso(bookmark.moved_at // 1000 * 1000)}"
+        return f"is recovering{cause}" if bookmark.state == "recovering" else None
 
     @property
     def warning(self) -> str | None:

@@ -81,7 +81,7 @@ class Store:
         handle = self._registry.handles.get(name)
         flushed = handle is not None and await self._catalog.flushed(name, handle.epoch, listing)
         if flushed:
-            await self._catalog.bury(name)
+            await self._catalog.add_tombstone(name)
         self._registry.forget(name)
         if not flushed:
             raise unknown(name)
@@ -187,8 +187,7 @@ class Store:
 
     async def sources(self, name: str, only: str | None = None) -> Sources:
         """Where each source is, or just the one."""
-        found = await self._registry.using(name, Handle.sources)
-        return found if only is None else found.narrowed(only)
+        return await self._registry.using(name, lambda handle: handle.sources(only))
 
     async def answer(
         self,

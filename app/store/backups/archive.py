@@ -22,7 +22,7 @@ _FIX = "use another copy, or back up again"
 
 
 class Kind(IntEnum):
-    """What a frame holds. The first five hold the JSON of a part (see parts.py)."""
+    """What a frame holds. The first five hold the JSON of a section (see sections.py)."""
 
     SKETCH = 1
     SHARD = 2

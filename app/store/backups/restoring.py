@@ -7,7 +7,14 @@ from typing import TypeVar
 import msgspec
 
 from app.store.backups.archive import Frame, Kind, Reader, malformed
-from app.store.backups.parts import PanePart, Part, RecordsPart, ShardPart, SketchPart, SourcesPart
+from app.store.backups.sections import (
+    PaneSection,
+    RecordsSection,
+    Section,
+    ShardSection,
+    SketchSection,
+    SourcesSection,
+)
 from app.store.backups.staging import Staging
 from app.store.config import StoreConfig
 from app.store.errors import BackupError, DamagedError, LimitError, UnavailableError
@@ -23,10 +30,10 @@ from sketch.counters import snapshot
 from sketch.errors import SettingsError, SketchError
 from sketch.updates import times
 
-P = TypeVar("P", bound=Part)
+S = TypeVar("S", bound=Section)
 
 
-class _Parts:
+class _Sections:
     """A back-up that is still arriving, read with one frame of look-ahead."""
 
     def __init__(self, pieces: AsyncIterator[bytes]) -> None:
@@ -34,8 +41,8 @@ class _Parts:
         self._reader = Reader()
         self._frames: deque[Frame] = deque()
 
-    async def take(self, shape: type[P]) -> P | None:
-        """The next part, if it is of this shape."""
+    async def take(self, shape: type[S]) -> S | None:
+        """The next section, if it is of this shape."""
         frame = await self._take(shape.kind)
         try:
             return None if frame is None else msgspec.json.decode(frame.data, type=shape)
@@ -72,29 +79,29 @@ class Restore:
     def __init__(
         self, pieces: AsyncIterator[bytes], staging: Staging, config: StoreConfig, tasks: Tasks
     ) -> None:
-        self._parts = _Parts(pieces)
+        self._sections = _Sections(pieces)
         self._staging = staging
         self._config = config
         self._tasks = tasks
 
     async def run(self) -> list[str]:
-        """The names of the sketches."""
+        """Restore them, and return their names."""
         staging = self._staging
-        signs = self._tasks.spawn(staging.stay_alive())
+        heartbeat = self._tasks.spawn(staging.keep_alive())
         try:
-            while sketch := await self._parts.take(SketchPart):
+            while sketch := await self._sections.take(SketchSection):
                 await self._stage(sketch.name, await self._spec(sketch))
-            await self._parts.end()
+            await self._sections.end()
             names = list(staging.records)
             await staging.commit()
             return names
         except (DamagedError, UnreadableError):
             raise UnavailableError("Redis lost part of the upload; restore again") from None
         finally:
-            signs.cancel()
+            heartbeat.cancel()
             await self._tasks.finish(staging.abandon())
 
-    async def _spec(self, sketch: SketchPart) -> Spec:
+    async def _spec(self, sketch: SketchSection) -> Spec:
         check_name(sketch.name)
         if sketch.name in self._staging.records:
             raise malformed(f'it holds "{sketch.name}" twice')
@@ -111,39 +118,42 @@ class Restore:
         shards = await self._staging.add(name, spec)
         now = (await shards[0].look()).now
         for shard in shards:
-            if not (part := await self._parts.take(ShardPart)):
+            if not (section := await self._sections.take(ShardSection)):
                 raise malformed(f'"{name}" lacks a shard')
-            _check_newest(name, spec, part.newest, now)
-            await self._fill(shard, spec, part)
+            _check_newest(name, spec, section.newest, now)
+            await self._fill(shard, spec, section)
 
-    async def _fill(self, shard: Shard, spec: Spec, part: ShardPart) -> None:
-        while some := await self._parts.take(SourcesPart):
-            marks = {
-                name: msgspec.json.encode(mark).decode() for name, mark in some.sources.items()
+    async def _fill(self, shard: Shard, spec: Spec, section: ShardSection) -> None:
+        while some := await self._sections.take(SourcesSection):
+            bookmarks = {
+                name: msgspec.json.encode(bookmark).decode()
+                for name, bookmark in some.sources.items()
             }
-            await shard.adopt({"sources": marks})
+            await shard.restore({"sources": bookmarks})
 
         blobs: dict[int, Blob] = {}
         peak = size = 0
-        while pane := await self._parts.take(PanePart):
-            is_kept = parts.is_possible(spec.settings, spec.window, part.newest, pane.index)
+        while pane := await self._sections.take(PaneSection):
+            is_kept = parts.is_possible(spec.settings, spec.window, section.newest, pane.index)
             if not is_kept or pane.index in blobs or pane.size > largest_pane(spec):
                 raise malformed("a pane is repeated, too large, or outside its window")
-            data = await self._tasks.in_thread(b"".join, await self._parts.data(pane.size))
-            room = largest_groups(spec) - size
-            usage = await self._tasks.in_thread(_measure, spec, part.newest, pane.index, data, room)
+            data = await self._tasks.in_thread(b"".join, await self._sections.data(pane.size))
+            limit = largest_groups(spec) - size
+            usage = await self._tasks.in_thread(
+                _measure, spec, section.newest, pane.index, data, limit
+            )
             peak, size = peak + usage.peak, size + usage.size
             blobs[pane.index] = blob = await self._tasks.in_thread(Blob.of, data)
             await shard.stage(blob, data, scripts.STAGE_WRITE)
 
-        while keys := await self._parts.take(RecordsPart):
-            await shard.adopt({"records": keys.records, "keep_ms": keys.keep_ms})
+        while found := await self._sections.take(RecordsSection):
+            await shard.restore({"records": found.records, "keep_ms": found.keep_ms})
 
         empty = await shard.manifest()
-        full = Manifest(token(), empty.mark, blobs, part.newest)
+        full = Manifest(token(), empty.mark, blobs, section.newest)
         await shard.publish(full, empty, [], spec.window)
-        counts = {"updates": part.updates, "bound": Usage(peak, size).bound(spec)}
-        if (await shard.adopt(counts, durable=True)).checkpoint != full.id:
+        counts = {"updates": section.updates, "bound": Usage(peak, size).bound(spec)}
+        if (await shard.restore(counts, durable=True)).checkpoint != full.id:
             raise DamagedError
 
 
@@ -158,12 +168,12 @@ def _check_newest(name: str, spec: Spec, newest: int | None, now: int) -> None:
         raise BackupError(f'sketch "{name}" is refused: its {why}')
 
 
-def _measure(spec: Spec, newest: int | None, index: int, data: bytes, room: int) -> Usage:
-    """The pane is loaded as workers will load it, which proves it sound."""
+def _measure(spec: Spec, newest: int | None, index: int, data: bytes, limit: int) -> Usage:
+    """Load one part of a sketch as workers will, which proves it sound, and measure it."""
     try:
         if spec.window is None:
             spec.settings.require_same(snapshot.unpack(data).settings())
-        if parts.size_of_dump(spec.settings, data) > room:
+        if parts.size_of_dump(spec.settings, data) > limit:
             raise malformed("its groups are far beyond their group_memory")
         sketch = parts.restore(spec.settings, spec.window, newest, {index: data})
     except SketchError as error:

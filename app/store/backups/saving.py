@@ -6,7 +6,13 @@ from collections.abc import AsyncGenerator, Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 
 from app.store.backups.archive import Frame, Kind, Writer
-from app.store.backups.parts import PanePart, RecordsPart, ShardPart, SketchPart, SourcesPart
+from app.store.backups.sections import (
+    PaneSection,
+    RecordsSection,
+    ShardSection,
+    SketchSection,
+    SourcesSection,
+)
 from app.store.errors import StoreError, UnavailableError
 from app.store.handle import Handle
 from app.store.loading.cache import Replica
@@ -17,7 +23,7 @@ from app.store.registry import Registry
 from app.store.tasks import Tasks
 from sketch import parts
 
-_ATTEMPTS = 50
+_ATTEMPTS = 50  # At reading a shard's counters and its positions as of the same entry.
 _SOURCES_AT_ONCE = 64  # However their text is escaped, so many fit a frame.
 
 
@@ -48,11 +54,14 @@ class _Spool:
 
 
 async def back_up(
-    registry: Registry, tasks: Tasks, names: Sequence[str], excused: tuple[type[StoreError], ...]
+    registry: Registry,
+    tasks: Tasks,
+    names: Sequence[str],
+    skipped_errors: tuple[type[StoreError], ...],
 ) -> AsyncGenerator[bytes, None]:
-    """The file, piece by piece, without the sketches that fail in a way that is `excused`.
+    """The file, piece by piece, without the sketches that fail with one of `skipped_errors`.
 
-    Any other failure is raised, once a file that has begun has told of it.
+    Any other failure is raised. If the file has begun, its last frame first says why it ends.
     """
     writer, begun = Writer(), False
     try:
@@ -60,14 +69,14 @@ async def back_up(
             with closing(_Spool()) as spool:
                 try:
                     await registry.using(name, lambda handle: _save(name, handle, spool, tasks))  # noqa: B023
-                except excused:
+                except skipped_errors:
                     continue
                 pieces = spool.replay(writer)
                 while piece := await tasks.in_thread(next, pieces, b""):
                     begun = True
                     yield piece
     except (StoreError, OSError) as error:
-        failure = error if isinstance(error, StoreError) else _no_room(error)
+        failure = error if isinstance(error, StoreError) else _spool_failure(error)
         if begun:
             yield writer.write(Frame(Kind.FAILURE, str(failure).encode()))
         raise failure from None
@@ -76,12 +85,12 @@ async def back_up(
 
 async def _save(name: str, handle: Handle, spool: _Spool, tasks: Tasks) -> None:
     spool.clear()  # The sketch may have been replaced halfway through.
-    spool.extend([SketchPart(name, handle.spec.as_dict()).frame()])
-    await handle.heads()  # Which tells a window how far it has moved.
+    spool.extend([SketchSection(name, handle.spec.as_dict()).frame()])
+    await handle.heads()  # This tells a window how far it has moved.
     for shard, replica in zip(handle.shards, handle.replicas, strict=True):
         cut = await _save_counters(shard, replica, spool, tasks)
         async for keep_ms, records in shard.records(cut):
-            await tasks.in_thread(spool.extend, [RecordsPart(keep_ms, records).frame()])
+            await tasks.in_thread(spool.extend, [RecordsSection(keep_ms, records).frame()])
 
 
 async def _save_counters(shard: Shard, replica: Replica, spool: _Spool, tasks: Tasks) -> Cut:
@@ -107,18 +116,18 @@ async def _save_counters(shard: Shard, replica: Replica, spool: _Spool, tasks: T
 
 def _frames(state: State, cut: Cut) -> Iterator[Frame]:
     parts.require_all(state.sketch)
-    yield ShardPart(cut.head.updates, state.newest).frame()
+    yield ShardSection(cut.head.updates, state.newest).frame()
     sources = iter(sorted(cut.bookmarks.items()))
     while some := dict(itertools.islice(sources, _SOURCES_AT_ONCE)):
-        yield SourcesPart(some).frame()
+        yield SourcesSection(some).frame()
     indices = parts.indices(state.sketch)
     for index, data in zip(indices, parts.dump(state.sketch, indices), strict=True):
-        yield PanePart(index, len(data)).frame()
+        yield PaneSection(index, len(data)).frame()
         for start in range(0, len(data), PIECE_BYTES):
             yield Frame(Kind.DATA, data[start : start + PIECE_BYTES])
 
 
-def _no_room(error: OSError) -> UnavailableError:
+def _spool_failure(error: OSError) -> UnavailableError:
     return UnavailableError(
         f"the service cannot keep a temporary copy of the sketch ({error.strerror}); "
         "give it a TMPDIR with room for the largest sketch"

@@ -17,17 +17,20 @@ _LARGEST_TAG = 109_757  # The numbers up to this one reach every slot.
 
 
 class ShardKeys(NamedTuple):
-    """In the order that the scripts expect."""
+    """The keys of one shard, in the order that the scripts expect.
 
-    head: str
+    Each field's name is the end of its key, so none can be renamed.
+    """
+
+    head: str  # Where the log stands, and how large each other key must be.
     log: str
-    trail: str
-    pieces: str
-    loose: str
-    receipts: str
-    expiry: str
-    deadlines: str
-    positions: str
+    trail: str  # The links of the latest entries, which reveal a rollback.
+    pieces: str  # The checkpoint's manifest, and the pieces of all blobs.
+    loose: str  # The pieces that nothing refers to, by when to free them.
+    receipts: str  # The idempotency records.
+    expiry: str  # When each record of version 1 was made.
+    deadlines: str  # When each later record expires.
+    positions: str  # The bookmark of each source.
 
 
 def is_name(name: str) -> bool:
@@ -54,7 +57,7 @@ def witness_key(name: str) -> str:
     return f"{prefix(_home_slot(name))}:{name}"
 
 
-def grave_key(name: str) -> str:
+def tombstone_key(name: str) -> str:
     """Says for a while that a sketch which Redis had lost was then deleted."""
     return f"{witness_key(name)}:deleted"
 

@@ -65,18 +65,18 @@ class Link:
         wait = durable and self.replicas > 0
         suffix: list[Command] = [("WAIT", self.replicas, self._wait_ms)] if wait else []
         slot = key_slot(key.encode())
-        detour: Node | None = None
+        redirected_to: Node | None = None
         async with self._guard(writing=durable):
             while True:
-                node = detour or await self._topology.owner(slot)
-                prefix: list[Command] = [("ASKING",)] if detour else []
+                node = redirected_to or await self._topology.owner(slot)
+                prefix: list[Command] = [("ASKING",)] if redirected_to else []
                 replies = await self._exchange(node, [*prefix, command, *suffix])
                 if not code(reply := replies[len(prefix)]):
                     break
                 if code(reply) == "NOSCRIPT" and script:
                     command = ("EVAL", script.source, *command[2:])
                 else:
-                    detour = await self._redirect(reply, node, key)
+                    redirected_to = await self._redirect(reply, node, key)
         if wait and not (isinstance(replies[-1], int) and replies[-1] >= self.replicas):
             unconfirmed = f"fewer than {self.replicas} Redis replicas confirmed in time"
             raise UnavailableError(unconfirmed, uncertain=True)
@@ -104,7 +104,7 @@ class Link:
                     f"the Redis key {key} was overwritten; restore it from a back-up, or DEL it."
                 )
             case "READONLY" | "MASTERDOWN":
-                node.condemn()  # The host name may lead to a new primary by now.
+                node.reconnect_all()  # The host name may lead to a new primary by now.
                 raise error
             case _:
                 raise error

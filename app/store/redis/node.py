@@ -49,7 +49,7 @@ class Node(BlockingConnectionPool):
         self._client.response_callbacks.clear()
         self._trusted: set[AbstractConnection] = set()
         self._run_id: bytes | None = None
-        self._scout: AbstractConnection = self.make_connection()  # type: ignore[no-untyped-call]
+        self._probe: AbstractConnection = self.make_connection()  # type: ignore[no-untyped-call]
 
     async def exchange(self, commands: Sequence[Command]) -> list[Any]:
         """Send `commands` once, down one connection. Error replies are returned, not raised."""
@@ -60,22 +60,22 @@ class Node(BlockingConnectionPool):
             return await pipeline.execute(raise_on_error=False)
         except BaseException:
             # What killed one connection has likely killed all, and each would cost a time-out.
-            self.condemn()
+            self.reconnect_all()
             raise
 
-    def condemn(self) -> None:
+    def reconnect_all(self) -> None:
         """Have every connection made anew before its next use."""
         self._trusted.clear()
 
     async def recheck(self) -> None:
         """Leave a server that the address no longer leads to, though it still answers."""
         try:
-            await self.ensure_connection(self._scout)
+            await self.ensure_connection(self._probe)
         finally:
-            self._trusted.discard(self._scout)
-            await self._scout.disconnect(nowait=True)
+            self._trusted.discard(self._probe)
+            await self._probe.disconnect(nowait=True)
         if self._run_id is None:  # The server does not say who it is, so it may be another.
-            self.condemn()
+            self.reconnect_all()
 
     async def ensure_connection(self, connection: AbstractConnection) -> None:
         """The pool calls this on each connection that it lends, before any command is sent."""
@@ -103,5 +103,5 @@ class Node(BlockingConnectionPool):
             found = re.search(rb"run_id:(\w+)", await connection.read_response())
         if (run_id := found[1] if found else None) != self._run_id:
             self._run_id = run_id
-            self.condemn()
+            self.reconnect_all()
         self._trusted.add(connection)

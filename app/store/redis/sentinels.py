@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from app.store.redis.node import BROKEN, LoginError, Node, NotSentError
 from app.store.redis.refusals import code
-from app.store.redis.url import Target
+from app.store.redis.url import Address
 
 
 class Primary(NamedTuple):
@@ -21,10 +21,10 @@ class Primary(NamedTuple):
 class Sentinels:
     """Asks all at once, and believes the one that knows of the latest failover."""
 
-    def __init__(self, target: Target, patience: float) -> None:
-        self.nodes = [Node(options) for options in target.sentinels]
-        self._name = target.name
-        self._patience = patience
+    def __init__(self, address: Address, timeout: float) -> None:
+        self.nodes = [Node(options) for options in address.sentinels]
+        self._name = address.name
+        self._timeout = timeout
         self._latest: Primary | None = None
 
     async def primary(self) -> Primary:
@@ -44,15 +44,15 @@ class Sentinels:
         # During a failover only the second command gives the new address.
         questions = [("SENTINEL", q, self._name) for q in ("MASTER", "GET-MASTER-ADDR-BY-NAME")]
         try:
-            async with asyncio.timeout(self._patience):
-                state, address = await node.exchange(questions)
+            async with asyncio.timeout(self._timeout):
+                state, found = await node.exchange(questions)
         except LoginError:
             return "the URL's sentinel_password or sentinel_username is missing or wrong"
         except BROKEN as error:
             return str(error) if isinstance(error, NotSentError) else "it does not answer"
-        if address is None:
+        if found is None:
             return "it watches no primary of the name in the URL"
-        if code(state) or code(address):
+        if code(state) or code(found):
             return "the server is no Sentinel, or its user may not run SENTINEL"
         epoch = state[state.index(b"config-epoch") + 1]
-        return Primary(int(epoch), address[0].decode(), int(address[1]))
+        return Primary(int(epoch), found[0].decode(), int(found[1]))

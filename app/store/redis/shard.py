@@ -31,11 +31,12 @@ from sketch.windows import Window
 KIB = 1024
 LEASE_SECONDS = 3
 
-_LOOSE_MS = 120_000  # Pieces whose writer died are swept after this long,
-_LOOSE_MS_PER_PIECE = 250  # and those of a large blob later, as it takes longer to upload.
-_VERSION_1_KEEP_SECONDS = 600  # What it promised of an idempotency record, unless set otherwise.
+# A piece that nothing refers to is freed after this long, in case its writer has died. Those of a
+# large blob are kept longer, as it takes longer to upload.
+_LOOSE_MS, _LOOSE_MS_PER_PIECE = 120_000, 250
+_VERSION_1_KEEP_SECONDS = 600  # How long version 1 kept an idempotency record by default.
 _RECORDS_AT_ONCE = 1000
-_RESTORE = "restore it from a back-up with --replace, or delete it"
+_ADVICE = "restore it from a back-up with --replace, or delete it"
 
 
 class Head(NamedTuple):
@@ -114,10 +115,10 @@ class Shard:
             1000 * max(config.idempotency_seconds, _VERSION_1_KEEP_SECONDS)
         )
 
-    async def found(self) -> None:
+    async def create(self) -> None:
         empty = Manifest(token(), Mark(0, 0, token()))
         request = {"link": empty.mark.link, "checkpoint": empty.id}
-        await self._step(scripts.FOUND, request, self._sealed(empty), durable=True)
+        await self._step(scripts.CREATE, request, self._sealed(empty), durable=True)
 
     async def drop(self) -> None:
         await self._link.call("UNLINK", *self.keys, durable=True)
@@ -140,6 +141,7 @@ class Shard:
         await self._step(scripts.DISCARD, {"pieces": blob.fields})
 
     async def lease(self, holder: str, replaces: str) -> bool:
+        """Take or renew the right to replace a checkpoint, and tell whether that succeeded."""
         request = {"holder": holder, "replaces": replaces, "ttl_ms": LEASE_SECONDS * 1000}
         return (await self._step(scripts.LEASE, request)).status == "ok"
 
@@ -160,7 +162,7 @@ class Shard:
         await self._step(scripts.PUBLISH, request, self._sealed(new))
 
     async def tidy(self) -> Head:
-        """Free what is loose or expired."""
+        """Free the pieces that nothing refers to, and the idempotency records that have expired."""
         request = {"version_1_keep_ms": self._version_1_keep_ms}
         while (reply := await self._step(scripts.TIDY, request)).status == "more":
             pass
@@ -174,8 +176,9 @@ class Shard:
         sealed = await self._link.call("HGET", self.keys.pieces, "manifest")
         return decode(sealed, self.keys.pieces, Manifest)
 
-    async def cut(self) -> Cut:
-        reply = await self._step(scripts.CUT, {})
+    async def cut(self, source: str | None = None) -> Cut:
+        """The head, with the bookmark of one source or else of all."""
+        reply = await self._step(scripts.CUT, {"source": source})
         positions, last = reply.details
         return Cut(reply.head, _bookmarks(positions, reply.head), last)
 
@@ -192,8 +195,9 @@ class Shard:
                     yield max(map(deadlines.__getitem__, kept)) - now, kept
         await self.look()  # So that a shard that is gone does not pass for one without records.
 
-    async def adopt(self, request: dict[str, Any], *, durable: bool = False) -> Head:
-        return (await self._step(scripts.ADOPT, request, durable=durable)).head
+    async def restore(self, request: dict[str, Any], *, durable: bool = False) -> Head:
+        """Store part of what a back-up holds beside the counters (see lua/restore.lua)."""
+        return (await self._step(scripts.RESTORE, request, durable=durable)).head
 
     async def fetch(self, blob: Blob) -> bytes:
         data, crc = io.BytesIO(), 0  # Joining the pieces at the end would hold up the event loop.
@@ -265,13 +269,13 @@ class Shard:
 
     def _diagnosis(self, status: bytes, what: str) -> str:
         if status == b"missing":
-            return f"Redis has lost or altered its {what}; {_RESTORE}"
+            return f"Redis has lost or altered its {what}; {_ADVICE}"
         if what == "rolled back":
             return (
                 "Redis was rolled back and has lost acknowledged updates; to go on without them, "
                 f"run HDEL '{self.keys.head}' damage in Redis"
             )
-        return f"its checkpoint or log is corrupted; {_RESTORE}"
+        return f"its checkpoint or log is corrupted; {_ADVICE}"
 
 
 def _fields(blobs: Iterable[Blob]) -> list[str]:
@@ -279,11 +283,11 @@ def _fields(blobs: Iterable[Blob]) -> list[str]:
 
 
 def _bookmarks(flat: Sequence[Any], head: Head) -> dict[str, Bookmark]:
-    """Each says whether it is alone as of `head`, and so of entry 0 once it is restored."""
+    """Decode bookmarks. `alone` is brought up to `head`, and `seq` is 0 as after a restore."""
     found = {}
     for name, stored in zip(flat[::2], flat[1::2], strict=True):
         if stored:
-            mark = msgspec.json.decode(stored, type=Bookmark)
-            alone = mark.alone and mark.seq == head.seq
-            found[name.decode()] = msgspec.structs.replace(mark, alone=alone, seq=0)
+            bookmark = msgspec.json.decode(stored, type=Bookmark)
+            alone = bookmark.alone and bookmark.seq == head.seq
+            found[name.decode()] = msgspec.structs.replace(bookmark, alone=alone, seq=0)
     return found

@@ -18,11 +18,12 @@ class Topology:
     """A cluster redirects us when a primary changes. Any other Redis has to be watched."""
 
     def __init__(self, config: StoreConfig) -> None:
-        target = check_url(config.url)
+        address = check_url(config.url)
         self._config = config
-        self._options = target.options
-        self._patience = config.timeout_seconds / 4  # With one server, when others can be asked.
-        self._sentinels = Sentinels(target, self._patience)
+        self._options = address.options
+        # The wait for one server, when there are others to ask.
+        self._node_timeout = config.timeout_seconds / 4
+        self._sentinels = Sentinels(address, self._node_timeout)
         self._home = Node(self._options)  # The server that the URL, or its Sentinels, name.
         self._nodes: dict[tuple[str, int] | None, Node] = {None: self._home}
         self._owners: list[Node] = []  # By slot; empty unless Redis is a cluster.
@@ -55,16 +56,16 @@ class Topology:
         self._mapped = False
 
     def suspect(self, node: Node) -> None:
-        """A cluster may have replaced a primary that is dead or silent."""
+        """Learn a cluster's map again, since it may have replaced this dead or silent primary."""
         if self._owners:
             self._mapped, self._suspect = False, node
 
     async def close(self) -> None:
         while self._follower and self._follower.cancel():
-            await asyncio.wait([self._follower], timeout=self._patience)
+            await asyncio.wait([self._follower], timeout=self._node_timeout)
         nodes = [*self._nodes.values(), *self._sentinels.nodes]
         with contextlib.suppress(*BROKEN):
-            async with asyncio.timeout(self._patience):  # TLS awaits a farewell from the server.
+            async with asyncio.timeout(self._node_timeout):  # TLS waits for the server to close.
                 await asyncio.gather(*(node.disconnect() for node in nodes))
 
     async def _map(self) -> None:
@@ -78,7 +79,7 @@ class Topology:
                 self._follower = self._follower or asyncio.create_task(self._follow())
 
     async def _follow(self) -> None:
-        """An old primary that stays up gives no sign that it was replaced."""
+        """Keep checking who the primary is. An old one that stays up gives no sign of a change."""
         while not self._owners and "path" not in self._options:
             await asyncio.sleep(self._config.follow_seconds)
             with contextlib.suppress(*BROKEN):
@@ -97,7 +98,7 @@ class Topology:
         )
         for node in others:
             with contextlib.suppress(*BROKEN):
-                async with asyncio.timeout(self._patience):
+                async with asyncio.timeout(self._node_timeout):
                     return await self._ask(node)
         return await self._ask(last)
 
@@ -108,13 +109,13 @@ class Topology:
         if mode == b"sentinel":
             raise NotSentError("the URL names a Sentinel; write redis+sentinel://host/primary-name")
         if not code(ranges):
-            self._adopt(ranges)
+            self._set_map(ranges)
         elif mode == b"cluster" and code(ranges) == "NOPERM":
             raise NotSentError("Redis is a cluster, so its user needs the right +cluster|slots")
         elif mode == b"cluster" or self._owners:
             raise ranges
 
-    def _adopt(self, ranges: list[Any]) -> None:
+    def _set_map(self, ranges: list[Any]) -> None:
         owners, members = [self._home] * SLOTS, set()
         for first, last, *servers in ranges:
             nodes = [self.node((host or b"").decode(), port) for host, port, *_ in servers]

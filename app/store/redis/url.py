@@ -16,7 +16,7 @@ _SENTINEL_PORT = 26379
 
 
 @dataclass(frozen=True, repr=False)  # It holds passwords.
-class Target:
+class Address:
     """How to connect to Redis. With `sentinels`, they give the address of the primary `name`."""
 
     options: Options
@@ -24,7 +24,7 @@ class Target:
     name: str = ""
 
 
-def check_url(url: str) -> Target:
+def check_url(url: str) -> Address:
     """Read a Redis URL. The `ValueError` quotes none of a bad one."""
     sentinel = "sentinel" in url.partition(":")[0]
     with contextlib.suppress(ValueError, TypeError, exceptions.RedisError):
@@ -32,9 +32,9 @@ def check_url(url: str) -> Target:
         parts = urlsplit(url.replace("[", "%5B").replace("]", "%5D") if sentinel else url)
         # An unescaped password would end up in the host name, and so in messages.
         if parts.scheme == "unix" or "@" not in parts.path + parts.query + parts.fragment:
-            target = _sentinels(parts) if sentinel else Target(_options(url))
-            Node(target.options)  # This refuses an option that redis-py does not know.
-            return target
+            address = _sentinels(parts) if sentinel else Address(_options(url))
+            Node(address.options)  # This refuses an option that redis-py does not know.
+            return address
     forms = (
         "redis+sentinel://[[user]:password@]host[:port][,host[:port]…]/primary-name[/db] or "
         "rediss+sentinel://… for TLS"
@@ -55,7 +55,7 @@ def _options(url: str) -> Options:
     return options
 
 
-def _sentinels(parts: SplitResult) -> Target:
+def _sentinels(parts: SplitResult) -> Address:
     scheme = parts.scheme.removesuffix("+sentinel")
     login, _, hosts = parts.netloc.rpartition("@")
     name, _, db = parts.path.removeprefix("/").partition("/")
@@ -68,4 +68,4 @@ def _sentinels(parts: SplitResult) -> Target:
     if not all(place.hostname for place in places):
         raise ValueError
     sentinels = [shared | {"host": p.hostname, "port": p.port or _SENTINEL_PORT} for p in places]
-    return Target(options, tuple(sentinels), unquote(name))
+    return Address(options, tuple(sentinels), unquote(name))

@@ -6,7 +6,7 @@ import pytest
 
 from app.store import Receipt
 from app.store.backups.archive import Frame, Kind, Reader
-from app.store.backups.parts import PanePart, RecordsPart, ShardPart, SketchPart
+from app.store.backups.sections import PaneSection, RecordsSection, ShardSection, SketchSection
 from app.store.errors import BackupError
 from sketch import Sketch
 from tests.store import golden
@@ -53,26 +53,26 @@ def test_refusal_names_its_cause(data, words):
 
 async def test_sound_frames_with_unsound_contents_change_nothing(server, store):
     def pane(data, index=0):
-        return [PanePart(index, len(data)).frame(), Frame(Kind.DATA, data)]
+        return [PaneSection(index, len(data)).frame(), Frame(Kind.DATA, data)]
 
-    sketch, shard = SketchPart("s", SPEC.as_dict()).frame(), ShardPart(1, None).frame()
-    days, good = SketchPart("s", golden.DAYS.as_dict()).frame(), local((1, 1)).to_bytes()
+    sketch, shard = SketchSection("s", SPEC.as_dict()).frame(), ShardSection(1, None).frame()
+    days, good = SketchSection("s", golden.DAYS.as_dict()).frame(), local((1, 1)).to_bytes()
     for frames, words in [
         ([shard], "out of order"),
         ([sketch], "lacks a shard"),
         ([sketch, shard, sketch, shard], "twice"),
-        ([SketchPart("s", {"k": 0}).frame()], "refused: k"),
-        ([SketchPart("s", {"memory": 2**31}).frame()], "TOPSKETCH_MAX_SKETCH_BYTES"),
+        ([SketchSection("s", {"k": 0}).frame()], "refused: k"),
+        ([SketchSection("s", {"memory": 2**31}).frame()], "TOPSKETCH_MAX_SKETCH_BYTES"),
         ([sketch, Frame(Kind.SHARD, b"{")], "malformed"),
-        ([sketch, ShardPart(-1, None).frame()], "updates"),
+        ([sketch, ShardSection(-1, None).frame()], "updates"),
         ([sketch, shard, *pane(good, 1)], "outside its window"),
         ([sketch, shard, *pane(good), *pane(good)], "repeated"),
         ([sketch, shard, *pane(good)[:1]], "size"),
         ([sketch, shard, *pane(good[:-1])], "checksum"),
         ([sketch, shard, *pane(Sketch(k=3).to_bytes())], "malformed"),
-        ([sketch, shard, RecordsPart(1, {"a b": "c 1 0"}).frame()], "records"),
-        ([days, ShardPart(0, 10**6).frame()], "future"),
-        ([days, ShardPart(0, 5).frame(), *pane(b"junk", 5)], "malformed"),
+        ([sketch, shard, RecordsSection(1, {"a b": "c 1 0"}).frame()], "records"),
+        ([days, ShardSection(0, 10**6).frame()], "future"),
+        ([days, ShardSection(0, 5).frame(), *pane(b"junk", 5)], "malformed"),
     ]:
         with pytest.raises(BackupError, match=words):
             await restore(store, file_of([*frames, Frame(Kind.END)]))

@@ -173,3 +173,19 @@ async def test_source_is_the_only_writer_until_anything_else_writes(
     if disturbance != "updates that cancel":  # A back-up keeps no trace of those.
         await restored(store)
         assert not await is_only_writer(next(steps))
+
+
+@pytest.mark.parametrize("shards", [1, 3])
+async def test_one_source_is_read_without_the_others(server, store, shards):
+    def bytes_sent():
+        return server.client.info("stats")["total_net_output_bytes"]
+
+    await store.create("s", Spec(SETTINGS, shards=shards))
+    moves = [Move(f"partition {number}", None, f"{number:500}") for number in range(100)]
+    await asyncio.gather(*(store.move("s", move) for move in moves))
+
+    before = bytes_sent()
+    found = await store.sources("s", "partition 7")
+    assert bytes_sent() - before < 25_000  # The positions alone have 50,000.
+    assert found == {"partition 7": (await store.sources("s"))["partition 7"]}
+    assert await store.sources("s", "partition 100") == {}

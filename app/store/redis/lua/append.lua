@@ -81,7 +81,7 @@ head.bound, head.newest, head.receipts = bound, newest, head.receipts + #keys
 local entry = {'after', after, 'link', head.link, 'body', ARGV[2]}
 if redis.pcall('XADD', LOG, entry_id(head), unpack(entry)).err then return {'missing', 'log'} end
 redis.call('SETRANGE', TRAIL, trail_position(head.seq), head.link)
-fasten(request.pieces)
+retain(request.pieces)
 
 local now = now_ms()
 

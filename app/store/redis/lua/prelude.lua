@@ -17,7 +17,7 @@ local function now_ms()
   return time[1] * 1000 + math.floor(time[2] / 1000)
 end
 
--- Of two panes, either of which may be nil.
+-- The later of two panes, either of which may be nil.
 local function later(pane, other)
   return pane and other and math.max(pane, other) or pane or other
 end
@@ -40,6 +40,7 @@ local function passes_through(head, mark)
   end
 end
 
+-- A piece is *loose* while no log entry or manifest refers to it. Loose pieces are freed in time.
 local function all_loose(fields)
   for _, field in ipairs(fields) do
     if not redis.call('ZSCORE', LOOSE, field) then return false end
@@ -47,10 +48,12 @@ local function all_loose(fields)
   return true
 end
 
-local function fasten(fields)
+-- Keep these pieces, which something now refers to.
+local function retain(fields)
   for _, field in ipairs(fields) do redis.call('ZREM', LOOSE, field) end
 end
 
+-- Have those of these pieces that are loose freed at once.
 local function discard(fields)
   for _, field in ipairs(fields) do redis.call('ZADD', LOOSE, 'XX', 0, field) end
 end

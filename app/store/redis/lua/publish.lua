@@ -17,7 +17,7 @@ if head.checkpoint ~= request.replaces or not in_history() or not all_loose(requ
   return {'refused', summary(head)}
 end
 
-fasten(request.pieces)
+retain(request.pieces)
 for _, field in ipairs(request.retired) do redis.call('ZADD', LOOSE, 0, field) end
 redis.call('HSET', PIECES, 'manifest', ARGV[2])
 redis.call('XTRIM', LOG, 'MINID', entry_id({offset = mark.offset, seq = mark.seq + 1}))

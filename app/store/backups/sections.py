@@ -15,43 +15,43 @@ Key = Annotated[str, Meta(pattern=r"\A[!-~]+\Z")]
 Receipt = Annotated[str, Meta(pattern=r"\A[!-~]+ [0-9]+ [0-9]+\Z")]
 
 
-class Part(msgspec.Struct, forbid_unknown_fields=True):
+class Section(msgspec.Struct, forbid_unknown_fields=True):
     kind: ClassVar[Kind]
 
     def frame(self) -> Frame:
         return Frame(self.kind, msgspec.json.encode(self))
 
 
-class SketchPart(Part):
-    """Each of its shards follows."""
+class SketchSection(Section):
+    """A sketch's name and settings. Each of its shards follows."""
 
     kind = Kind.SKETCH
     name: str
     spec: dict[str, Any]
 
 
-class ShardPart(Part):
-    """Any number of each part below follow. `newest` is the pane that a window has reached."""
+class ShardSection(Section):
+    """Any number of each section below follow. `newest` is the pane that a window has reached."""
 
     kind = Kind.SHARD
     updates: Count
     newest: int | None
 
 
-class SourcesPart(Part):
+class SourcesSection(Section):
     kind = Kind.SOURCES
     sources: dict[Source, Bookmark]
 
 
-class PanePart(Part):
-    """Its bytes follow, as frames of data. `index` is that of `sketch.parts`."""
+class PaneSection(Section):
+    """One part of the sketch, as `sketch.parts` numbers them. Its bytes follow, as data frames."""
 
     kind = Kind.PANE
     index: int
     size: Count
 
 
-class RecordsPart(Part):
+class RecordsSection(Section):
     """Idempotency records, and how much longer they were to be kept."""
 
     kind = Kind.RECORDS
