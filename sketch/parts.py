@@ -56,9 +56,10 @@ def is_possible(settings: Settings, window: Window | None, newest: int | None, i
 
 
 def absent(sketch: AnySketch) -> set[int]:
-    """The live set of the parts that are yet to be loaded. Only a window works without some.
+    """The sketch's own set of the parts that are yet to be loaded, for a store to change.
 
-    It takes updates for them, but raises `AbsentPanesError` rather than read them.
+    Only a window works without some. It takes updates for them, but raises `AbsentPanesError`
+    rather than read them.
     """
     return ring_of(sketch).absent if isinstance(sketch, WindowedSketch) else set()
 
@@ -69,13 +70,10 @@ def require_all(sketch: AnySketch) -> None:
 
 
 def indices(sketch: AnySketch) -> list[int]:
-    """Those of the parts that it has, even if they are `absent`."""
+    """The numbers of the parts that the sketch has, including any that are `absent`."""
     if isinstance(sketch, WindowedSketch):
         return sorted({*sketch.pane_indices(), *absent(sketch)})
-    if not (sketch.settings.grouped and isinstance(engine := engine_of(sketch), CellEngine)):
-        return [0]
-    with engine.held() as state:
-        return stored.buckets_in_use(groups_of(state))
+    return stored.buckets_in_use(_groups(sketch)) if sketch.settings.grouped else [0]
 
 
 def dump(sketch: AnySketch, wanted: Sequence[int]) -> Iterator[bytes]:
@@ -83,10 +81,9 @@ def dump(sketch: AnySketch, wanted: Sequence[int]) -> Iterator[bytes]:
     if isinstance(sketch, WindowedSketch):
         ring_of(sketch).require(wanted)
         return map(sketch.dump_pane, wanted)
-    if not (sketch.settings.grouped and isinstance(engine := engine_of(sketch), CellEngine)):
-        return (sketch.to_bytes() for _ in wanted)
-    with engine.held() as state:
-        return stored.dump_buckets(groups_of(state), wanted)
+    if sketch.settings.grouped:
+        return stored.dump_buckets(_groups(sketch), wanted)
+    return (sketch.to_bytes() for _ in wanted)
 
 
 def changed_by(sketch: AnySketch, batch: Batch) -> set[int]:
@@ -102,11 +99,16 @@ def changed_by(sketch: AnySketch, batch: Batch) -> set[int]:
 
 
 def is_thinned_since(sketch: AnySketch, index: int, newest: int | None) -> bool:
-    """Whether a pane has closed, and so let names go, since its window was at `newest`."""
+    """Whether a pane of text keys has closed since its window was at `newest`.
+
+    A pane that closes drops most names of its lighter keys, so it is smaller if it is saved again.
+    """
     if not isinstance(sketch, WindowedSketch) or sketch.settings.key_type != "text":
         return False
-    is_open, now = sketch.window.tiers.is_open, sketch.newest
-    return newest is not None and now is not None and is_open(index, newest) > is_open(index, now)
+    tiers, now = sketch.window.tiers, sketch.newest
+    if newest is None or now is None:
+        return False
+    return tiers.is_open(index, newest) and not tiers.is_open(index, now)
 
 
 def size(sketch: AnySketch) -> int:
@@ -119,3 +121,11 @@ def size(sketch: AnySketch) -> int:
 def size_of_dump(settings: Settings, data: bytes) -> int:
     """About the `size` of a part, before any memory is spent on restoring it."""
     return restored_size(settings, data) if settings.grouped else 0
+
+
+def _groups(sketch: Sketch) -> Groups:
+    """The groups of a sketch that no other thread changes."""
+    engine = engine_of(sketch)
+    assert isinstance(engine, CellEngine)
+    with engine.held() as state:
+        return groups_of(state)

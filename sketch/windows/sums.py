@@ -153,16 +153,15 @@ class Sums:
             weight = total.weights.get(number)
             if weight is None:
                 continue
-            is_much = len(batch) + total.waiting > self._backlog_limit
-            if (is_much and not self._panes[number].is_packed) or abs(
-                weight
-            ) * batch.gross >= 2**63:
+            are_many = len(batch) + total.waiting > self._backlog_limit
+            may_overflow = abs(weight) * batch.gross >= 2**63
+            if may_overflow or (are_many and not self._panes[number].is_packed):
                 self._withdraw(label, {number})
                 continue
             if noted is None:
                 noted = batch.copy()
             total.note(noted.scaled(weight))
-            if is_much and not self._move(total, total.weights):
+            if are_many and not self._move(total, total.weights):
                 del self._sums[label]
 
     def release(self, numbers: set[int]) -> None:

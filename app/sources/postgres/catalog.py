@@ -216,9 +216,7 @@ def _unfit_relation(table: str, relations: list[Any]) -> str | None:
 
 
 def _identity_advice(table: str, relations: list[Any]) -> str:
-    lacking = [
-        relation.name for relation in relations if relation.kind == "r" and not relation.is_full
-    ]
+    lacking = [each.name for each in relations if each.kind == "r" and not each.is_full]
     statements = " ".join(f"ALTER TABLE {name} REPLICA IDENTITY FULL;" for name in lacking)
     return statements and f"Postgres must log the old rows of {table}. Run: {statements}"
 

@@ -32,12 +32,7 @@ def copy_table(
     `origin` says which server and table these are. If the table was counted before, at the place
     `old`, the copy replaces that. A crash at any point leaves the counters as they were.
     """
-    target, source, slot, say = (
-        session.target,
-        session.source,
-        session.slot,
-        session.target.progress.say,
-    )
+    target, source, slot, say = session.target, session.source, session.slot, session.progress.say
     rows = RowReader(target, table)
     table.require_fit()
     _publish(session, table)
@@ -55,7 +50,7 @@ def copy_table(
         if table.was_rewritten(shape):  # A rewritten table looks empty to an older snapshot.
             raise DivergedError(f"{table.name} was rewritten while it was being copied")
         claim = replace(old or origin, claim=secrets.token_hex(6))
-        target.move(source, claim, None, f"copying {table.name}", state="recovering")
+        session.note_recovering(claim, f"copying {table.name}")
         copy = target.replacing(source, copy) if old else copy
         slot.keep_temporary(replication)
     say(f"created the slot {slot.name}.")
@@ -70,7 +65,7 @@ def copy_table(
 
 
 def remind_of_slot(session: Session) -> None:
-    session.target.progress.reminder = (
+    session.progress.reminder = (
         f"Postgres keeps WAL for the slot {session.slot.name} until this runs again, or runs with "
         "--drop."
     )
@@ -82,9 +77,9 @@ def _publish(session: Session, table: Table) -> None:
     if not publication.version(table.oid) or publication.obstruction():
         publication.drop()
         publication.create(table.name)
-        session.target.progress.say(f"created the publication {publication.name}.")
+        session.progress.say(f"created the publication {publication.name}.")
     session.guard.withdrawal = None
-    session.target.progress.reminder = f"The publication {publication.name} stays until --drop."
+    session.progress.reminder = f"The publication {publication.name} stays until --drop."
 
 
 def _chunks(
@@ -141,7 +136,7 @@ def _sketch_of(session: Session, chunks: Iterator[Chunk | None], old: Place | No
         session.guard.check()
         if old and target.is_due(session.source):
             note = f"copied {count:,} rows so far; {old.divergence}"
-            target.move(session.source, old, None, note, state="recovering")
+            session.note_recovering(old, note)
         if chunk is None:
             continue
         chunk = target.skip_future_times(chunk)

@@ -60,11 +60,10 @@ class FollowedTable(Reader):
         with self._server.connect() as sql:
             require_replication(sql)
             session = self._session = self._new_session(target, sql)
-            while not session.slot.lock(seconds=0.5):
+            slot = session.slot
+            while not slot.lock(seconds=0.5):
                 target.started = True
-                target.progress.complain(
-                    f"another reader has the slot {session.slot.name}; waiting."
-                )
+                target.progress.complain(f"another reader has the slot {slot.name}; waiting.")
             session.guard.withdrawal = None  # The reader before this one may have made it good.
             while not self._attempt(session):
                 pass
@@ -149,10 +148,9 @@ class FollowedTable(Reader):
         is_named_alike = place.name == origin.name if place.name else self._source is None
         is_renamed = _is_counted(session, place) and session.slot.confirmed() is not None
         is_same_server = place.cluster == origin.cluster or place.address == origin.address
+        is_same_table = is_named_alike or is_renamed
         # A server that was restored from a dump is another cluster, but has the publication.
-        if not (
-            (is_named_alike or is_renamed) and (is_same_server or session.publication.exists())
-        ):
+        if not (is_same_table and (is_same_server or session.publication.exists())):
             session.target.disown(session.source)
             raise SourceError(
                 f'the source "{session.source}" of "{session.target.name}" was counted from '
@@ -170,7 +168,7 @@ class FollowedTable(Reader):
             )
         while not self._backoff.wait(HEARTBEAT_SECONDS):
             if old:
-                session.target.move(session.source, old, None, old.divergence, state="recovering")
+                session.note_recovering(old, old.divergence)
         try:
             with self._backoff.attempt(), translated_errors():
                 table = Table(session.sql, session.table, session.publication)
@@ -179,8 +177,8 @@ class FollowedTable(Reader):
             if not (old and self.follows):
                 raise
             session.slot.drop()
-            session.target.progress.complain(f"cannot copy yet, and will keep trying: {error}")
-            session.target.move(session.source, old, None, str(error), state="recovering")
+            session.progress.complain(f"cannot copy yet, and will keep trying: {error}")
+            session.note_recovering(old, str(error))
             return old
 
     def _changes(self, session: Session, replication: Connection, place: Place) -> Changes:
@@ -190,19 +188,17 @@ class FollowedTable(Reader):
         except UnfitError as error:  # The table or a column has gone.
             raise DivergedError(str(error).partition(";")[0].rstrip(".")) from None
         if self.follows and not self._is_pausing:
-            session.target.progress.say(f"following {table.name}.")
+            session.progress.say(f"following {table.name}.")
         self._is_pausing = False
         return changes
 
     def _abandon(self, session: Session, place: Place | None, cause: str) -> None:
         """Give the stream up. The slot goes first, which no crash can then undo."""
-        session.target.progress.say(f"{cause}.")
+        session.progress.say(f"{cause}.")
         if place:
             session.slot.drop()
-            session.target.progress.reminder = None
-            session.target.move(
-                session.source, place.diverged(cause), None, cause, state="recovering"
-            )
+            session.progress.reminder = None
+            session.note_recovering(place.diverged(cause), cause)
 
     def _refusal_to_copy(self, session: Session) -> str | None:
         """Why a new copy must not replace the sketch, and what to do then."""
@@ -218,7 +214,7 @@ class FollowedTable(Reader):
                 return
             is_useless = isinstance(error, GoneError) or not slot.exists()
             if is_useless or (self.follows and not self._refusal_to_copy(session)):
-                session.target.progress.reminder = _drop(sql, slot)
+                session.progress.reminder = _drop(sql, slot)
 
 
 def _drop(sql: Connection, slot: Slot) -> str | None:
@@ -230,9 +226,8 @@ def _drop(sql: Connection, slot: Slot) -> str | None:
 
 def _is_counted(session: Session, place: Place) -> bool:
     """Whether `place` is of the table that has the name now."""
-    return place.shape is not None and place.shape.table == digest(
-        oid_of(session.sql, session.table)
-    )
+    shape = place.shape
+    return shape is not None and shape.table == digest(oid_of(session.sql, session.table))
 
 
 def _refuse_second_name(session: Session, origin: Place) -> None:

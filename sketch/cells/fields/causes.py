@@ -59,42 +59,40 @@ def explain(before: Recovered, change: Fields, limit: int | None) -> Explanation
     limit = DEFAULT_LIMIT if limit is None else limit
     if type(limit) is not int or not 1 <= limit <= MAX_LIMIT:
         raise QueryError(f"limit is {limit!r:.40}; it must be a whole number, 1 to {MAX_LIMIT}.")
-    comparison, places = Comparison(before, change), change.settings.decimals
-    totals = to_amount(comparison.total_before, places), to_amount(comparison.total_after, places)
-    if not (comparison.total_before and comparison.total_after):
+    sides, places = Comparison(before, change), change.settings.decimals
+    totals = to_amount(sides.total_before, places), to_amount(sides.total_after, places)
+    if not (sides.total_before and sides.total_after):
         return Explanation((), *totals, "empty", 1.0)
     # Causes come in order of surprise, so a few more are sought than the largest that are listed.
-    found = _descriptions(comparison, max(limit, DEFAULT_LIMIT))
-    causes = sorted((_cause(comparison, one) for one in found), key=lambda one: -abs(one.estimate))
-    verdict: Verdict = "causes" if causes else "chance" if comparison.growth == 1 else "alike"
-    return Explanation(
-        causes[:limit], *totals, verdict, round(comparison.growth, 4), _warning(comparison)
-    )
+    found = _descriptions(sides, max(limit, DEFAULT_LIMIT))
+    causes = sorted((_cause(sides, one) for one in found), key=lambda one: -abs(one.estimate))
+    verdict: Verdict = "causes" if causes else "chance" if sides.growth == 1 else "alike"
+    return Explanation(causes[:limit], *totals, verdict, round(sides.growth, 4), _warning(sides))
 
 
-def _descriptions(comparison: Comparison, limit: int) -> list[Description]:
+def _descriptions(sides: Comparison, limit: int) -> list[Description]:
     """Find the causes. The search starts again whenever a new one alters the rest's growth."""
-    terms, found = comparison.candidates(), list[Description]()
-    comparison.fetch(terms)
-    search, deepest = _Search(comparison, terms).causes(limit), 0
+    terms, found = sides.candidates(), list[Description]()
+    sides.fetch(terms)
+    search, deepest = _Search(sides, terms).causes(limit), 0
     while (description := next(search, None)) is not None:
         found.append(description)
         if len(found) > deepest:
             deepest = len(found)
-            growth = comparison.growth_outside([_rarest(comparison, one) for one in found])
-            is_altered = abs(growth / comparison.growth - 1) > _STEADY
+            growth = sides.growth_outside([_rarest(sides, one) for one in found])
+            is_altered = abs(growth / sides.growth - 1) > _STEADY
             if is_altered or growth == 1:
-                comparison.growth = growth
+                sides.growth = growth
             if is_altered:
-                search, found = _Search(comparison, terms).causes(limit), []
+                search, found = _Search(sides, terms).causes(limit), []
     return found
 
 
 class _Search:
     """One search for causes, which holds for as long as the comparison's `growth` is the same."""
 
-    def __init__(self, comparison: Comparison, terms: list[Term]) -> None:
-        self._comparison = comparison
+    def __init__(self, sides: Comparison, terms: list[Term]) -> None:
+        self._sides = sides
         self._found: list[_Found] = []
         self._terms = [one for one in terms if self._stands_out(one)]
         # A value may narrow a cause even if by itself it is too common to stand out.
@@ -107,7 +105,7 @@ class _Search:
             sign = copysign(1, self._unexplained(best).excess)
             description = self._refined(best, sign)
             excess = sign * self._excess(description, sign)
-            cause = _Found(_rarest_first(self._comparison, description), excess, {})
+            cause = _Found(_rarest_first(self._sides, description), excess, {})
             if not any(_is_left_over(cause, other) for other in listed):
                 listed.append(cause)
                 yield description
@@ -123,7 +121,7 @@ class _Search:
         for value in description:
             if value.is_subnet:
                 description = self._widened(description, value, sign)
-        for value in sorted(description, key=lambda one: -self._comparison.share((one,), sign)):
+        for value in sorted(description, key=lambda one: -self._sides.share((one,), sign)):
             if self._is_redundant(description, value, sign):
                 description = _without(description, value)
         return description
@@ -149,13 +147,8 @@ class _Search:
 
     def _may_hold(self, value: Value, least: float, sign: float) -> bool:
         """Whether enough records had the value on the side that has more of the cause."""
-        before, change = (
-            self._comparison.before.total((value,)),
-            self._comparison.change.total((value,)),
-        )
-        most = abs(
-            before.units + change.units if sign > 0 else self._comparison.growth * before.units
-        )
+        before, change = self._sides.before.total((value,)), self._sides.change.total((value,))
+        most = abs(before.units + change.units if sign > 0 else self._sides.growth * before.units)
         return max(most, abs(change.units)) + before.error + change.error >= least
 
     def _concentrated_part(self, description: Description, sign: float) -> Description | None:
@@ -167,7 +160,7 @@ class _Search:
 
         def concentration(part: Description, excess: float) -> float:
             background = self._background(part) - excess * (sign < 0)
-            return excess / (max(background, 0) + abs(excess) * _PURE + self._comparison.dispersion)
+            return excess / (max(background, 0) + abs(excess) * _PURE + self._sides.dispersion)
 
         subnets = {value.field for value in description if value.is_subnet}
         values = {value for one in self._terms for value in one if value.field not in subnets}
@@ -177,7 +170,7 @@ class _Search:
             for value, excess in self._options(description, sorted(values), sign).items()
             if excess >= _PART * whole
             and concentration(part := _with(description, value), excess) >= enough
-            and self._stands_out(_rarest(self._comparison, part))
+            and self._stands_out(_rarest(self._sides, part))
         }
         return max(parts, key=lambda part: concentration(part, parts[part]), default=None)
 
@@ -195,25 +188,21 @@ class _Search:
 
     def _is_redundant(self, description: Description, value: Value, sign: float) -> bool:
         """Whether the value is to be expected, and the others show the change without it."""
-        comparison, others = self._comparison, _without(description, value)
+        sides, others = self._sides, _without(description, value)
         if not others:
             return False
-        comparison.fetch(terms := _terms(others))
-        without = self._least_excess(map(comparison.movement, terms), sign)
+        sides.fetch(terms := _terms(others))
+        without = self._least_excess(map(sides.movement, terms), sign)
         if without < _NEARLY_ALL * self._excess(description, sign):
             return False
 
         def implies(other: Value) -> bool:
-            alone, both = (
-                comparison.without_cause((other,), sign),
-                comparison.without_cause(term(other, value), sign),
-            )
-            is_known = (
-                abs(alone.units) > 3 * (alone.error + both.error) + 10 * comparison.dispersion
-            )
+            alone = sides.without_cause((other,), sign)
+            both = sides.without_cause(term(other, value), sign)
+            is_known = abs(alone.units) > 3 * (alone.error + both.error) + 10 * sides.dispersion
             return is_known and (abs(both.units) + both.error) >= _IMPLIED * abs(alone.units)
 
-        return comparison.share((value,), sign) >= _COMMON or any(map(implies, others))
+        return sides.share((value,), sign) >= _COMMON or any(map(implies, others))
 
     def _options(
         self, description: Description, values: Iterable[Value], sign: float
@@ -242,24 +231,24 @@ class _Search:
         """
 
         def upper_bound(moved: Movement) -> float:
-            doubt = 3 * self._comparison.chance(moved.expected, min(moved.excess, 0)) + moved.error
+            doubt = 3 * self._sides.chance(moved.expected, min(moved.excess, 0)) + moved.error
             return sign * moved.excess + doubt + _STEADY * moved.expected
 
         return sign * min(movements, key=upper_bound).excess
 
     def _background(self, description: Description) -> float:
-        return self._comparison.movement(_rarest(self._comparison, description)).expected
+        return self._sides.movement(_rarest(self._sides, description)).expected
 
     def _surprise(self, one: Term) -> float:
         moved = self._unexplained(one)
-        return surprise(moved, self._comparison.dispersion + abs(moved.excess) * _PURE)
+        return surprise(moved, self._sides.dispersion + abs(moved.excess) * _PURE)
 
     def _stands_out(self, one: Term) -> bool:
         """A term that stood still while all else grew is no cause, so it must have moved too."""
-        moved, change = self._unexplained(one), self._comparison.change.total(one).units
-        if moved.excess * change <= 0 or abs(change) < self._comparison.floor:
+        moved, change = self._unexplained(one), self._sides.change.total(one).units
+        if moved.excess * change <= 0 or abs(change) < self._sides.floor:
             return False
-        return abs(moved.excess) > self._comparison.threshold(moved)
+        return abs(moved.excess) > self._sides.threshold(moved)
 
     def _fetch(self, terms: Sequence[Term]) -> None:
         """Estimate at once all that `_unexplained` needs for these terms."""
@@ -267,14 +256,14 @@ class _Search:
         probes = (
             cause.probe(value) for cause in self._found for value in values - cause.shares.keys()
         )
-        self._comparison.fetch([*terms, *probes])
+        self._sides.fetch([*terms, *probes])
 
     def _unexplained(self, one: Term) -> Movement:
         """The term's movement, less as much as the causes found so far can account for.
 
         If shares `a` and `b` of a cause have two values, from `a + b − 1` to `min(a, b)` has both.
         """
-        moved, low, high = self._comparison.movement(one), 0.0, 0.0
+        moved, low, high = self._sides.movement(one), 0.0, 0.0
         for cause in self._found:
             shares = [self._share(cause, value) for value in one]
             ends = max(sum(shares) - len(shares) + 1, 0) * cause.excess, min(shares) * cause.excess
@@ -291,7 +280,7 @@ class _Search:
             if same and not same[0].holds(value):
                 share = float(value.holds(same[0]))
             else:
-                share = self._comparison.movement(cause.probe(value)).excess / cause.excess
+                share = self._sides.movement(cause.probe(value)).excess / cause.excess
             cause.shares[value] = min(max(share, 0), 1)
         return cause.shares[value]
 
@@ -320,34 +309,32 @@ def _is_left_over(cause: _Found, listed: _Found) -> bool:
     return is_same or (is_wider and 0 < cause.excess / listed.excess < _LEFT_OVER)
 
 
-def _rarest(comparison: Comparison, description: Description) -> Term:
+def _rarest(sides: Comparison, description: Description) -> Term:
     """The pair, or the single value, that has the fewest records besides those described."""
-    comparison.fetch(terms := _terms(description))
-    return min(terms, key=lambda one: _traffic(comparison, one))
+    sides.fetch(terms := _terms(description))
+    return min(terms, key=lambda one: _traffic(sides, one))
 
 
-def _rarest_first(comparison: Comparison, description: Description) -> Description:
-    return tuple(sorted(description, key=lambda value: _traffic(comparison, (value,))))
+def _rarest_first(sides: Comparison, description: Description) -> Description:
+    return tuple(sorted(description, key=lambda value: _traffic(sides, (value,))))
 
 
-def _traffic(comparison: Comparison, one: Term) -> int:
+def _traffic(sides: Comparison, one: Term) -> int:
     """The magnitude of the term's total before, plus that of its total after."""
-    return abs(comparison.without_cause(one, 1).units) + abs(
-        comparison.without_cause(one, -1).units
-    )
+    return abs(sides.without_cause(one, 1).units) + abs(sides.without_cause(one, -1).units)
 
 
-def _cause(comparison: Comparison, description: Description) -> Cause:
-    settings, rarest = comparison.before.state.settings, _rarest(comparison, description)
-    earlier, (change, error) = comparison.before.total(rarest), comparison.change.total(rarest)
+def _cause(sides: Comparison, description: Description) -> Cause:
+    settings, rarest = sides.before.state.settings, _rarest(sides, description)
+    earlier, (change, error) = sides.before.total(rarest), sides.change.total(rarest)
     # Noise must not put either side below zero.
     before = earlier.units
     if 0 < (deficit := -min(before, before + change)) <= earlier.error + error:
         before += deficit
     if len(description) > 2:  # The pair has other records too, and they moved by chance.
-        error += 3 * comparison.chance(min(abs(before), abs(before + change)), 0)
+        error += 3 * sides.chance(min(abs(before), abs(before + change)), 0)
     amounts = before, before + change, change, change - ceil(error), change + ceil(error)
-    first = _rarest_first(comparison, description)[0]
+    first = _rarest_first(sides, description)[0]
     return Cause(
         {settings.fields[value.field]: str(value) for value in description},
         *(to_amount(amount, settings.decimals) for amount in amounts),
@@ -355,16 +342,16 @@ def _cause(comparison: Comparison, description: Description) -> Cause:
     )
 
 
-def _warning(comparison: Comparison) -> str | None:
+def _warning(sides: Comparison) -> str | None:
     """A warning if a cause of one hundredth of the traffic could be missing."""
-    change, places = comparison.change, comparison.change.state.settings.decimals
+    change, places = sides.change, sides.change.state.settings.decimals
     noise = max(change.values.noise, change.pairs.noise)
-    if change.unknown >= max(comparison.floor, 1):
+    if change.unknown >= max(sides.floor, 1):
         return (
             f"A value that moved by {to_amount(change.unknown, places)} is left out, because its "
             "name was not kept. Build the sketch with a larger name_memory."
         )
-    if noise > max(abs(comparison.total_before), abs(comparison.total_after)) / 100:
+    if noise > max(abs(sides.total_before), abs(sides.total_after)) / 100:
         return (
             f"Causes within ±{to_amount(ceil(noise), places)} may be hidden by the sketch's noise. "
             "Build it with more memory, or with fewer fields."

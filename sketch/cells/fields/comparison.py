@@ -94,9 +94,8 @@ class Comparison:
 
     def share(self, term: Term, sign: float) -> float:
         """The term's share of all traffic, on the side without the cause."""
-        return self.without_cause(term, sign).units / (
-            self.total_before if sign > 0 else self.total_after
-        )
+        whole = self.total_before if sign > 0 else self.total_after
+        return self.without_cause(term, sign).units / whole
 
     def growth_outside(self, terms: Sequence[Term]) -> float:
         """The factor by which all other traffic grew, or 1 if that may be chance."""
