@@ -14,7 +14,8 @@ _WITH_PORT = r"^\s*([\d.]+|\[.*\]):\d{1,5}\s*$"
 
 def parse_addresses(cells: pa.Array) -> tuple[Keys, Mask]:
     """The low and high bits of each cell, and which are addresses. Text may end with a port."""
-    cells = cells.fill_null("" if is_text(cells) else b"")
+    if cells.null_count:
+        cells = cells.fill_null("" if is_text(cells) else b"")
     keys, valid = _parsed(cells)
     if is_text(cells) and not valid.all():
         rest = ~valid

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from sketch.arrays import Bytes, Ints, Mask
 from sketch.kernels.compiler import frozen
-from sketch.kernels.spans import copy_spans, starting_with
+from sketch.kernels.spans import copy_spans, with_affix
 
 TEXT, BYTES = pa.large_string(), pa.large_binary()
 
@@ -25,6 +25,11 @@ _UTF8 = (
 def mask(booleans: pa.Array) -> Mask:
     """Arrow's booleans as NumPy's, with null as false."""
     return np.asarray(booleans.fill_null(False) if booleans.null_count else booleans, np.bool_)
+
+
+def present(cells: pa.Array) -> Mask:
+    """Which `cells` are not null."""
+    return mask(cells.is_valid()) if cells.null_count else np.ones(len(cells), np.bool_)
 
 
 def first(rows: Mask) -> int | None:
@@ -68,6 +73,11 @@ def content(cells: pa.Array) -> Bytes:
     return np.frombuffer(cells.buffers()[2] or b"", np.uint8)
 
 
+def is_ascii(cells: pa.Array) -> bool:
+    """Whether all of the `content` is. That is far quicker to tell than whether it is UTF-8."""
+    return bool(content(cells).max(initial=0) < 0x80)
+
+
 def sizes(cells: pa.Array) -> Ints:
     """The bytes in each cell of text. A null may have any number."""
     offsets = _offsets(cells)
@@ -82,7 +92,7 @@ def rows_at_once(longest: int) -> int:
 def decoded(cells: pa.Array) -> tuple[pa.Array, Mask | None]:
     """Bytes as text, and the cells that are not UTF-8, if any. Those are left null."""
     cells = cells.cast(BYTES) if cells.type != BYTES else cells
-    if content(cells).max(initial=0) < 0x80:
+    if is_ascii(cells):
         return cells.view(TEXT), None
     try:
         return cells.cast(TEXT), None
@@ -105,13 +115,10 @@ def one_of(cells: pa.Array, words: Collection[str]) -> Mask:
 
 
 def rows_with(cells: pa.Array, choices: Sequence[bytes], *, at_end: bool = False) -> Ints:
-    """The rows that may start, or end, with a byte of each choice. It cheaply rules most out."""
-    data, offsets = frozen(content(cells)), _offsets(cells).astype(np.int64, copy=False)
-    places = np.maximum(offsets[1:] - len(choices), 0) if at_end else offsets[:-1]
-    rows = starting_with(data, frozen(places), marking(list(choices[0]), 256))
-    for step, choice in enumerate(choices[1:], 1):
-        rows = rows[starting_with(data, frozen(places[rows] + step), marking(list(choice), 256))]
-    return rows
+    """The rows that start, or end, with a byte of each choice in turn. Some may be null."""
+    offsets = frozen(_offsets(cells).astype(np.int64, copy=False))
+    marked = np.stack([marking(list(choice), 256) for choice in choices])
+    return with_affix(frozen(content(cells)), offsets, marked, at_end)
 
 
 def _offsets(cells: pa.Array) -> Ints:

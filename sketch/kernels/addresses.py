@@ -3,8 +3,8 @@
 import numpy as np
 
 from sketch.arrays import Bytes, Ints, Keys, Mask
-from sketch.kernels.compiler import helper, kernel
-from sketch.kernels.numerals import LOWER_CASE, MINUS, POINT, ZERO, digits_end, trimmed
+from sketch.kernels.compiler import kernel, scanner
+from sketch.kernels.numerals import LOWER_CASE, MINUS, POINT, ZERO, read_digits, trimmed
 
 IPV4_MAPPED = 0xFFFF << 32
 
@@ -16,17 +16,14 @@ _HEX = np.array(
 )
 
 
-@helper
+@scanner
 def _dotted_quad(data: Bytes, at: int, end: int) -> int:
     """The address, or −1. A leading zero is refused: some programs read it as octal."""
     address = 0
     for part in range(4):
-        stop = digits_end(data, at, end)
-        if not 1 <= stop - at <= 3 or (stop - at > 1 and data[at] == ZERO):
+        stop, octet = read_digits(data, at, end)
+        if not 1 <= stop - at <= 3 or (stop - at > 1) & (data[at] == ZERO):
             return -1
-        octet = 0
-        for i in range(at, stop):
-            octet = 10 * octet + _HEX[data[i]]
         ended = stop == end if part == 3 else stop < end and data[stop] == POINT
         if octet > 255 or not ended:
             return -1
@@ -35,7 +32,7 @@ def _dotted_quad(data: Bytes, at: int, end: int) -> int:
     return address
 
 
-@helper
+@scanner
 def _ipv6_groups(data: Bytes, at: int, end: int, groups: Ints) -> bool:
     """Fill in the eight 16-bit groups; false if the text is no IPv6 address."""
     count, gap = 0, -1

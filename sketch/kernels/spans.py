@@ -17,18 +17,23 @@ from sketch.kernels.lanes import LANES, intrinsic, load, spread, store
 def after_each(data: Bytes, byte: int) -> Ints:
     """The offset after each `byte`."""
     count, whole = 0, len(data) - len(data) % LANES
-    for at in range(len(data)):
-        count += data[at] == uint8(byte)
-    found, count = np.empty(count, int64), 0
     for at in range(0, whole, LANES):
         bits = _equal(load(data, at), spread(uint8(byte)))
         while bits:
-            found[uint64(count)] = at + trailing_zeros(bits) + 1
             bits, count = bits & bits - 1, count + 1
+    found, count = np.empty(count + LANES, int64), 0
+    for at in range(0, whole, LANES):
+        bits = _equal(load(data, at), spread(uint8(byte)))
+        # Whether a vector has any cannot be predicted, so the first is written either way.
+        while True:
+            found[uint64(count)] = at + trailing_zeros(bits) + 1
+            bits, count = bits & bits - 1, count + (bits != 0)
+            if not bits:
+                break
     for at in range(whole, len(data)):
         if data[at] == byte:
             found[count], count = at + 1, count + 1
-    return found
+    return found[:count]
 
 
 @kernel
@@ -52,12 +57,16 @@ def copy_spans(data: Bytes, starts: Ints, ends: Ints) -> tuple[Ints, Bytes]:
 
 
 @kernel
-def starting_with(data: Bytes, starts: Ints, initials: Mask) -> Ints:
-    """Which of `starts` lead to a byte that is marked in `initials`."""
-    found, count = np.empty(len(starts), int64), 0
-    for i in range(len(starts)):
-        if starts[i] < len(data) and initials[byte_at(data, starts[i])]:
-            found[count], count = i, count + 1
+def with_affix(data: Bytes, offsets: Ints, choices: Mask, at_end: bool) -> Ints:
+    """Which texts start, or end, with bytes that are marked in the successive rows of `choices`."""
+    found, count, size = np.empty(max(len(offsets) - 1, 0), int64), 0, len(choices)
+    for i in range(len(found)):
+        if offsets[i + 1] - offsets[i] < size:
+            continue
+        at, step = offsets[i + 1] - size if at_end else offsets[i], 0
+        while step < size and choices[uint64(step), uint64(byte_at(data, at + step))]:
+            step += 1
+        found[uint64(count)], count = i, count + (step == size)
     return found[:count]
 
 

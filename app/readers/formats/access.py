@@ -122,7 +122,8 @@ def _check_usual_format(
     """The lines that fit. Flags the others, and those with a field that would pass for one read."""
     is_common, has_more = count == _COMMON_FIELDS, stop != lines.ends
     # Further fields may follow a space. The match stops before that space or, if whole, after it.
-    is_parted = ~has_more | (lines.data[stop - ~is_common] == ord(" "))
+    is_parted = ~has_more
+    is_parted[has_more] = lines.data[(stop - ~is_common)[has_more]] == ord(" ")
     fits: Mask = (is_common | (count > len(_COMBINED.names))) & is_parted & (stop >= 0)
     _flag(records, ~fits, "the line is cut short, or is not in the common or combined log format")
     if (rows := fits & is_common & has_more).any() and fields & {"referer", "agent"}:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence, Set
 from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -86,26 +87,28 @@ class Question:
         if not (heading.schemaless and records.count and self._given):
             yield records, self.plan(heading)
             return
-        choices = np.stack([self._choices(records, candidates) for _, candidates in self._given])
+        each = [self._choices(records, candidates) for _, candidates in self._given]
+        choices = np.stack(np.broadcast_arrays(*each))
         changes = np.flatnonzero(np.diff(choices).any(axis=0)) + 1
-        for rows in np.split(np.arange(records.count), changes):
-            plan = self.plan(heading, tuple(choices[:, rows[0]].tolist()))
-            yield records.take(rows) if len(changes) else records, plan
+        for start, end in pairwise([0, *changes.tolist(), records.count]):
+            plan = self.plan(heading, tuple(choices[:, start].tolist()))
+            yield records.take(np.arange(start, end)) if len(changes) else records, plan
 
     def _choices(self, records: Records, candidates: list[Candidate]) -> Ints:
-        """For each record, the first candidate that it has a field of.
+        """For each record, the first candidate that it has a field of; or one choice for them all.
 
         A record that has none is bad under any candidate, so it takes that of another.
         """
         names = (*records.heading.names, *self.extras)
         offered = [at for at, one in enumerate(candidates) if set(one.names).issubset(names)]
-        choices = np.full(records.count, -1)
-        for at in reversed(offered) if len({candidates[at] for at in offered}) > 1 else ():
-            for name in candidates[at].names:
-                choices[records.kinds.get(names.index(name), Kind.TEXT) != Kind.ABSENT] = at
-        if (choices < 0).all():
-            return np.full(records.count, offered[-1] if offered else -1)
-        return np.where(choices < 0, choices.max(), choices)
+        if len({candidates[at] for at in offered}) > 1:
+            choices = np.full(records.count, -1)
+            for at in reversed(offered):
+                for name in candidates[at].names:
+                    choices[records.kinds.get(names.index(name), Kind.TEXT) != Kind.ABSENT] = at
+            if (choices >= 0).any():
+                return np.where(choices < 0, choices.max(), choices)
+        return np.array(offered[-1:] or [-1])
 
     def _names_needed(self, candidate: Candidate) -> tuple[str, ...]:
         own = (name for name in candidate.names if name not in self.extras)

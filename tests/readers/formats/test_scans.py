@@ -166,3 +166,11 @@ def test_no_kind_of_text_in_parquet_is_spelt_out_all_at_once(name, kind):
     file.seek(0)
     records = Reading(TEXT, ReadOptions(key=name), ReadLimits()).records(file, None)
     assert next(records).count <= 2**9
+
+
+@pytest.mark.parametrize("shape", ['{"key":"a","delta":%d}\n', "a,%d\n"])
+def test_numbers_of_every_length_are_read_exactly(shape):
+    rng = random.Random(0)
+    numbers = [rng.randrange(-(10**length), 10**length) for length in list(range(1, 19)) * 20]
+    text = "key,delta\n" * shape.startswith("a") + "".join(shape % one for one in numbers)
+    assert updates(text) == [("a", one) for one in numbers]

@@ -20,6 +20,7 @@ from app.readers.records import Heading, Kind, Records
 from sketch.arrays import Bytes, Ints
 from sketch.kernels.compiler import frozen, kernel, scanner
 from sketch.kernels.lanes import word_at
+from sketch.kernels.numerals import digits_end, read_digits
 from sketch.kernels.spans import byte_at, find
 
 # Fewer lines than this are parsed sooner than they are scanned.
@@ -207,17 +208,16 @@ def _slot(data: Bytes, at: int, size: int, outer: int, words: Bytes, steps: Ints
 
 @scanner
 def _same(data: Bytes, at: int, other: Bytes, start: int, size: int) -> bool:
-    if at + size > len(data):
-        return False
-    different = uint64(0)
-    if at + size + 8 <= len(data) and start + size + 8 <= len(other):
-        for i in range(0, size, 8):
-            beyond = uint64(8 * max(i + 8 - size, 0))
-            different |= (word_at(data, at + i) ^ word_at(other, start + i)) << beyond
-    else:
-        for i in range(size):
-            different |= uint64(data[at + i] ^ other[start + i])
-    return not different
+    """The loops stop early, or LLVM would unroll them for texts far longer than a field's name."""
+    if at + size + 8 > len(data) or start + size + 8 > len(other):
+        while size and at < len(data) and byte_at(data, at) == byte_at(other, start):
+            at, start, size = at + 1, start + 1, size - 1
+        return not size
+    while size > 8:
+        if word_at(data, at) != word_at(other, start):
+            return False
+        at, start, size = at + 8, start + 8, size - 8
+    return not (word_at(data, at) ^ word_at(other, start)) << uint64(64 - 8 * size)
 
 
 @scanner
@@ -234,7 +234,7 @@ def _value(data: Bytes, at: int) -> tuple[int, int, int]:
         end, kind = _string(data, at + 1)
         return end, kind, 0
     first = at + (byte_at(data, at) == MINUS)
-    end, number = _digits(data, first)
+    end, number = read_digits(data, first, len(data))
     if end == first:
         if byte_at(data, at) | 32 == OPEN_OBJECT:  # Or a list.
             return at + 1, OBJECT if byte_at(data, at) == OPEN_OBJECT else LIST, 0
@@ -247,22 +247,14 @@ def _value(data: Bytes, at: int) -> tuple[int, int, int]:
     sound = end == first + 1 or byte_at(data, first) != ZERO
     if byte_at(data, end) == POINT:
         kind, fraction = TEXT, end + 1
-        end, _ = _digits(data, fraction)
+        end = digits_end(data, fraction, len(data))
         sound &= end > fraction
     if byte_at(data, end) | 32 == LOWER_E:
         kind, exponent = TEXT, end + 1 + (byte_at(data, end + 1) in (PLUS, MINUS))
-        end, _ = _digits(data, exponent)
+        end = digits_end(data, exponent, len(data))
         sound &= end > exponent
     sound &= end - at <= _LONGEST_NUMBER
     return end, kind if sound else BAD, -number if first > at else number
-
-
-@scanner
-def _digits(data: Bytes, at: int) -> tuple[int, int]:
-    number = 0
-    while byte_at(data, at) ^ ZERO < 10:
-        number, at = 10 * number + byte_at(data, at) - ZERO, at + 1
-    return at, number
 
 
 @scanner

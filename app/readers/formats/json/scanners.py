@@ -8,6 +8,7 @@ import numpy as np
 
 from sketch.arrays import INT64_MAX, Bytes, Ints, Keys
 from sketch.kernels.compiler import helper, kernel
+from sketch.kernels.numerals import read_digits
 
 LF, CR, TAB, SPACE, QUOTE, COMMA, COLON, MINUS, ZERO, BACKSLASH = b'\n\r\t ",:-0\\'
 OPEN_LIST, CLOSE_LIST, OPEN_OBJECT, CLOSE_OBJECT = b"[]{}"
@@ -20,8 +21,7 @@ START, END, LINE, DEPTH = range(4)
 BY_LINE, BY_VALUE, IN_LIST, IN_OBJECT = -2, -1, CLOSE_LIST, CLOSE_OBJECT
 
 _BYTES_AT_ONCE = 2**19
-_ROOM_FOR_EIGHT = np.uint64(2**64 // 10**8)  # A number below it can take eight more digits.
-_EACH_BYTE = 0x0101010101010101
+_SAFE_DIGITS = 19  # A number of so many always fits 64 bits, unsigned.
 
 
 @kernel
@@ -91,13 +91,8 @@ def read_integers(data: Bytes, values: Keys) -> tuple[int, int, int, bool]:
         at, lines = _after_spaces(data, used, used_lines)
         negative = at < len(data) and data[np.uint64(at)] == MINUS
         first = at = at + negative
-        value = np.uint64(0)
-        while value < _ROOM_FOR_EIGHT:
-            eight = _eight_digits(data, at)
-            if eight < 0:
-                break
-            value = value * np.uint64(10**8) + np.uint64(eight)
-            at += 8
+        at, leading = read_digits(data, at, min(at + _SAFE_DIGITS, len(data)))
+        value = np.uint64(leading)
         while at < len(data) and data[np.uint64(at)] ^ ZERO < 10:
             digit = np.uint64(data[np.uint64(at)] ^ ZERO)
             if value >= most and (value > most or digit > np.uint64(5)):
@@ -116,23 +111,6 @@ def read_integers(data: Bytes, values: Keys) -> tuple[int, int, int, bool]:
         values[count] = np.uint64(0) - value if negative else value
         count, used, used_lines = count + 1, at + 1, lines
     return count, used, used_lines, unsigned
-
-
-@helper
-def _eight_digits(data: Bytes, at: int) -> int:
-    """The value of the next eight bytes if all are digits, or else -1."""
-    if at + 8 > len(data):
-        return -1
-    word = 0
-    for place in range(8):
-        word |= int(np.int64(data[np.uint64(at + place)])) << 8 * place
-    word ^= ZERO * _EACH_BYTE
-    if (word | word + 6 * _EACH_BYTE) & ~(15 * _EACH_BYTE):  # Some byte is over 9.
-        return -1
-    # Join neighbours: digits into pairs, pairs into fours, and fours into the whole.
-    word = (word * 10 + (word >> 8)) & 0x00FF00FF00FF00FF
-    word = (word * 100 + (word >> 16)) & 0x0000FFFF0000FFFF
-    return (word * 10_000 + (word >> 32)) & 0xFFFFFFFF
 
 
 @helper
