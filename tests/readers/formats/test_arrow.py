@@ -128,6 +128,15 @@ def test_parquet_row_groups_may_be_empty(sizes):
 def test_joined_files_are_refused_rather_than_half_read():
     assert "joined" in refusal(ipc(TABLE, file=True) * 2)
     assert "joined" in refusal(parquet(TABLE) * 2)
+    assert "joined" in refusal(parquet(TABLE[:1]) + parquet(TABLE, write_page_index=True))
+    assert "joined" in refusal(parquet(TABLE) + parquet(pa.table({"other": [1]})))
+
+
+@pytest.mark.parametrize("indexed", [False, True])
+def test_a_parquet_file_is_not_searched_for_another_if_its_footer_covers_it(indexed):
+    seam = "\0PAR1PAR1\x15"
+    data = parquet(pa.table({"key": [seam]}), compression="none", write_page_index=indexed)
+    assert updates(data) == [(seam, 1)]
 
 
 def test_damage_anywhere_in_a_parquet_index_leaves_the_process_alive():

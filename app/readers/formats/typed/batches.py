@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from app.readers.arrays import mask, rows_at_once
+from app.readers.arrays import is_ascii, is_text, mask, rows_at_once
 from app.readers.errors import ReadError, TooLargeError, printable, too_wide
 from app.readers.options import ReadLimits
 from app.readers.records import Elements, Heading, Records
@@ -21,6 +21,7 @@ DAMAGE = pa.ArrowException, OSError, ValueError, OverflowError, LookupError, str
 
 _LONGEST_NAME = 1024
 _LISTS = pa.ListArray, pa.LargeListArray, pa.FixedSizeListArray
+_AS_BYTES = {pa.string(): pa.binary(), pa.large_string(): pa.large_binary()}
 _VIEWS = {pa.StringViewArray: pa.large_string(), pa.BinaryViewArray: pa.large_binary()}
 
 #: The path to a column: its index, and then that of a field in each struct.
@@ -65,8 +66,10 @@ def _is_number(kind: pa.DataType) -> bool:
 
 
 def column_at(batch: pa.RecordBatch, path: Path) -> pa.Array:
+    """The column, once it proves sound. Text in ASCII is spared Arrow's slow check of UTF-8."""
     column = batch.column(path[0])
-    column.validate(full=True)
+    is_plain = is_text(column) and is_ascii(column)
+    (column.view(_AS_BYTES[column.type]) if is_plain else column).validate(full=True)
     return pc.struct_field(column, list(path[1:])) if path[1:] else column
 
 

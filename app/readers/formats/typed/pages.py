@@ -1,9 +1,12 @@
-"""The sizes of Parquet's pages. pyarrow inflates a page to whatever size its header claims."""
+"""The places and sizes of the parts of a Parquet file, which pyarrow takes on trust.
+
+It inflates a page to whatever size its header claims, and ignores what the footer does not list.
+"""
 
 import io
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
@@ -19,6 +22,8 @@ _ROW_GROUPS, _COLUMNS, _META_DATA = (4, LIST), (1, LIST), (3, STRUCT)
 _VALUES, _CHUNK_BYTES, _DATA_PAGE, _DICTIONARY_PAGE = (5, I64), (7, I64), (9, I64), (11, I64)
 _CODEC, _PAGE_TYPE, _INFLATED_BYTES, _STORED_BYTES = (4, I32), (1, I32), (2, I32), (3, I32)
 _COUNT, _IS_COMPRESSED, _LEVEL_BYTES = (1, I32), (7, TRUE), ((5, I32), (6, I32))
+# The place and the length of a column's offset index and column index, and of its Bloom filter.
+_INDEXES, _BLOOM_FILTER = (((4, I64), (5, I32)), ((6, I64), (7, I32))), ((14, I64), (15, I32))
 _VERSION_1, _DICTIONARY, _VERSION_2 = 0, 2, 3
 # For each version of a data page, its own header and the encoding in that.
 _DATA_HEADERS = {_VERSION_1: ((5, STRUCT), (2, I32)), _VERSION_2: ((8, STRUCT), (4, I32))}
@@ -42,17 +47,49 @@ class Shared:
     delta_encoded: set[int] = field(default_factory=set)
 
 
-def check_pages(file: Source, leaves: Mapping[int, Any], request: Request) -> list[Shared]:
+class Footer(NamedTuple):
+    """What a file says of its row groups, and the offset at which it begins to."""
+
+    groups: list[Struct]
+    start: int
+
+    @classmethod
+    def read(cls, file: Source, request: Request) -> "Footer":
+        end = file.seek(-8, io.SEEK_END)
+        start = file.seek(end - int.from_bytes(file.read(4), "little"))
+        fields, _ = read_struct(file.read(end - start), request.check)
+        return cls(fields[_ROW_GROUPS], start)
+
+    @property
+    def covers_file(self) -> bool:
+        """Whether the parts that it lists reach up to itself, so that no other file precedes."""
+        columns = (column for group in self.groups for column in group[_COLUMNS])
+        return any(self.start in _ends(column) for column in columns)
+
+
+def _ends(column: Struct) -> list[int]:
+    """Where a column's pages, indexes and Bloom filter end."""
+    chunk = column.get(_META_DATA, {})
+    parts = [(chunk, _BLOOM_FILTER), *((column, index) for index in _INDEXES)]
+    ends = [fields.get(place, 0) + fields.get(length, 0) for fields, (place, length) in parts]
+    return [*ends, _first_page(chunk) + chunk[_CHUNK_BYTES]] if chunk else ends
+
+
+def _first_page(chunk: Struct) -> int:
+    at: int = chunk[_DATA_PAGE]
+    return chunk[_DICTIONARY_PAGE] if 0 < chunk.get(_DICTIONARY_PAGE, 0) < at else at
+
+
+def check_pages(
+    file: Source, footer: Footer, leaves: Mapping[int, Any], request: Request
+) -> list[Shared]:
     """Hold each page of the stored columns `leaves`, and all of them together, to the limits.
 
     One row may hold all the elements of a row group, so a column of lists is held to them whole.
     """
     limit, inflated = request.limits.block_bytes, Allowance(request.limits.decompressed_bytes)
-    end = file.seek(-8, io.SEEK_END)
-    file.seek(end - (size := int.from_bytes(file.read(4), "little")))
-    footer, _ = read_struct(file.read(size), request.check)
     groups = []
-    for group in footer[_ROW_GROUPS]:
+    for group in footer.groups:
         groups.append(shared := Shared())
         in_lists = 0
         for leaf, column in leaves.items():
@@ -87,8 +124,7 @@ def _pages(file: Source, chunk: Struct, inflated: Allowance, request: Request) -
     """The header of each page of a column in a row group, with `file` at that page's data."""
     if chunk[_VALUES] == 0:  # It has no data page, and pyarrow reads none of the others.
         return
-    at = chunk[_DATA_PAGE]
-    at = chunk[_DICTIONARY_PAGE] if 0 < chunk.get(_DICTIONARY_PAGE, 0) < at else at
+    at = _first_page(chunk)
     stop = at + chunk[_CHUNK_BYTES]
     while at < stop:
         header, size = _header(file, at, request)

@@ -21,7 +21,7 @@ from app.readers.formats.typed.batches import (
     longest_shared,
     refusing_damage,
 )
-from app.readers.formats.typed.pages import check_pages
+from app.readers.formats.typed.pages import Footer, check_pages
 from app.readers.records import Records
 from app.readers.transport.stream import BLOCK_BYTES, Allowance, Source
 from app.readers.wanted import Request
@@ -32,9 +32,11 @@ _SEAM = b"\0PAR1PAR1\x15"  # The top byte of an index's size, a closing mark and
 def parquet_records(source: Source, request: Request) -> Iterator[Records]:
     """The records of a file that can seek. Only the chosen columns are decoded."""
     with refusing_damage("Parquet"):
-        _require_one_file(source)
         file = open_parquet(source)
         heading, _ = describe(file.schema_arrow, request.limits)
+        footer = Footer.read(source, request)
+        if not footer.covers_file:
+            _require_one_file(source)
         chosen = {index: heading.names[index] for index in request.wanted.columns(heading)}
         used = sorted(set(chosen.values()))
         for name in used:
@@ -44,7 +46,7 @@ def parquet_records(source: Source, request: Request) -> Iterator[Records]:
         declared = sum(max(group.total_byte_size, group.num_rows, 0) for group in groups)
         Allowance(request.limits.decompressed_bytes).spend(declared)
         slicer, paths = BatchSlicer(request), dict[str, Path]()
-        for batch in _batches(source, file, used, request):
+        for batch in _batches(source, file, footer, used, request):
             if not paths:  # A batch has only the fields that were read.
                 read, found = describe(batch.schema, request.limits)
                 paths = dict(zip(read.names, found, strict=True))
@@ -74,11 +76,11 @@ def open_parquet(source: Source, **options: Any) -> Any:
 
 
 def _batches(
-    source: Source, file: Any, used: list[str], request: Request
+    source: Source, file: Any, footer: Footer, used: list[str], request: Request
 ) -> Iterator[pa.RecordBatch]:
     """Any number of rows can repeat a long text, so fewer are then read at once."""
     leaves = _leaves(file, used)
-    shared = check_pages(source, leaves, request)
+    shared = check_pages(source, footer, leaves, request)
     coded = open_parquet(source, metadata=file.metadata, read_dictionary=list(leaves))
     widest = max((column.length for column in leaves.values()), default=0)  # Even if null.
     # The elements of lists stay in their dictionaries, since a single row can repeat one endlessly.
