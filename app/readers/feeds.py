@@ -68,6 +68,7 @@ class Feed:
         if any(map(str.strip, opened.head.lines())) and (parser := opened.parser()):
             self._parser, self._first_line = parser, parser.line
             parser.recall(head)
+            self._selector.warn(opened.warnings)
             self.format_options = {"format": found}
             if isinstance(parser, Table):
                 self.format_options["delimiter"] = parser.delimiter

@@ -77,7 +77,9 @@ class Reading(Selector):
         can_seek = bool(getattr(source, "seekable", bool)())
         file = source if can_seek and source.tell() == 0 and not is_compressed(raw) else None
         stream = decompressed(raw, request.limits.decompressed_bytes, request.check)
-        return Input(stream, request, Hint.of(hint), is_complete=can_seek).records(file)
+        opened = Input(stream, request, Hint.of(hint), is_complete=can_seek)
+        self.warn(opened.warnings)
+        return opened.records(file)
 
 
 def _repeated(text: str | None, records: Records) -> pa.Array:
@@ -110,6 +112,7 @@ def read_whole(
     if is_compressed(stream) or len(body) > (limit or len(body)):
         stream = decompressed(stream, limit, check)
     opened = Input(stream, selector.request, hinted, is_complete=True)
+    selector.warn(opened.warnings)
     return selector.whole(opened.records(is_body=True))
 
 

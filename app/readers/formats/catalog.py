@@ -27,6 +27,8 @@ _MEDIA_TYPE = re.compile(r"((?:application|text|multipart)/[\w.+-]+)\s*(;.*)?", 
 _CHARSET = re.compile(r'charset="?([\w.:-]+)')
 _EXTENSION = re.compile(r"\.(\w+?)(?:\.(?:gz|gzip|zst|zstd|xz|bz2))?$")
 
+TABLE_OPTIONS = "delimiter", "header", "quote"
+
 FileReader = Callable[[Source, Request], Iterator[Records]]
 
 
@@ -35,6 +37,8 @@ class Format(NamedTuple):
     parser: Callable[[Request, Head], Parser | None] | None = None
     #: The extensions and media types that suggest it.
     hints: str = ""
+    #: Those of the `TABLE_OPTIONS` that it heeds.
+    options: tuple[str, ...] = ()
     #: For a log: its columns, if it shows within the given number of first lines.
     log_columns: Callable[[Head, int], Sequence[str]] | None = None
     #: JSON may also be one large document, which is not read line by line.
@@ -75,9 +79,11 @@ FORMATS = {
         hints="ndjson jsonl application/x-ndjson application/ndjson application/jsonl "
         "application/x-jsonlines"
     ),
-    "csv": Format(_table, "csv text/csv application/csv"),
-    "tsv": Format(partial(_table, usual_delimiter="\t"), "tsv tab text/tab-separated-values"),
-    "lines": Format(_lines),
+    "csv": Format(_table, "csv text/csv application/csv", TABLE_OPTIONS),
+    "tsv": Format(
+        partial(_table, usual_delimiter="\t"), "tsv tab text/tab-separated-values", TABLE_OPTIONS
+    ),
+    "lines": Format(_lines, options=("header",)),
     "arrow": Format(
         hints="arrow arrows feather application/vnd.apache.arrow.stream "
         "application/vnd.apache.arrow.file",
@@ -89,7 +95,7 @@ FORMATS = {
         magics=(PARQUET,),
         read_file=parquet_records,
     ),
-    "fields": Format(FieldsLog, log_columns=fields_columns),
+    "fields": Format(FieldsLog, options=("quote",), log_columns=fields_columns),
     "access": Format(lambda request, _: AccessLog(request), log_columns=access_columns),
     "logfmt": Format(lambda request, _: Logfmt(request), log_columns=logfmt_columns),
     "debezium": _JSON,

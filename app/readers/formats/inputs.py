@@ -4,10 +4,17 @@ import tempfile
 from collections.abc import Iterator
 from functools import cached_property
 
-from app.readers.errors import ReadError
+from app.readers.errors import ReadError, ReadWarning
 from app.readers.formats import detect
 from app.readers.formats.access import resembles_access_log
-from app.readers.formats.catalog import BY_MAGIC, FORMATS, FileReader, Hint, find_log
+from app.readers.formats.catalog import (
+    BY_MAGIC,
+    FORMATS,
+    TABLE_OPTIONS,
+    FileReader,
+    Hint,
+    find_log,
+)
 from app.readers.formats.json.documents import is_by_line, json_records
 from app.readers.formats.lines import LINE, Parser
 from app.readers.formats.tables.layout import Dialect
@@ -47,6 +54,18 @@ class Input:
         limit = self._request.limits.line_bytes
         return Head(whole_lines(self.text, limit), limit)
 
+    @property
+    def warnings(self) -> list[ReadWarning]:
+        """Of the options that this format has no use for. Other files of one command may have."""
+        return [
+            ReadWarning(
+                f"the input is read as {self.format}, which has no use for the {name} option",
+                f"drop {{{name}}}",
+            )
+            for name in self._table_options
+            if name not in FORMATS[self.format].options
+        ]
+
     def is_in_lines(self, size: int) -> bool:
         """Whether text has a record on each line, to judge by its first `size` bytes."""
         is_json = self._text_format is not None and FORMATS[self._text_format].is_json
@@ -69,6 +88,10 @@ class Input:
         if self.format == "arrow" and not self._stream.starts_with(detect.ARROW_FILE):
             return arrow_stream_records(self._stream, request)
         return reader.read_file(file, request) if file else self._through_copy(reader.read_file)
+
+    @property
+    def _table_options(self) -> list[str]:
+        return [name for name in TABLE_OPTIONS if getattr(self._request.options, name) is not None]
 
     def _through_copy(self, read_file: FileReader) -> Iterator[Records]:
         """A format whose index comes last is read from a copy that can seek."""
@@ -112,7 +135,7 @@ class Input:
     def _format_of_lines(self) -> str:
         """Unless a column is wanted, a log is plain lines."""
         options, wanted = self._request.options, self._request.wanted
-        if (options.delimiter, options.header, options.quote) != (None, None, None):
+        if self._table_options:
             return "csv"
         wants_column = wanted.asked - {LINE} or options.key is not None or options.needs_time
         by_subnet = (options.prefix, options.prefix6) != (None, None)

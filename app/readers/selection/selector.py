@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from app.readers.errors import NeverEqual, ReadError, TooLargeError
+from app.readers.errors import NeverEqual, ReadError, ReadWarning, TooLargeError
 from app.readers.history import History
 from app.readers.options import ReadLimits, ReadOptions
 from app.readers.records import Flaws, Records
@@ -58,6 +58,10 @@ class Selector:
         self._rounding = Rounding(settings.decimals)
         self._totals = Totals(rounded=settings.decimals > 0, skipped=options.totals == "skip")
         self._utc_offset: str | None = None
+
+    def warn(self, warnings: Iterable[ReadWarning]) -> None:
+        """Add to the warnings that every chunk carries."""
+        self._warnings.update((warning.cause, warning) for warning in warnings)
 
     def chunks(self, source: Iterable[Records]) -> Iterator[Chunk]:
         """All the rows before one that stops the reading are given first."""

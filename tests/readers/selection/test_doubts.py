@@ -1,10 +1,11 @@
 """Ordinary tables that could be misread without a word."""
 
+import io
 from decimal import Decimal
 
 import pytest
 
-from app.readers import ReadOptions, read_whole
+from app.readers import Feed, ReadOptions, read, read_whole
 from tests.readers.support import CENTS, TEXT, outcome, pieces, refusal, updates, warnings
 
 SALES = {"key": "item", "delta": "qty"}
@@ -162,3 +163,23 @@ def test_a_second_row_of_the_header_is_warned_of():
 
 def test_a_header_may_begin_with_a_quoted_line_break():
     assert updates('"Item\nname";qty\ntea;2\n', key="Item name", delta="qty") == [("tea", 2)]
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "unused"),
+    [
+        ('{"key": "a"}\n', {"delimiter": ";", "header": False}, ["delimiter", "header"]),
+        ('[{"key": "a"}]', {"quote": "none"}, ["quote"]),
+        ("title\na\n", {"format": "lines", "delimiter": ";", "header": True}, ["delimiter"]),
+        ("key;other\na;b\n", {"delimiter": ";", "header": True, "quote": "none"}, []),
+    ],
+)
+def test_a_table_option_that_the_format_cannot_use_is_warned_of(text, options, unused):
+    whole = read_whole(text.encode(), TEXT, ReadOptions(**options))
+    *_, last = read(io.BytesIO(text.encode()), TEXT, ReadOptions(**options))
+    chunks = [whole, last]
+    if not text.startswith("["):
+        chunks.append(Feed(TEXT, ReadOptions(**options)).lines(text.encode())[0])
+    for chunk in chunks:
+        assert chunk.batch.names.to_pylist() == ["a"]
+        assert [one.fix for one in chunk.warnings] == [f"drop {{{name}}}" for name in unused]
