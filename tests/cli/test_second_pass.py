@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from app.cli.questions import second_pass
+from sketch import Sketch
 from tests.cli.running import write
 
 COUNT = 10_000
@@ -34,6 +35,37 @@ def test_diff_of_files_names_every_change(topsketch):
 
     assert topsketch("diff", old, new, *CRAMPED).totals == RANKED
     assert topsketch("diff", old, "-", *CRAMPED, "--exact", stdin=new).totals == RANKED
+
+
+def test_snapshots_for_diff_are_small_and_name_every_change(topsketch):
+    for data in ledger("old"), ledger("new", CHANGES):
+        topsketch("build", data, "--for-diff", "-o", f"{data}.small")
+        topsketch("build", data, *CRAMPED, "-o", f"{data}.usual")
+
+    result = topsketch("diff", "old.small", "new.small")
+
+    assert (result.totals, result.err) == (RANKED, "")
+    assert topsketch("diff", "old.small", "new").totals == RANKED
+    assert Path("old.small").stat().st_size < Path("old.usual").stat().st_size / 4
+    assert "--for-diff" in topsketch("diff", "old.usual", "new.usual").err
+
+
+@pytest.mark.parametrize(
+    ("flags", "settings"),
+    [
+        ((), {"key_type": "text", "memory": 2**18, "name_memory": 0, "spell_bytes": 64}),
+        (
+            ("--memory", "1MiB"),
+            {"key_type": "text", "memory": 2**20, "name_memory": 0, "spell_bytes": 64},
+        ),
+        (("--key-type", "integer"), {"memory": 2**18}),
+        (("--key-type", "uuid"), {"key_type": "uuid", "memory": 2**19}),
+    ],
+)
+def test_for_diff_stands_for_the_same_settings_in_every_release(topsketch, flags, settings):
+    topsketch("build", write("empty", ""), "--for-diff", *flags, "-o", "saved")
+
+    assert Sketch.from_bytes(Path("saved").read_bytes()) == Sketch(**settings)
 
 
 def test_few_large_changes_are_named_among_many_small(topsketch):

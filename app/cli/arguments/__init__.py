@@ -7,7 +7,7 @@ from dataclasses import fields, is_dataclass
 from typing import Any
 
 from app.cli.arguments.grammar import grammar
-from app.cli.arguments.options import STANDARD_STREAM, UsageError
+from app.cli.arguments.options import STANDARD_STREAM, UsageError, flag
 from sketch.settings import Settings
 
 
@@ -20,6 +20,8 @@ def parse(argv: Sequence[str]) -> tuple[str, object]:
     names = [field.name for field in fields(Settings)]
     values["settings"] = {name: values[name] for name in names if name in values}
     try:
+        if values.get("for_diff"):
+            values["settings"] = _for_diff(values["settings"])
         if values.get("prefix") == "any":
             if parsed.command not in ("top", "changes", "diff"):
                 raise UsageError("--prefix any is for top, changes and diff; count with --fields")
@@ -33,6 +35,24 @@ def parse(argv: Sequence[str]) -> tuple[str, object]:
     except UsageError as error:
         parser: ArgumentParser = parsed.parser
         parser.error(str(error))
+
+
+def _for_diff(settings: dict[str, Any]) -> dict[str, Any]:
+    """These settings, and those that `--for-diff` stands for where no other flag has set them.
+
+    Snapshots that are built apart, perhaps by different releases, must have equal settings. So
+    these never depend on the data, and must never change.
+    """
+    for name in "grouped", "fields", "scheme", "epsilon":
+        if name in settings:
+            raise UsageError(f"--for-diff does not go with {flag(name)}; leave one of them out")
+    match settings.get("key_type", "text"):
+        case "text":
+            return {"memory": "256KiB", "name_memory": "0", "spell_bytes": 64} | settings
+        case "ipv6" | "uuid":  # Keys twice as long need twice the counters.
+            return {"memory": "512KiB"} | settings
+        case _:
+            return {"memory": "256KiB"} | settings
 
 
 def _without_files(values: Mapping[str, Any]) -> list[str]:

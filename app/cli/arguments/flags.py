@@ -58,7 +58,7 @@ def answer(parser: ArgumentParser) -> None:
         help="keys to list (default: twice k); with data files, k grows to suit it, up to 500, "
         "unless a flag sizes the sketch",
     )
-    add("--group", metavar="NAME", help="list the keys of this one group")
+    add("--group", metavar="NAME", help="list the keys of this one group: x,y after --by a,b")
     add("--groups", type=count, metavar="N", help="list those of each of the N largest groups")
     add("--field", metavar="NAME", help="of a sketch with fields, list this one's values")
     add("--sign", choices=get_args(Sign), default="any", help="list totals of this sign alone")
@@ -153,6 +153,12 @@ def settings(parser: ArgumentParser) -> None:
         type=_names,
         metavar="COLS",
         help="count records with up to ten columns, as client,path,status, to explain changes",
+    )
+    add(
+        "--for-diff",
+        action="store_true",
+        help="a small sketch that names the keys in which it differs from another, up to about 400 "
+        "unless --memory is raised; short for --memory 256KiB --name-memory 0 --spell-bytes 64",
     )
     add("--memory", metavar="SIZE", help="size the counters by a budget, such as 4MiB")
     add("--epsilon", type=float, metavar="E", help=f"error factor (default: {usual.epsilon})")

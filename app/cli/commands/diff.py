@@ -7,6 +7,7 @@ from app.cli.questions import fields, groups, ranges, second_pass
 from app.cli.settings import new_settings, with_spelling
 from app.cli.terminal import say
 from sketch.core import Sketch
+from sketch.items import Top
 from sketch.windows.windowed import exact_first
 
 _OLD, _NEW = range(2)
@@ -51,3 +52,5 @@ def run(options: Diff) -> None:
     listed = second_pass.named(listed, difference, inputs, [each for each, _ in signs], counting)
     listed.notice = " ".join(filter(None, [*notices, listed.notice])) or None
     show(listed, answer.limit or 2 * settings.k, answer)
+    if totals and isinstance(listed, Top) and listed.advice and not settings.spell_bytes:
+        say("Snapshots built with --for-diff name the keys that differ, and are far smaller.")
