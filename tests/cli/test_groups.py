@@ -51,6 +51,14 @@ def test_csv_and_json_list_each_groups_top(topsketch, orders):
     assert found == [("acme", 14, 1), ("=bolt", 3, 1), ("even", 0, 1)]
 
 
+def test_group_of_several_columns_is_named_with_commas(topsketch):
+    data = write("a.csv", 'city,shop,item\nOslo,acme,tea\nOslo,"a,b",jam\n')
+    assert topsketch("build", data, "--by", "city,shop", "--key", "item", "-o", "saved").status == 0
+    assert triples(topsketch("top", "saved", "--group", "Oslo,acme")) == [("Oslo\tacme", "tea", 1)]
+    assert "put tabs between" in topsketch("top", "saved", "--group", "Oslo,a,b").err
+    assert topsketch("top", "saved", "--group", "Oslo\ta,b").totals == [("jam", 1)]
+
+
 def test_one_group_or_the_largest_can_be_chosen(topsketch, orders):
     assert triples(topsketch("top", orders, *READING, "--group", "even")) == ALL[4:]
     largest = topsketch("top", orders, *READING, "--groups", "2")
