@@ -100,7 +100,8 @@ class Sketch:
         group_memory: int | str = "1GiB",
         fields: Sequence[str] = (),
     ) -> None:
-        later: dict[str, Any] = {
+        # `Settings` is typed as what it holds, but also takes sizes as text and any sequence.
+        converted: dict[str, Any] = {
             "memory": memory,
             "name_memory": name_memory,
             "spell_bytes": spell_bytes,
@@ -109,7 +110,7 @@ class Sketch:
             "fields": fields,
         }
         settings = Settings(
-            k, epsilon, confidence, key_type, universe, decimals, scheme, seed=seed, **later
+            k, epsilon, confidence, key_type, universe, decimals, scheme, seed=seed, **converted
         )
         self._engine: AnyEngine
         if settings.fields:

@@ -7,7 +7,7 @@ from decimal import Decimal
 from typing import Any, Literal
 
 from sketch.answer import Answer
-from sketch.items import Amounts, Record, Writer, amount_columns
+from sketch.items import Amounts, AmountWriter, Record, amount_columns
 from sketch.tables import Columns, Layout, places_of
 
 #: Whether there are causes, and if not, why: all changed alike, nothing stands out from chance, or
@@ -33,7 +33,7 @@ class Cause(Record):
     upper: float
     where: str
 
-    def as_json(self, write: Writer = float) -> dict[str, Any]:
+    def as_json(self, write: AmountWriter = float) -> dict[str, Any]:
         return {"fields": self.fields, **self._amounts_as_json(write), "where": self.where}
 
 
@@ -82,7 +82,7 @@ class Explanation(Amounts, Answer):
             return f"Everything {moved} alike, by about {percent}; no cause stands out."
         return None if self.growth == 1 else f"Everything else {moved} by about {percent}."
 
-    def as_json(self, write: Writer = float) -> dict[str, Any]:
+    def as_json(self, write: AmountWriter = float) -> dict[str, Any]:
         """The answer of the `explain` route."""
         optional = {"notice": self.notice, "range": self.range, "previous": self.previous}
         return {

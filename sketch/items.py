@@ -13,7 +13,7 @@ from sketch.tables import Columns, Layout, places_of
 
 Sign = Literal["any", "positive", "negative"]
 # How `as_json` writes an amount that has decimals.
-Writer = Callable[[Decimal], object]
+AmountWriter = Callable[[Decimal], object]
 
 if TYPE_CHECKING:
     Fingerprint = int
@@ -48,7 +48,7 @@ class Amounts:
         if decimals:
             vars(self)["_decimals"] = decimals
 
-    def _amounts_as_json(self, write: Writer) -> dict[str, Any]:
+    def _amounts_as_json(self, write: AmountWriter) -> dict[str, Any]:
         return {
             name: write(self._decimals[name]) if name in self._decimals else getattr(self, name)
             for name in self._AMOUNTS
@@ -97,7 +97,7 @@ class Item(Record):
     def __hash__(self) -> int:
         return hash((self.key, self.estimate))
 
-    def as_json(self, write: Writer = float) -> dict[str, Any]:
+    def as_json(self, write: AmountWriter = float) -> dict[str, Any]:
         """Keys are strings here, because browsers round integers above 2^53."""
         key = None if self.key is None else str(self.key)
         unnamed = {"fingerprint": f"{self.fingerprint:016x}"} if key is None else {}
@@ -165,7 +165,7 @@ class Top(list[ItemT], Amounts, Answer, Generic[ItemT]):
         least = sum(item.exact.lower if total > 0 else -item.exact.upper for item in self)
         return None if least > abs(self.exact.total) else [item.estimate / total for item in self]
 
-    def as_json(self, write: Writer = float) -> dict[str, Any]:
+    def as_json(self, write: AmountWriter = float) -> dict[str, Any]:
         """The answer of the `top` route."""
         amounts = self._amounts_as_json(write)
         return {
@@ -221,7 +221,7 @@ class GroupTops(dict[str, Top[ItemT]], Answer, Generic[ItemT]):
         self.count = count
         self.next_offset = next_offset
 
-    def as_json(self, write: Writer = float) -> dict[str, Any]:
+    def as_json(self, write: AmountWriter = float) -> dict[str, Any]:
         """The answer of the `groups` route."""
         remarks = {"warning": self.warning, "notice": self.notice}
         return {

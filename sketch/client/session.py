@@ -96,7 +96,9 @@ class Session:
         headers: Mapping[str, str] | None = None,
         body: bytes | Iterable[bytes] | None = None,
     ) -> httpx.Request:
-        given = {name: spell(value) for name, value in (query or {}).items() if value is not None}
+        given = {
+            name: as_parameter(value) for name, value in (query or {}).items() if value is not None
+        }
         return self._build(
             method,
             str(self._url).rstrip("/") + path,
@@ -178,7 +180,7 @@ def _checked_url(text: str) -> httpx.URL:
     return url
 
 
-def spell(value: Any) -> Any:
+def as_parameter(value: Any) -> Any:
     """Times and durations as the service reads them; other values as they are."""
     if isinstance(value, timedelta):
         return f"{value / timedelta(milliseconds=1):f}ms"

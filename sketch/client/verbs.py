@@ -18,7 +18,7 @@ from sketch.client.errors import ClientError, NotFoundError, RefusedError, Stale
 from sketch.client.exchange import Steps, document
 from sketch.client.positions import Move, Source
 from sketch.client.replies import Description, Json, Listing, Receipt
-from sketch.client.session import Session, check_key, route, spell
+from sketch.client.session import Session, as_parameter, check_key, route
 from sketch.errors import QueryError
 from sketch.explanation import Explanation
 from sketch.items import Estimates, GroupTops, Item, Sign, Top
@@ -74,7 +74,9 @@ def create(
     **settings: Unpack[Options],
 ) -> Steps[Description]:
     """Create a sketch, unless it exists with the same settings. Others are a `ConflictError`."""
-    panes = None if window is None else {part: spell(value) for part, value in window.items()}
+    panes = (
+        None if window is None else {part: as_parameter(value) for part, value in window.items()}
+    )
     spec = Settings.from_dict(dict(settings)).as_dict() | {"shards": shards, "window": panes}
     body = json.dumps(spec).encode()
     headers = {"content-type": "application/json"}

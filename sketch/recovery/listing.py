@@ -122,16 +122,14 @@ def _warning(settings: Settings, doubt: Doubt, noise: int | Decimal) -> str:
 
 def _advice(settings: Settings, exact: bool) -> str:
     """Why names are missing, and the two remedies."""
-    spell_bytes = settings.spell_bytes
-    if not spell_bytes:
+    size = "k" if settings.memory is None else "memory"
+    if not settings.spell_bytes:
         cause, fix = "were not kept", "spell_bytes=64"
     elif exact:
-        cause = f"are longer than {spell_bytes} bytes, or among too many to spell"
-        fix = "a larger spell_bytes or k"
+        cause = f"are longer than {settings.spell_bytes} bytes, or among too many to spell"
+        fix = f"a larger spell_bytes or {size}"
     else:
-        cause, fix = "can be spelled only when the answer is exact", "a larger k"
-    if spell_bytes and settings.memory is not None:
-        fix = fix.removesuffix("k") + "memory"
+        cause, fix = "can be spelled only when the answer is exact", f"a larger {size}"
     return (
         f"Some keys are listed by fingerprint, because their names {cause}. Supply the keys, with "
         f"add_names() or `topsketch top SNAPSHOT --names FILE`, or build the sketch with {fix}."

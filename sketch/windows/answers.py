@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from sketch.items import Item, Record, Writer
+from sketch.items import AmountWriter, Item, Record
 from sketch.windows.span import Span
 
 
@@ -30,5 +30,5 @@ class PaneEstimate(Record):
     lower: float
     upper: float
 
-    def as_json(self, write: Writer = float) -> dict[str, Any]:
+    def as_json(self, write: AmountWriter = float) -> dict[str, Any]:
         return self.span.as_json() | self._amounts_as_json(write)

@@ -18,9 +18,10 @@ class _Column(argparse.Action):
 
     def __call__(self, _: object, args: argparse.Namespace, column: Any, *__: object) -> None:
         if (earlier := getattr(args, self.dest)) not in (None, column):
-            both = f"; for a key of both, write --key {earlier},{column}" * (self.dest == "key")
-            both += f"; for groups of both, write --by {earlier},{column}" * (self.dest == "by")
-            say(f"warning: --{self.dest} is given twice, and only the last counts{both}.")
+            warning = f"warning: --{self.dest} is given twice, and only the last counts"
+            if joined := {"key": "a key", "by": "groups"}.get(self.dest):
+                warning += f"; for {joined} of both, write --{self.dest} {earlier},{column}"
+            say(f"{warning}.")
         setattr(args, self.dest, column)
 
 

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from app.cli.arguments import flags, options, sending
-from app.cli.terminal import printable, without_passwords
+from app.cli.terminal import without_passwords
+from sketch.keytext import printable
 
 _EXAMPLES = """examples:
   topsketch top orders.csv.gz --key StockCode --delta Quantity

@@ -14,6 +14,13 @@ from sketch.items import Sign
 STANDARD_STREAM = "-"
 
 _SIZING = "k", "memory", "epsilon", "confidence", "scheme", "name_memory", "spell_bytes"
+_IRREGULAR_FLAGS = {
+    "k": "-k",
+    "format": "--input-format",
+    "start": "--from",
+    "end": "--to",
+    "grouped": "--by",
+}
 
 OutputFormat = Literal["table", "csv", "json"]
 
@@ -30,9 +37,7 @@ def given(group: Any) -> dict[str, Any]:
 
 def flag(name: str) -> str:
     """The flag that sets a field."""
-    irregular = {"k": "-k", "format": "--input-format", "start": "--from", "end": "--to"}
-    irregular["grouped"] = "--by"
-    return irregular.get(name, "--" + name.replace("_", "-"))
+    return _IRREGULAR_FLAGS.get(name, "--" + name.replace("_", "-"))
 
 
 @dataclass(frozen=True)
@@ -161,7 +166,7 @@ class Question:
         if self.answer.is_by_field and self.answer.where:
             for_files.remove("where")
         for_files = [name for name in for_files if name not in ("by", "grouped")]
-        _check_side(self, for_files, ["watch"] * self.watch)
+        _check_side(self, for_files, ["watch"] if self.watch else [])
 
 
 @dataclass(frozen=True)
@@ -179,25 +184,29 @@ class Explain:
     output_format: OutputFormat | None = None
 
     def __post_init__(self) -> None:
-        for name in [*given(self.range), *["against"] * bool(self.against)] * bool(self.baseline):
-            raise UsageError(f"--baseline compares whole files, so it takes no {flag(name)}")
         for_files = [*self.counting.reading_flags, *self.counting.stated]
-        _check_side(self, for_files + ["baseline"] * bool(self.baseline), [])
+        if self.baseline:
+            about_time = [*given(self.range), "against"] if self.against else [*given(self.range)]
+            if about_time:
+                unused = flag(about_time[0])
+                raise UsageError(f"--baseline compares whole files, so it takes no {unused}")
+            for_files.append("baseline")
+        _check_side(self, for_files, [])
 
 
 def _check_side(asked: Question | Explain, for_files: list[str], for_service: list[str]) -> None:
     """Refuse the flags for a service in a question to files, and the other way round."""
     if asked.name is None:
-        for name in [*given(asked.service), *for_service]:
-            raise UsageError(f"{flag(name)} is for a sketch on a service; add --name NAME")
+        if unused := [*given(asked.service), *for_service]:
+            raise UsageError(f"{flag(unused[0])} is for a sketch on a service; add --name NAME")
         return
     if asked.files:
         raise UsageError("give files or --name, not both; `topsketch send` adds files to a service")
     if "zone" in for_files and (asked.range.start, asked.range.end) != (None, None):
         for_files.remove("zone")
-    for name in for_files:
-        fix = "use --limit" if name == "k" else "leave it out"
-        raise UsageError(f"{flag(name)} is for files, and --name asks a service; {fix}")
+    if for_files:
+        fix = "use --limit" if for_files[0] == "k" else "leave it out"
+        raise UsageError(f"{flag(for_files[0])} is for files, and --name asks a service; {fix}")
 
 
 @dataclass(frozen=True)

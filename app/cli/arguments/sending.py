@@ -90,9 +90,8 @@ class Send:
     def __post_init__(self) -> None:
         kinds = set(map(kind_of, self.files))
         for kind in _OWN_FLAGS.keys() - kinds:
-            for name in filter(_OWN_FLAGS[kind].get, given(self.live)):
-                own = _OWN_FLAGS[kind][name]
-                raise UsageError(f"{own} needs an address such as {ADDRESSES[kind]}")
+            if used := [own for name, own in _OWN_FLAGS[kind].items() if name in given(self.live)]:
+                raise UsageError(f"{used[0]} needs an address such as {ADDRESSES[kind]}")
         if self.is_live and (len(self.files) > 1 or STANDARD_STREAM in self.files):
             raise UsageError("a source is one file, topic or table; run a `send` for each")
         if self.live.olddir is not None and not (kinds == {None} and self.live.follow):
@@ -104,8 +103,8 @@ class Send:
         if kinds == {"postgres"}:
             if self.live.table is None:
                 raise UsageError("name the table with --table")
-            for name in filter(_FOR_TEXT.__contains__, given(self.counting.reading)):
-                raise UsageError(f"{flag(name)} is for text, and a table has columns already")
+            if used := [name for name in given(self.counting.reading) if name in _FOR_TEXT]:
+                raise UsageError(f"{flag(used[0])} is for text, and a table has columns already")
 
     @property
     def is_live(self) -> bool:

@@ -114,8 +114,11 @@ def _quoted(text: str) -> str:
 
 
 def _write_tops(listed: Listed, share: bool) -> None:
-    amounts = ["estimate", "lower", "upper", *(["before", "after"] if listed.previous else [])]
-    write_csv([[*["group"] * isinstance(listed, GroupTops), "key", *amounts, *["share"] * share]])
+    titles = ["group", "key"] if isinstance(listed, GroupTops) else ["key"]
+    titles += "estimate", "lower", "upper"
+    if listed.previous:
+        titles += "before", "after"
+    write_csv([[*titles, "share"] if share else titles])
     if isinstance(listed, Top) or type(listed) is GroupTops:
         return write_csv(_csv_rows(tops_of(listed), share))
     # Only a local sketch gives its small groups as columns, and it has loaded Arrow already.
