@@ -68,10 +68,14 @@ class StoredHistory(History):
         if change.order < last.change.order:
             is_forgotten = self._in_order and change.order <= self._forgotten[0]
             if is_replay := is_known or is_forgotten or change.order <= self._counted:
-                last.due = last.count
+                last.due = last.count  # The replay will go on through the last place.
             return is_replay
         if change.digest == last.first and not follows_on:
-            last.due = last.count
+            last.due = last.count  # A replay begins at the last place.
+        return self._is_replay_at_last_place(change, last, is_known)
+
+    def _is_replay_at_last_place(self, change: Change, last: Last, is_known: bool) -> bool:
+        """An event that is not remembered is a replay if one is still due. Otherwise it counts."""
         last.change = replace(last.change, made=change.made)
         is_due, last.due = last.due > 0, max(last.due - 1, 0)
         if is_known and not is_due and self._has_counted_ahead_of(change, last):

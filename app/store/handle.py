@@ -30,7 +30,10 @@ _INLINE_BYTES = 2**19  # So much is combined in about the time that a thread tak
 
 
 class Handle:
-    """Needs no trip to the catalog: once the sketch is deleted, every step finds its keys gone."""
+    """A sketch's shards, with this worker's writers and cached copies of them.
+
+    It never asks the catalog: once the sketch is deleted, every step finds its keys gone.
+    """
 
     def __init__(
         self, record: Record, shards: list[Shard], config: StoreConfig, tasks: Tasks, cache: Cache
@@ -43,12 +46,12 @@ class Handle:
         self.epoch: bytes | None = None
         self._tasks = tasks
         self._cache = cache
-        self._newest: int | None = None
-        self._waiting: list[asyncio.Future[list[Head]]] = []
-        self._looking = False
-        self._turn = 0
-        self._warm = False
-        self._ahead = False
+        self._newest: int | None = None  # The pane that a window had reached at the last reading.
+        self._waiting: list[asyncio.Future[list[Head]]] = []  # For the next reading of the heads.
+        self._is_reading = False
+        self._turn = 0  # The shard that takes the next write which may go to any.
+        self._may_inline = False  # Whether a small batch is combined without a thread.
+        self._is_ahead_of_clock = False
         self._cuts: dict[int, Cut] = {}  # The latest, of each shard that has had sources.
 
         self.replicas = [Replica(spec, [shard], tasks, cache, self._floor) for shard in shards]
@@ -69,11 +72,12 @@ class Handle:
     async def append(self, batch: Batch, terms: Terms) -> Receipt:
         """Combine the batch now, while the write before it is still in flight."""
         arguments = self.spec, batch, terms, await self._now()
-        if len(batch) <= FEW_UPDATES or (self._warm and batch.nbytes <= _INLINE_BYTES):
+        if len(batch) <= FEW_UPDATES or (self._may_inline and batch.nbytes <= _INLINE_BYTES):
             return await self._write(batch_write(*arguments))
         write = await self._tasks.in_thread(batch_write, *arguments)
-        # The kernel is compiled now. Event times can spread over any number of panes.
-        self._warm = batch.times is None
+        # The kernel is compiled now. But with event times even a small batch can take long, as it
+        # may spread over any number of panes.
+        self._may_inline = batch.times is None
         return await self._write(write)
 
     async def merge(self, snapshot: bytes, subtract: bool, terms: Terms) -> Receipt:
@@ -105,9 +109,9 @@ class Handle:
         """Every shard's head, read after this call. Callers that wait together share a reading."""
         future: asyncio.Future[list[Head]] = asyncio.get_running_loop().create_future()
         self._waiting.append(future)
-        if not self._looking:
-            self._looking = True
-            self._tasks.spawn(self._look())
+        if not self._is_reading:
+            self._is_reading = True
+            self._tasks.spawn(self._read_heads())
         return future
 
     async def maintain(self) -> list[Head]:
@@ -136,7 +140,7 @@ class Handle:
                 bookmarks |= cut.bookmarks
         return Sources(bookmarks, heads)
 
-    async def _look(self) -> None:
+    async def _read_heads(self) -> None:
         while self._waiting:
             waiters, self._waiting = self._waiting, []
             try:
@@ -151,7 +155,7 @@ class Handle:
                 for waiter in waiters:
                     if not waiter.done():
                         waiter.set_result(heads)
-        self._looking = False
+        self._is_reading = False
 
     def _write(self, write: Write) -> asyncio.Future[Receipt]:
         # A write must reach the shard that holds its source, or the record of its first attempt.
@@ -162,6 +166,7 @@ class Handle:
         return self._writers[self._turn].submit(write)
 
     def _home(self, name: str) -> int:
+        """The shard that holds the source, or the idempotency record, with this name."""
         return zlib.crc32(name.encode()) % len(self.shards)
 
     async def _now(self) -> Now | None:
@@ -173,14 +178,15 @@ class Handle:
         self._newest = latest(*(head.newest for head in heads))
         if window and window.clock == "arrival":
             ahead = (self._newest or 0) > window.index(now + window.lead_ms)
-            if ahead and not self._ahead:
+            if ahead and not self._is_ahead_of_clock:
                 log.warning(
                     "Redis's clock has stepped back to %s, behind the window of %r. Updates are "
                     "counted in its newest pane, and none expire, until the clock catches up.",
                     times.iso(now),
                     self.shards[0].name,
                 )
-            self._ahead, self._newest = ahead, latest(self._newest, window.index(now))
+            self._is_ahead_of_clock = ahead
+            self._newest = latest(self._newest, window.index(now))
 
     def _floor(self) -> int | None:
         """The pane that "now" had reached at the last look, whatever a shard's own head says."""

@@ -20,7 +20,7 @@ import numpy as np
 from sketch.updates.batch import Batch
 from sketch.windows.grid import Grid
 
-#: Of each tier: the current pane, and the one before it, which takes most stragglers.
+#: The open panes of each tier: the current one, and the one before, which takes most late arrivals.
 OPEN_PANES = 2
 
 

@@ -1,4 +1,4 @@
-"""The windowed sketch: `Sketch`'s verbs, for any range of the kept time."""
+"""The windowed sketch: the methods of `Sketch`, for any range of the kept time."""
 
 import operator
 from collections.abc import Callable
@@ -271,9 +271,8 @@ class WindowedSketch:
         if scope:
             steps = self._ask(fields.history, when, texts_of([key])[0], step, scope)
         else:
-            steps = self._ask(
-                queries.history, when, Batch.encode(self.settings, [key]), step, group
-            )
+            keys = Batch.encode(self.settings, [key])
+            steps = self._ask(queries.history, when, keys, step, group)
         return self._laid_out(steps, "steps")
 
     def add_names(self, keys: Any, **when: Unpack[When]) -> None:
