@@ -36,6 +36,14 @@ def causes(result):
     return [cause["fields"] for cause in answer(result)["causes"]]
 
 
+def test_field_of_addresses_with_ports_gets_a_warning_whose_fix_works(topsketch):
+    data = write("a.csv", "client,path\n192.0.2.1:4711,/a\n192.0.2.1:4712,/a\n")
+    question = "top", data, "--fields", "client,path", "--field", "client"
+    assert "set --prefix to 32 and --prefix6 to 128" in topsketch(*question).err
+    fixed = topsketch(*question, "--prefix", "32", "--prefix6", "128")
+    assert (fixed.totals, fixed.err) == ([("192.0.2.1", 2)], "")
+
+
 def test_a_range_of_a_log_is_explained_in_each_format(topsketch, log):
     heading, titles, row = topsketch("explain", log, *SPIKE, "--format", "table").out.splitlines()
     assert heading == "3,200 requests, against 2,000 in the hour before"

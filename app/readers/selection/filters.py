@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from app.readers.arrays import first, mask
+from app.readers.arrays import first, is_text, mask, matches
 from app.readers.errors import NeverEqual, ReadError, ReadWarning, listing, quote
 from app.readers.records import Elements, Flaw, Flaws, Kind, Records
 from app.readers.selection.cells import Cells, fields_near
@@ -15,6 +15,8 @@ from app.readers.selection.dates import utc_offset
 from sketch.arrays import Mask
 
 _SEVERAL_VALUES = re.compile(r"[,;|&*]|\s(?:and|or)\s|/\d+$", re.IGNORECASE)
+_ADDRESS_AND_PORT = r"(?:\d{1,3}(?:\.\d{1,3}){3}|\[[\da-fA-F:.]+\]):\d{1,5}"
+_SAMPLED_ROWS = 100
 
 
 class Warnings(dict[object, ReadWarning | None]):
@@ -32,6 +34,16 @@ class Warnings(dict[object, ReadWarning | None]):
             names = listing(fields_near(cells.name, records.whole(0)))
             cause = f"no record has the field {quote(cells.name)}; the fields are {names}"
             self[subject] = ReadWarning(cause, f"correct {{{option}}}")
+
+    def check_ports(self, field: Cells) -> None:
+        """An address with a port is mere text to a sketch with fields, so no subnet holds it."""
+        sample = field.values[:_SAMPLED_ROWS]
+        if is_text(sample) and (row := first(matches(sample, _ADDRESS_AND_PORT))) is not None:
+            self["port", field.name] = ReadWarning(
+                f"the field {quote(field.name)} has addresses with ports, such as "
+                f"{quote(sample[row].as_py())}, which count as text and under no subnet",
+                "to drop the ports, set {prefix} to 32 and {prefix6} to 128",
+            )
 
 
 def meeting(

@@ -108,6 +108,8 @@ class Picker:
             if options.keep_empty and records.heading.schemaless:
                 self.warnings.check_presence(part, records, "key")
             prepare_part(part, records, options, key_type)
+            if self._settings.fields and options.prefix is None and not self._opened:
+                self.warnings.check_ports(part)
             if key_type == "integer" and records.heading.separator:
                 self._as_numbers(rows, part, whole=True)
 
