@@ -76,9 +76,9 @@ def unwrapped(values: Any, what: str) -> Any:
 
 
 def missing(values: Any) -> Mask:
-    """Which values of an `unwrapped` column are null. Outside Arrow, NaN and NaT stand for that."""
+    """Which values of an `unwrapped` column are null. NaN and NaT count as null."""
     if isinstance(values, pa.Array | pa.ChunkedArray):
-        return np.asarray(values.is_null(), np.bool_)
+        return np.asarray(values.is_null(nan_is_null=True), np.bool_)
     if isinstance(values, np.ma.MaskedArray):
         return np.ma.getmaskarray(values) | missing(values.data)
     if isinstance(values, np.ndarray) and values.dtype.kind not in "OT":

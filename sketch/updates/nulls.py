@@ -30,19 +30,29 @@ def dropped(
 
     An `UpdateError` that is raised within the block is given the positions of the caller's columns.
     """
-    keys = records.as_column(fields, keys)
-    keys = [keys] if containers.is_single(keys) else containers.unwrapped(keys, "key")
-    missing = containers.missing(keys)
-    others = {"delta": deltas, "time": times, "group": frames.as_column(groups, "group")}
-    columns = {"key": keys}
-    for what, values in others.items():
-        if not containers.is_single(values):
-            columns[what] = containers.unwrapped(values, what)
-            containers.require_one_each(len(columns[what]), len(keys), what)
-            missing = missing | containers.missing(columns[what])
-        elif (values is not None or what == "delta") and containers.missing([values]).all():
-            missing, others[what] = np.ones_like(missing), []  # The one value for all is null.
-    kept = others | {what: _filtered(values, ~missing, what) for what, values in columns.items()}
+    given = {
+        "key": records.as_column(fields, keys),
+        "delta": deltas,
+        "time": times,
+        "group": frames.as_column(groups, "group"),
+    }
+    columns = {
+        what: containers.unwrapped(values, what)
+        for what, values in given.items()
+        if not containers.is_single(values)
+    }
+    count = len(columns["key"]) if "key" in columns else 1
+    missing = np.zeros(count, np.bool_)
+    for what, values in columns.items():
+        containers.require_one_each(len(values), count, what)
+        missing |= containers.missing(values)
+    # A single value stands for all. For a time or a group, None means that there are none.
+    present = [what for what in given if given[what] is not None or what in ("key", "delta")]
+    missing |= containers.missing([given[what] for what in present if what not in columns]).any()
+    if missing.all():
+        kept = given | {what: [] for what in present}
+    else:
+        kept = given | {what: _filtered(values, ~missing, what) for what, values in columns.items()}
     try:
         yield Kept(kept["key"], kept["delta"], kept["time"], kept["group"], int(missing.sum()))
     except UpdateError as error:

@@ -14,7 +14,6 @@ from sketch.arrays import Mask
 from sketch.errors import UpdateError
 from sketch.kernels import pairs
 from sketch.updates import containers, frames, texts
-from sketch.updates.texts import joined as joined
 
 
 def encode(fields: Sequence[str], records: Any) -> pa.Array:

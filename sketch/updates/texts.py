@@ -1,7 +1,8 @@
 """Values as text, and several columns of text as one key.
 
 The library and the readers of files both spell values here, so they give the same data the same
-keys.
+keys. Stored sketches depend on the spellings, which must not change: 2024-05-17 for a date,
+2024-05-17T09:30:00Z for a time, true for a boolean, 1.50 for a decimal and 7 for a whole float.
 """
 
 from collections.abc import Sequence
@@ -43,7 +44,7 @@ def cast(values: pa.Array) -> pa.Array:
         return pa.array([one and str(UUID(bytes=one)) for one in values.storage.to_pylist()], _TEXT)
     if pa.types.is_timestamp(kind) or pa.types.is_time(kind):
         return _cast_times(values)
-    if pa.types.is_float32(kind) or pa.types.is_float64(kind):
+    if pa.types.is_float64(kind):
         return _cast_floats(values)
     return values.cast(_TEXT)
 
@@ -109,7 +110,7 @@ def _cast_times(values: pa.Array) -> pa.Array:
 
 def _cast_floats(values: pa.Array) -> pa.Array:
     """One missing value makes floats of a column's integers, which must keep their spelling."""
-    is_whole = pc.and_(pc.equal(pc.floor(values), values), pc.less(pc.abs(values), 2.0**63))
+    is_whole = pc.and_(pc.equal(pc.floor(values), values), pc.less(pc.abs(values), 2.0**53))
     integers = pc.if_else(is_whole, values, None).cast(pa.int64())
     return pc.coalesce(integers.cast(_TEXT), values.cast(_TEXT))
 

@@ -6,6 +6,7 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from sketch import Sketch
@@ -57,6 +58,25 @@ def test_group_of_several_columns_is_named_with_commas(topsketch):
     assert triples(topsketch("top", "saved", "--group", "Oslo,acme")) == [("Oslo\tacme", "tea", 1)]
     assert "put tabs between" in topsketch("top", "saved", "--group", "Oslo,a,b").err
     assert topsketch("top", "saved", "--group", "Oslo\ta,b").totals == [("jam", 1)]
+
+
+def test_frame_has_the_keys_and_groups_of_the_same_columns_in_a_file(topsketch):
+    frame = pd.DataFrame(
+        {
+            "shop": ["a\tb", "c\\", "é", None],
+            "code": [4_006_381_333_931, 7, None, 7],
+            "paid": pd.to_datetime(["2024-05-17 09:30"] * 4, utc=True),
+            "qty": [5, -3, 2, 1],
+        }
+    )
+    frame.to_parquet("a.parquet")
+    frame.astype({"code": "Int64"}).to_csv("a.csv", index=False, date_format="%Y-%m-%dT%H:%M:%SZ")
+    ours, columns = Sketch(key_type="text", grouped=True), ["shop", "code", "paid"]
+    ours.update(frame[columns], frame["qty"], groups=frame[columns[1:]], skip_nulls=True)
+    flags = "--key", "shop,code,paid", "--by", "code,paid", "--delta", "qty", "--skip-bad"
+    for data in "a.csv", "a.parquet":
+        assert topsketch("build", data, *flags, "-o", "saved").status == 0
+        assert Sketch.from_bytes(Path("saved").read_bytes()) == ours, data
 
 
 def test_one_group_or_the_largest_can_be_chosen(topsketch, orders):

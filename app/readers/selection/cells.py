@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from uuid import UUID
 
 import numpy as np
 import pyarrow as pa
@@ -24,6 +23,7 @@ from app.readers.records import Elements, Flaws, Kind, Records
 from app.readers.selection.question import missing, noun_of
 from app.readers.transport.text import readable
 from sketch.arrays import Bytes, Keys, Mask
+from sketch.updates import texts
 
 _KIND_NAMES = {
     Kind.BOOLEAN: "a boolean",
@@ -116,20 +116,13 @@ class Cells:
             self.flaws.flag(mask(self.values.is_null()), lambda row: self._unusable(records, row))
 
     def to_text(self) -> None:
-        """Make text of values of any type."""
+        """Make text of values of any type, as the library does."""
         kind = self.values.type
-        if is_text(self.values):
-            pass
-        elif isinstance(kind, pa.UuidType):
-            packed = self.values.storage.to_pylist()
-            self.values = pa.array([one and str(UUID(bytes=one)) for one in packed], TEXT)
-        elif is_bytes(self.values) or pa.types.is_fixed_size_binary(kind):
+        if is_bytes(self.values) or pa.types.is_fixed_size_binary(kind):
             self.values = self.values.cast(BYTES)
             self.decode()
-        elif pa.types.is_timestamp(kind) or pa.types.is_time(kind):
-            self.values = _clock_text(self.values)
         try:
-            self.values = self.values.cast(TEXT)
+            self.values = texts.cast(self.values)
         except pa.ArrowException:
             raise ReadError(
                 f"the {self.label} has the type {quote(str(kind))}", "give numbers or text"
@@ -170,15 +163,6 @@ def _absent(role: str, name: str, record: Mapping[str, object]) -> ReadError:
     counting = "count them with {keep_empty} or " * (role in _LABELS)
     error.fix += f"; if only some records lack it, {counting}pass over them with {{skip_bad}}"
     return error
-
-
-def _clock_text(values: pa.Array) -> pa.Array:
-    """ISO 8601, the same whatever the unit. A time with a zone is given in UTC."""
-    zone = "Z" if getattr(values.type, "tz", None) else ""
-    plain = values.cast(pa.timestamp(values.type.unit)) if zone else values
-    texts = pc.replace_substring(plain.cast(TEXT), " ", "T")
-    texts = pc.replace_substring_regex(texts, r"\.0+$|(\.\d*[1-9])0+$", r"\1")
-    return joined([texts, pa.scalar(zone, TEXT)], "")
 
 
 def dotted(addresses: Keys) -> pa.Array:

@@ -16,7 +16,7 @@ from app.readers.selection.question import noun_of
 from sketch.arrays import Keys, Mask
 from sketch.kernels.addresses import IPV4_MAPPED
 from sketch.settings import Settings
-from sketch.updates.records import joined as join_parts
+from sketch.updates import texts
 
 _IPV6_SUBNET = 64
 
@@ -48,7 +48,7 @@ def keys_of(
         )
     if options.prefix is not None or options.prefix6 is not None:
         columns = _under_subnets(parts, options, with_length=key_type == "text" and not fields)
-        keys = join_parts(columns)
+        keys = texts.joined(columns)
     elif parts[1:] or (key_type == "text" and not _is_plain(keys)):
         keys = _as_text(parts)
     _flag_long(keys, parts[0], most_bytes)
@@ -65,7 +65,7 @@ def groups_of(parts: list[Cells], most_bytes: int) -> pa.Array:
 def _as_text(parts: list[Cells]) -> pa.Array:
     for part in parts:
         part.to_text()
-    return join_parts([part.values for part in parts])
+    return texts.joined([part.values for part in parts])
 
 
 def _flag_long(values: pa.Array, cells: Cells, limit: int) -> None:
@@ -116,8 +116,8 @@ def _addresses(part: Cells, *, alone: bool) -> tuple[Keys, Mask]:
 
 def _ipv6_subnets(keys: Keys, bits: int, suffix: str) -> pa.Array:
     coded = packed(masked(keys, bits)).dictionary_encode()
-    texts = [f"{IPv6Address(subnet.as_py())}{suffix}" for subnet in coded.dictionary]
-    return pa.array(texts, TEXT).take(coded.indices)
+    subnets = [f"{IPv6Address(subnet.as_py())}{suffix}" for subnet in coded.dictionary]
+    return pa.array(subnets, TEXT).take(coded.indices)
 
 
 def _no_address(key: pa.Scalar) -> ReadError:

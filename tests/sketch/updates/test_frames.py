@@ -102,8 +102,9 @@ def test_update_with_a_null_in_any_column_is_skipped_and_counted(column):
 def test_single_values_may_be_null():
     sketch = Sketch()
     updates = [(None, 1), (1, None), ([1, 2], float("nan")), (1, 5), ([], None)]
-    assert [sketch.update(*update, skip_nulls=True) for update in updates] == [1, 1, 2, 0, 0]
-    assert totals(sketch.top()) == {1: 5}
+    updates += [(pa.scalar(1), np.array(2)), ([1], pl.Series([float("nan")]))]
+    assert [sketch.update(*update, skip_nulls=True) for update in updates] == [1, 1, 2, 0, 0, 0, 1]
+    assert totals(sketch.top()) == {1: 7}
 
 
 def test_skipping_nulls_skips_nothing_else_and_keeps_the_positions():
