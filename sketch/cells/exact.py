@@ -12,7 +12,7 @@ from sketch.items import Item, Top
 from sketch.settings import Settings
 from sketch.updates.batch import Batch
 from sketch.updates.deltas import to_amount
-from sketch.updates.keys import spell
+from sketch.updates.keys import decode
 
 
 class Query(NamedTuple):
@@ -47,7 +47,7 @@ def tops(
 
 def items(settings: Settings, totals: Batch) -> list[Item]:
     """An item for each key. Its total is exact, so both of its bounds equal it."""
-    keys: Sequence[int | str | None] = spell(settings, totals.keys)
+    keys: Sequence[int | str | None] = decode(settings, totals.keys)
     fingerprints: list[int | None] = [None] * len(totals)
     if settings.key_type == "text":
         fingerprints = totals.keys[:, 0].tolist()

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from sketch.settings import Settings
-from sketch.updates import containers, keys, numerals, times
+from sketch.updates import containers, keys, numerals, texts, times
 
 
 def plain_keys(column: containers.Column) -> pa.Array | None:
@@ -26,7 +26,7 @@ def canonical_keys(settings: Settings, column: containers.Column) -> pa.Array:
         return names
     if settings.key_type == "integer":
         return pa.array(numbers[:, 0])
-    return pa.array(keys.spell(settings, numbers), pa.large_string())
+    return pa.array(keys.decode(settings, numbers), pa.large_string())
 
 
 def table(key_column: pa.Array, deltas: Any, instants: Any, groups: Any = None) -> pa.Table:
@@ -38,7 +38,7 @@ def table(key_column: pa.Array, deltas: Any, instants: Any, groups: Any = None) 
     if instants is not None:
         columns["time"] = _one_each(_times(instants), containers.is_single(instants), count, "time")
     if groups is not None:
-        names = keys.as_text(containers.column(groups, "group"), "group")
+        names = texts.as_text(containers.column(groups, "group"), "group")
         columns["group"] = _one_each(names, containers.is_single(groups), count, "group")
     return pa.table(columns)
 
@@ -57,7 +57,7 @@ def _deltas(values: Any) -> pa.Array:
     if isinstance(column, np.ndarray) and (column.dtype.kind in "iu" or column.dtype == float):
         return pa.array(column)
     # Mixed numbers go as their digits: no Arrow type holds both 2**60 + 1 and 0.1.
-    digits = containers.spelled(column, numerals.spell)
+    digits = containers.formatted(column, numerals.format_number)
     blank = np.diff(containers.buffers(digits)[0]) == 0
     containers.refuse(blank, "delta", column, "is not a number; write it like 3, -1.5 or 2e6")
     return digits

@@ -15,7 +15,7 @@ from sketch.recovery.doubt import Doubt
 from sketch.recovery.intervals import Bounded, Ranking
 from sketch.settings import Settings
 from sketch.updates.deltas import to_amount
-from sketch.updates.keys import spell
+from sketch.updates.keys import decode
 
 _SIGNS = {"any": 0, "positive": 1, "negative": -1}
 
@@ -35,7 +35,7 @@ def check_query(settings: Settings, limit: int | None, refine: bool, sign: str) 
 
 def items(settings: Settings, bounded: Bounded, names: list[str | None] | None) -> list[Item]:
     """`names` holds the text of each key, for text keys alone."""
-    keys = spell(settings, bounded.keys) if names is None else names
+    keys = decode(settings, bounded.keys) if names is None else names
     fingerprints = [None] * len(keys) if names is None else bounded.keys[:, 0].tolist()
     places = settings.decimals
     # Totals are whole numbers of units, so the intervals may be rounded inward.

@@ -35,14 +35,14 @@ def encode_uuid(values: containers.Column) -> Keys:
         keys, bad = _unpack(values)
     else:
         keys, bad = _blank(len(values))
-        texts = values if containers.is_text(values) else containers.spelled(values, _uuid_text)
+        texts = values if containers.is_text(values) else containers.formatted(values, _uuid_text)
         read_uuids(*containers.buffers(texts), keys, bad)
     why = "is not a UUID; give 32 hex digits, plain or grouped 8-4-4-4-12, or 16 bytes"
     containers.refuse(bad, "key", values, why)
     return keys
 
 
-def spell_ipv6(number: int) -> str:
+def format_ipv6(number: int) -> str:
     """RFC 5952, but IPv4 as IPv4: the one case that Python's versions spell differently."""
     address = IPv6Address(number)
     return str(address.ipv4_mapped or address)
@@ -57,7 +57,7 @@ def _read_addresses(values: containers.Column) -> tuple[Keys, Mask]:
         keys[short, 0] = quads | np.uint64(IPV4_MAPPED)
         return keys, bad & ~short
     keys, bad = _blank(len(values))
-    texts = values if containers.is_text(values) else containers.spelled(values, _address_text)
+    texts = values if containers.is_text(values) else containers.formatted(values, _address_text)
     read_addresses(*containers.buffers(texts), np.zeros(8, np.int64), keys, bad)
     return keys, bad
 

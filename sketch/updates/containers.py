@@ -109,9 +109,9 @@ def dense(values: NDArray[Any], dtype: type[np.integer]) -> NDArray[Any]:
     return values.astype(dtype, order="C", copy=not values.flags.aligned)
 
 
-def spelled(values: Column, spell: Callable[[Any], str | None]) -> pa.Array:
-    """Mixed objects as text for a parser. Where `spell` gives None, the text is empty."""
-    texts = (spell(value) or "" for value in as_list(values))
+def formatted(values: Column, to_text: Callable[[Any], str | None]) -> pa.Array:
+    """Mixed objects as text for a parser. Where `to_text` gives None, the text is empty."""
+    texts = (to_text(value) or "" for value in as_list(values))
     return pa.array([text.encode(errors="replace") for text in texts], _TEXT)
 
 

@@ -13,8 +13,7 @@ from sketch.errors import UpdateError
 from sketch.kernels.fingerprint import fingerprints
 from sketch.kernels.numerals import EXACT, MALFORMED, TOO_LARGE
 from sketch.settings import Settings
-from sketch.updates import addresses, containers, frames, numerals
-from sketch.updates.texts import as_text as as_text
+from sketch.updates import addresses, containers, frames, numerals, texts
 
 
 def encode(settings: Settings, values: Any) -> tuple[Keys, pa.Array | None]:
@@ -27,7 +26,7 @@ def encode(settings: Settings, values: Any) -> tuple[Keys, pa.Array | None]:
         case "text" if isinstance(getattr(values, "type", None), pa.UuidType):
             raise UpdateError('the keys are packed UUIDs, not text; use key_type="uuid".')
         case "text":
-            names = as_text(column, "key")
+            names = texts.as_text(column, "key")
             return fingerprints(names, settings.seed), names
         case "integer":
             return _integers(column, settings.columns), None
@@ -41,8 +40,8 @@ def encode(settings: Settings, values: Any) -> tuple[Keys, pa.Array | None]:
             return addresses.encode_uuid(column), None
 
 
-def spell(settings: Settings, keys: Keys) -> list[int | str]:
-    """Keys in their canonical spelling. Text keys come back as their fingerprints."""
+def decode(settings: Settings, keys: Keys) -> list[int | str]:
+    """Column numbers as keys in their usual form. Text keys come back as their fingerprints."""
     numbers: list[Any] = keys[:, 0].tolist()
     if settings.words == 2:
         numbers = [high << 64 | low for low, high in keys.tolist()]
@@ -50,7 +49,7 @@ def spell(settings: Settings, keys: Keys) -> list[int | str]:
         case "ipv4":
             return [str(IPv4Address(number)) for number in numbers]
         case "ipv6":
-            return [addresses.spell_ipv6(number) for number in numbers]
+            return [addresses.format_ipv6(number) for number in numbers]
         case "uuid":
             return [str(UUID(int=number)) for number in numbers]
         case _:

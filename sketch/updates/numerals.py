@@ -31,7 +31,7 @@ def read(values: containers.Column, places: int) -> Numerals:
     return found
 
 
-def spell(value: Any) -> str | None:
+def format_number(value: Any) -> str | None:
     """A number, or text, as text. Booleans and durations are not numbers here."""
     if isinstance(value, bool | np.timedelta64):
         return None
@@ -47,4 +47,4 @@ def _as_text(values: containers.Column) -> pa.Array:
         return values
     if isinstance(values, np.ndarray) and values.dtype.char in "fd":
         return pa.array(values).cast(pa.large_string())
-    return containers.spelled(values, spell)
+    return containers.formatted(values, format_number)

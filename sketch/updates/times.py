@@ -56,7 +56,7 @@ def read(values: Any) -> tuple[Ints, Mask]:
     elif containers.is_numeric(column):
         times, bad = _from_numerals(column)
     else:
-        texts = column if containers.is_text(column) else containers.spelled(column, _spell)
+        texts = column if containers.is_text(column) else containers.formatted(column, _format_time)
         times, bad = np.empty(len(texts), np.int64), np.empty(len(texts), bool)
         read_instants(*containers.buffers(texts), times, bad, local)
         local &= ~bad
@@ -115,10 +115,10 @@ def _from_numerals(values: containers.Column) -> tuple[Ints, Mask]:
     return floored, (rests == MALFORMED) | (rests == TOO_LARGE)
 
 
-def _spell(value: Any) -> str | None:
+def _format_time(value: Any) -> str | None:
     if isinstance(value, np.datetime64):
         times, bad = _from_datetimes(np.array([value]))
         return None if bad[0] else iso(int(times[0])).removesuffix("Z")
     if isinstance(value, date):
         return value.isoformat()
-    return numerals.spell(value)
+    return numerals.format_number(value)

@@ -9,7 +9,7 @@ import pytest
 
 from app.readers import ReadError, ReadLimits, ReadOptions, read, read_whole
 from sketch.settings import Settings
-from sketch.updates.keys import spell
+from sketch.updates.keys import decode
 
 TEXT = Settings(key_type="text")
 CENTS = Settings(key_type="text", decimals=2)
@@ -36,7 +36,7 @@ def pieces(data: bytes, size: int) -> Pipe:
 
 
 def listed(batch, settings) -> list[tuple]:
-    keys = spell(settings, batch.keys) if batch.names is None else batch.names.to_pylist()
+    keys = decode(settings, batch.keys) if batch.names is None else batch.names.to_pylist()
     deltas = [Decimal(units).scaleb(-settings.decimals) for units in batch.deltas.tolist()]
     times = [] if batch.times is None else [batch.times.tolist()]
     return list(zip(keys, deltas, *times, strict=True))

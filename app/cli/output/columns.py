@@ -19,7 +19,7 @@ from sketch.settings import Settings
 from sketch.updates import groups as grouping
 from sketch.updates.batch import Batch
 from sketch.updates.deltas import to_amount
-from sketch.updates.keys import spell
+from sketch.updates.keys import decode
 
 # A text like this is its own cell: it is no formula, and has nothing to escape or to quote.
 _PLAIN = r'^[\pL\pN/_]( *[^\pC\pZ",;])*$'
@@ -65,7 +65,7 @@ def csv_pieces(
 def _keys_and_totals(settings: Settings, rows: Batch) -> tuple[pa.Array, pa.Array]:
     keys = rows.names
     if keys is None:
-        keys = pa.array(map(str, spell(settings, rows.keys)), _TEXT)
+        keys = pa.array(map(str, decode(settings, rows.keys)), _TEXT)
     if not settings.decimals:
         return keys, pa.array(rows.deltas).cast(_TEXT)
     amounts = (to_amount(units, settings.decimals) for units in rows.deltas.tolist())

@@ -20,7 +20,7 @@ from sketch.core import Sketch
 from sketch.items import Item, Sign, Top, relisted, unnamed, with_names
 from sketch.updates.batch import Batch
 from sketch.updates.deltas import to_amount
-from sketch.updates.keys import spell
+from sketch.updates.keys import decode
 from sketch.windows import AnySketch
 
 _NOT_FOR_NAMES = "delta", "time", "where"
@@ -141,7 +141,7 @@ class _Recount:
         self._names |= _names(found)
         found = found.combined()
         for key, delta in zip(
-            spell(self._settings, found.keys), found.deltas.tolist(), strict=True
+            decode(self._settings, found.keys), found.deltas.tolist(), strict=True
         ):
             self._totals[key] += sign * delta
 
@@ -149,7 +149,7 @@ class _Recount:
         """`top` with the `limit` heaviest candidates in place of its items."""
         unwanted = {"any": 0, "positive": -1, "negative": 1}[sign]
         items = []
-        for item, key in zip(self._candidates, spell(self._settings, self._keys), strict=True):
+        for item, key in zip(self._candidates, decode(self._settings, self._keys), strict=True):
             if np.sign(self._totals[key]) not in (0, unwanted):
                 amount = to_amount(self._totals[key], self._settings.decimals)
                 items.append(Item(item.key, amount, amount, amount, item.fingerprint))

@@ -13,7 +13,7 @@ from sketch.arrays import Ints, Mask
 from sketch.errors import UpdateError
 from sketch.settings import Settings
 from sketch.updates.batch import Batch, amounts
-from sketch.updates.keys import spell
+from sketch.updates.keys import decode
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,7 +59,7 @@ class Chunk:
         elif settings.key_type == "integer":
             keys = pa.array(batch.keys[:, 0])
         else:
-            keys = pa.array(spell(settings, batch.keys), pa.large_string())
+            keys = pa.array(decode(settings, batch.keys), pa.large_string())
         columns = {"key": keys, "delta": amounts(batch.deltas, settings.decimals)}
         if batch.times is not None:
             columns["time"] = pa.array(np.ascontiguousarray(batch.times), pa.timestamp("ms", "UTC"))

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from sketch.errors import SnapshotError, UpdateError
 from sketch.settings import Settings
 from sketch.updates.batch import Batch
-from sketch.updates.keys import spell
+from sketch.updates.keys import decode
 
 GOLDEN = Path(__file__).parents[2] / "golden"
 LARGEST = 2**63 - 1
@@ -40,7 +40,7 @@ def batch_of(kind, triples):
 
 
 def rows(kind, batch):
-    keys = spell(kind, batch.keys) if batch.names is None else batch.names.to_pylist()
+    keys = decode(kind, batch.keys) if batch.names is None else batch.names.to_pylist()
     assert (Batch.encode(kind, keys).keys == batch.keys).all()
     seconds = [None] * len(batch) if batch.times is None else (batch.times // 1000).tolist()
     return list(zip(keys, batch.deltas.tolist(), seconds, strict=True))

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from sketch.errors import UpdateError
 from sketch.settings import Settings
 from sketch.updates.batch import Batch
-from sketch.updates.keys import spell
+from sketch.updates.keys import decode
 
 INTEGER, TEXT = Settings(), Settings(key_type="text")
 IPV4, IPV6, UUID = (Settings(key_type=kind) for kind in ("ipv4", "ipv6", "uuid"))
@@ -22,7 +22,7 @@ SOME_UUID = uuid.UUID("f81d4fae-7dec-11d0-a765-00a0c91e6b00")
 
 def read(kind, keys):
     batch = Batch.encode(kind, keys)
-    return spell(kind, batch.keys) if batch.names is None else batch.names.to_pylist()
+    return decode(kind, batch.keys) if batch.names is None else batch.names.to_pylist()
 
 
 def refusal(kind, keys):
