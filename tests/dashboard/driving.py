@@ -36,6 +36,10 @@ def stored(service: Service, name: str) -> dict[str, float]:
     return {item["key"]: item["estimate"] for item in answer["items"]}
 
 
+def names(service: Service) -> list[str]:
+    return [sketch["name"] for sketch in service.http.get("/v1/sketches").json()["sketches"]]
+
+
 def drop(page: Page, name: str, content: bytes) -> Locator:
     expect(page.get_by_text("Live", exact=True)).to_be_visible()
     page.evaluate(_DROP, [name, list(content)])

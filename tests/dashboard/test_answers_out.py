@@ -108,7 +108,7 @@ def test_merged_sketch_is_not_said_to_have_no_updates(page: Page, service: Servi
     page.goto("/")
     expect_top(page, {"tea": 5})
     expect(page.get_by_role("link", name="merged")).not_to_contain_text("0 updates")
-    expect(page.get_by_text("Updates", exact=True)).to_be_hidden()
+    expect(page.locator(".updates")).to_be_hidden()
 
 
 def test_history_is_drawn_around_the_data_and_the_range(page: Page, service: Service) -> None:

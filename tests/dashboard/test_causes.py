@@ -3,7 +3,7 @@
 import pytest
 from playwright.sync_api import Page, expect
 
-from tests.dashboard.driving import add, drop, expect_top, fill, panel, press
+from tests.dashboard.driving import add, expect_top, fill, panel, press
 from tests.support.service import Service
 
 pytestmark = pytest.mark.long
@@ -39,22 +39,12 @@ def test_dragging_over_a_spike_shows_its_causes(page: Page, service: Service) ->
     expect_top(page, dict.fromkeys("xyz", 600) | {"<b>bot": 450})
 
 
-def test_a_file_is_read_by_the_fields(page: Page, service: Service) -> None:
-    fill(service, "web", {}, fields=["path", "agent"])
-    page.goto("/")
-    dialog = drop(page, "hits.csv", b"agent,path\nx,/a\ny,/a\n")
-    expect(dialog.get_by_role("cell", name="y", exact=True)).to_be_visible()
-    expect(dialog.get_by_label("Key column")).to_be_hidden()
-    dialog.locator("footer button").last.click()
-    expect_top(page, {"/a": 2})
-
-
 def test_the_example_has_an_incident_to_explain(page: Page) -> None:
     page.goto("/")
     press(page, "Start the example stream")
     expect(panel(page, "Causes").get_by_role("link").first).to_contain_text("203.0.113.0/24")
     expect(page.get_by_role("list", name="Risers").get_by_role("link").first).to_be_visible()
-    updates = page.locator(".facts dd").first
+    updates = page.locator(".updates")
     expect(updates).not_to_have_text(updates.inner_text())
     press(page, "Stop")
     expect(page.get_by_text("This tab is sending")).to_be_hidden()

@@ -26,7 +26,7 @@ def test_markup_is_shown_as_text_everywhere(page: Page, service: Service) -> Non
 def test_keys_that_would_look_alike_are_told_apart(page: Page, service: Service) -> None:
     fill(service, "odd", {"": 5, "a": 4, "a ": 3, "a\0": 2, "\u202ea": 1})
     page.goto("/")
-    expect_top(page, {"empty key": 5, "a": 4, "aU+0020": 3, "aU+0000": 2, "U+202Ea": 1})
+    expect_top(page, {"empty key": 5, "a": 4, "aspace": 3, "aU+0000": 2, "U+202Ea": 1})
     page.get_by_role("link", name="U+0000").click()
     expect(panel(page, "Key total").locator(".total")).to_have_text("2")
     page.get_by_role("link", name="empty key").click()

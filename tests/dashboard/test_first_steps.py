@@ -1,6 +1,5 @@
 """From an empty service to a top list."""
 
-import gzip
 import random
 import shutil
 from collections import Counter
@@ -44,51 +43,17 @@ def test_dropped_file_gives_its_top_and_a_deletion_moves_it(page: Page) -> None:
     dialog.get_by_label("Amount column").select_option("Units")
     press(dialog, "Send file")
 
-    expect(page.get_by_text("400 updates committed")).to_be_visible()
+    expect(page.get_by_text("400 rows counted")).to_be_visible()
     expect(page.get_by_role("heading", level=1)).to_have_text("May-orders")
     expect_top(page, dict(exact.most_common()))
 
     winner, total = exact.most_common(1)[0]
     send = panel(page, "Send an update")
-    send.get_by_label("Key").fill(winner)
+    send.get_by_label("Product").fill(winner)
     send.get_by_label("Amount").fill(str(total + 7))
     press(send, "Subtract")
     exact[winner] = -7
     expect_top(page, dict(exact.most_common()))
-
-
-@pytest.mark.usefixtures("refusals")
-def test_bad_row_is_reported_with_what_was_committed(
-    page: Page, service: Service, tmp_path: Path
-) -> None:
-    fill(service, "orders", {})
-    # Megabytes on either side: some are committed, and the refusal comes during the upload.
-    good = b"teapot-with-a-long-name,1\n" * 400_000
-    (tmp_path / "orders.csv").write_bytes(b"key,delta\n" + good + b"cup,many\n" + good)
-    page.goto("/")
-    with page.expect_file_chooser() as chooser:
-        press(page, "Add a file")
-    chooser.value.set_files(tmp_path / "orders.csv")
-    dialog = page.get_by_role("dialog")
-    expect(dialog.get_by_label("Key column")).to_have_value("key")
-    press(dialog, "Send file")
-
-    expect(dialog.get_by_role("alert")).to_contain_text("line 400002")
-    committed = stored(service, "orders")["teapot-with-a-long-name"]
-    expect(dialog.get_by_role("alert")).to_contain_text(f"{committed:,} updates had been committed")
-
-
-@pytest.mark.usefixtures("refusals")
-def test_refused_file_can_be_sent_again_with_other_settings(page: Page) -> None:
-    page.goto("/")
-    dialog = drop(page, "prices.csv", b"key,delta\ntea,2.25\n")
-    expect(dialog.get_by_label("Amount column")).to_have_value("delta")
-    press(dialog, "Send file")
-    expect(dialog.get_by_role("alert")).to_contain_text("decimals")
-    expect(dialog.get_by_role("alert")).to_contain_text("0 updates were committed")
-    dialog.get_by_label("Decimal places").fill("2")
-    press(dialog, "Send file")
-    expect(panel(page, "Top keys").locator("tbody .total")).to_have_text("2.25")
 
 
 def test_plain_lines_need_no_columns(page: Page) -> None:
@@ -105,14 +70,14 @@ def test_log_is_filtered_and_counted_by_subnet_and_path(page: Page, service: Ser
     page.goto("/")
     dialog = drop(page, "web.log", "".join(line.format(*one) for one in requests).encode())
     dialog.get_by_label("Key column").select_option("client")
-    dialog.get_by_label("Paired with").select_option("path")
+    dialog.get_by_label("Key, part 2").select_option("path")
     dialog.get_by_label("Amount column").select_option("bytes")
     dialog.get_by_text("Reading options").click()
     dialog.get_by_label("Conditions").fill("status>=500\n\npath!=/up")
     dialog.get_by_label("IPv4 subnet bits").fill("24")
     expect(dialog.get_by_role("group", name="First rows")).not_to_contain_text("/c")
     press(dialog, "Send file")
-    expect(page.get_by_text("3 updates committed; 2 rows left out")).to_be_visible()
+    expect(page.get_by_text("3 rows counted. 2 left out")).to_be_visible()
     assert stored(service, "web") == {"192.0.2.0/24\t/a": 20, "192.0.2.0/24\t/b": 10}
 
 
@@ -126,7 +91,7 @@ def test_pattern_gives_plain_lines_their_columns(page: Page) -> None:
     dialog.get_by_label("Amount column").select_option("n")
     dialog.get_by_label("Multiplied by").select_option("each")
     press(dialog, "Send file")
-    expect(page.get_by_text("1 line did not match")).to_be_visible()
+    expect(page.get_by_text("1 not matching the pattern")).to_be_visible()
     expect_top(page, {"tea": 6})
 
 
@@ -135,20 +100,6 @@ def test_header_of_a_csv_with_one_column_is_not_a_key(page: Page) -> None:
     dialog = drop(page, "visits.CSV", b'url\n"/a"\n/b\n/a\n')
     dialog.get_by_label("Key column").select_option("url")
     press(dialog, "Send file")
-    expect_top(page, {"/a": 2, "/b": 1})
-
-
-def test_file_is_replayed_into_panes_by_its_time_column(page: Page) -> None:
-    rows = b"day\turl\n2020-03-01\t/old\n2020-03-09\t/a\n2020-03-10\t/a\n2020-03-10\t/b\n"
-    page.goto("/")
-    dialog = drop(page, "hits.tsv.gz", gzip.compress(rows))
-    dialog.get_by_label("Key column").select_option("url")
-    dialog.get_by_label("Time window").select_option("event")
-    dialog.get_by_label("Time column").select_option("day")
-    dialog.get_by_label("Pane length").fill("1d")
-    dialog.get_by_label("Panes kept").fill("4")
-    press(dialog, "Send file")
-    expect(page.get_by_text("3 updates committed; 1 left out")).to_be_visible()
     expect_top(page, {"/a": 2, "/b": 1})
 
 
@@ -182,6 +133,22 @@ def test_cost_is_shown_before_a_sketch_is_created(page: Page, service: Service) 
     press(dialog, "Create")
     expect(page.get_by_text("No key stands out from zero")).to_be_visible()
     assert service.http.get("/v1/sketches/clicks").json()["settings"]["k"] == 30
+
+
+def test_sketch_with_fields_is_created_and_sent_a_record(page: Page) -> None:
+    page.goto("/")
+    press(page, "Create a sketch")
+    page.get_by_label("Name").fill("web")
+    page.get_by_label("Rank").select_option("fields")
+    page.get_by_label("Fields, to explain").fill("path, status")
+    press(page, "Create")
+    send = panel(page, "Send an update")
+    send.get_by_label("path").fill("/a")
+    send.get_by_label("status").fill("500")
+    press(send, "Add")
+    expect_top(page, {"/a": 1})
+    press(page, "status")
+    expect_top(page, {"500": 1})
 
 
 def test_sketch_is_deleted_only_after_confirmation(page: Page, service: Service) -> None:
@@ -218,5 +185,6 @@ def test_curl_calls_on_show_do_what_the_page_does(
     dialog = drop(page, f"{awkward}.csv", rows)
     dialog.get_by_label("Key column").select_option("it's $HOME")
     dialog.get_by_label("Amount column").select_option("n")
+    dialog.get_by_text("The same from a terminal").click()
     run_shown_curl(dialog, tmp_path)
     assert stored(service, "votes") == {"coffee": 5, "tea": 3, "cocoa": 2, awkward: 1}

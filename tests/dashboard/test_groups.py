@@ -46,7 +46,7 @@ def test_any_text_names_a_group_in_a_window(page, service):
     rows = [(HOSTILE, 5, "2024-05-01"), (HOSTILE, 2, "2024-05-02"), ("", 9, "2024-05-02")]
     add(service, "odd", [{"group": g, "key": "tea", "delta": n, "time": t} for g, n, t in rows])
     page.goto("/?sketch=odd&last=1d")
-    expect_groups(page, {"empty group": 9, HOSTILE.replace("\t", "U+0009"): 2})
+    expect_groups(page, {"empty group": 9, HOSTILE.replace("\t", " "): 2})
     panel(page, "Groups").get_by_role("link", name="onerror").click()
     expect_top(page, {"tea": 2})
     expect(panel(page, "Risers and fallers")).to_contain_text("5 → 2")
@@ -58,7 +58,6 @@ def test_a_file_makes_a_grouped_sketch(page, service):
     page.goto("/")
     dialog = drop(page, "orders.csv", b"shop,item\nacme,tea\nbolt,jam\nacme,jam\n")
     dialog.get_by_label("Key column").select_option("item")
-    dialog.get_by_label("Groups", exact=True).select_option(label="A top for each")
     dialog.get_by_label("Group column").select_option("shop")
     press(dialog, "Send file")
     expect_groups(page, {"acme": 2, "bolt": 1})

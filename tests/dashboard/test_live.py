@@ -30,6 +30,24 @@ def test_list_moves_by_itself_and_keeps_focus_and_typing(page: Page, service: Se
     expect(typed).to_have_value("half-typ")
 
 
+def test_only_repeated_refreshes_take_an_old_answer_and_never_from_before_a_write(page, service):
+    fill(service, "votes", {"tea": 9})
+    stop_timers(page)
+    page.goto("/")
+    expect_top(page, {"tea": 9})
+    with page.expect_response("**/top?max_age=1500ms"):
+        page.clock.run_for(1500)
+
+    send = panel(page, "Send an update")
+    send.get_by_label("Key").fill("tea")
+    with page.expect_request("**/top"):
+        press(send, "Add")
+    expect_top(page, {"tea": 10})
+    with page.expect_request("**/top?max_age=1500ms"):
+        page.clock.run_for(1500)
+    expect(panel(page, "Top keys").locator(".curl")).not_to_contain_text("max_age")
+
+
 def test_hidden_page_asks_nothing_until_it_is_shown(page: Page, service: Service) -> None:
     fill(service, "votes", {"tea": 9})
     stop_timers(page)

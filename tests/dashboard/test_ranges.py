@@ -73,7 +73,7 @@ def test_update_by_hand_does_not_expire_replayed_history(page: Page, service: Se
     send = panel(page, "Send an update")
     send.get_by_label("Key").fill("cocoa")
     press(send, "Add")
-    expect(send.get_by_role("status")).to_have_text("1 update committed.")
+    expect(send.get_by_role("status")).to_have_text("1 update counted.")
     assert stored(service, "sales") == EVERY_DAY | {"cocoa": 8}
 
 
@@ -91,7 +91,7 @@ def test_slow_answer_does_not_overwrite_a_newer_one(page: Page) -> None:
         new MutationObserver(note).observe(rows, { childList: true });
     }""")
     held[0].continue_()
-    with page.expect_response("**/history?key=tea"):
+    with page.expect_response("**/history?key=tea&max_age=*"):
         pass
     assert "coffee" not in page.evaluate("[...listed]")
 
@@ -144,10 +144,13 @@ def test_a_retention_is_created_and_asked_from_minutes_to_months(
     dialog = page.get_by_role("dialog")
     dialog.get_by_label("Name").fill("year")
     dialog.get_by_label("Time window").select_option("event")
-    dialog.get_by_label("retention").fill("1m:1d,1h:30d,1d:365d")
-    expect(dialog.get_by_label("Pane length")).to_be_disabled()
+    dialog.get_by_label("Panes", exact=True).select_option("several")
+    dialog.get_by_label("Retention").fill("1m:1d,1h:30d,1d:365d")
+    expect(dialog.get_by_label("Pane length")).to_be_hidden()
     expect(dialog.get_by_role("status")).to_contain_text("GiB if all are busy")
     press(page, "Create")
+    expect(page.get_by_role("heading", name="year")).to_be_visible()
+    page.get_by_text("Settings of this sketch").click()
     expect(page.get_by_text("1m for 1d, 1h for 30d, 1d for 365d, event time")).to_be_visible()
     times = "2020-01-10T08:00", "2020-03-08T08:00", "2020-03-10T12:00"
     add(service, "year", [{"key": "tea", "delta": 10**i, "time": t} for i, t in enumerate(times)])

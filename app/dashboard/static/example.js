@@ -29,8 +29,8 @@ export async function runExample(signal, onready) {
     const now = Math.floor(Date.now() / 1000);
     const records = [];
     for (let time = Math.max(sent, now - PANE_SECONDS * PANES) + 1; time <= now; time++) {
-      const troubled = time >= began && (time - began) % INCIDENT.every < INCIDENT.lasts;
-      for (const record of requests(troubled)) records.push({ ...record, time });
+      const inIncident = time >= began && (time - began) % INCIDENT.every < INCIDENT.lasts;
+      for (const record of requests(inIncident)) records.push({ ...record, time });
     }
     if (records.length) {
       await request({
@@ -46,12 +46,12 @@ export async function runExample(signal, onready) {
 }
 
 /** One second's. In an incident a subnet guesses passwords, while the shop's items go missing. */
-function* requests(troubled) {
+function* requests(inIncident) {
   for (let left = about(REQUESTS_A_SECOND); left > 0; left--) yield visit();
-  for (let left = troubled ? about(70) : 0; left > 0; left--) {
+  for (let left = inIncident ? about(70) : 0; left > 0; left--) {
     yield { ...visit(), client: `203.0.113.${below(256)}`, method: "POST", path: "/login" };
   }
-  for (let left = troubled ? about(20) : 0; left > 0; left--) {
+  for (let left = inIncident ? about(20) : 0; left > 0; left--) {
     yield { ...visit(), path: `/shop/item/${below(400)}`, status: 404 };
   }
 }

@@ -1,3 +1,5 @@
+// Deleting a sketch, after asking.
+
 import { request, sketchPath } from "../lib/api.js";
 import { modal } from "../lib/controls.js";
 import { h } from "../lib/dom.js";

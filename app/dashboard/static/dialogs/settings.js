@@ -1,14 +1,18 @@
 // The fields that define a new sketch, with what it would cost.
 
 import { request, sketchPath } from "../lib/api.js";
-import { field, input, select } from "../lib/controls.js";
+import { field, input, select, setInUse } from "../lib/controls.js";
 import { h, setText } from "../lib/dom.js";
 import { size } from "../lib/format.js";
 
 const TYPING_MS = 200;
 const SPELL_BYTES = 64; // So that text keys keep their names through deletions.
 
-export function settingsFields(suggestedName = "") {
+/**
+ * `kind()` gives the rest of the settings: `{ clock, grouped, fields }`. Call `update` after any
+ * input. For a file, `fit(times)` gives the retention that suits it.
+ */
+export function settingsFields(kind, suggestedName = "", fit = null) {
   const name = input({
     required: true,
     value: suggestedName,
@@ -25,98 +29,131 @@ export function settingsFields(suggestedName = "") {
   const k = input({ type: "number", min: 1, value: 10, required: true });
   const decimals = input({ type: "number", min: 0, value: 0, required: true });
   const memory = input({ placeholder: "Automatic, or 4MiB" });
-  const grouped = select([
-    ["", "None: one top"],
-    ["true", "A top for each"],
-  ]);
-  const clock = select([
-    ["", "None: all time"],
-    ["arrival", "By arrival time"],
-    ["event", "By event time"],
+  const panes = select([
+    ...(fit ? [["fitted", "Fitted to the file"]] : []),
+    ["one", "Of one length"],
+    ["several", "Of several lengths"],
   ]);
   const pane = input({ value: "1m", required: true });
   const keep = input({ type: "number", min: 1, value: 60, required: true });
-  const retention = input({ placeholder: "1m:1d,1h:30d,1d:730d" });
-  const zone = input({ placeholder: "UTC, or America/New_York" });
-  const [price, promise] = [h("strong"), h("span")];
-  const cost = h("p.cost", { role: "status" }, price, promise);
+  const retention = input({ value: "1m:6h,1h:14d,1d:365d", required: true });
+  const zone = input({ placeholder: "UTC, or Europe/Paris" });
+  const optional = (label, control) => h("fieldset", field(label, control));
+  const keyTypeField = optional("Key type", keyType);
+  const oneLength = [optional("Pane length", pane), optional("Panes kept", keep)];
+  const severalLengths = optional("Retention (length:kept)", retention);
+  const windowFields = h(
+    "fieldset.grid",
+    field("Panes", panes),
+    oneLength,
+    severalLengths,
+    field("Zone, for local days", zone),
+  );
+  const cost = costLine();
   const element = h(
     "fieldset",
-    { oninput },
+    windowFields,
     h(
       "div.grid",
-      field("Name", name),
-      field("Key type", keyType),
-      field("Heavy keys (k)", k),
+      keyTypeField,
+      field("Heavy keys to find (k)", k),
       field("Decimal places", decimals),
       field("Memory", memory),
-      field("Groups", grouped),
-      field("Time window", clock),
     ),
-    h(
-      "fieldset.grid",
-      field("Pane length", pane),
-      field("Panes kept", keep),
-      field("Or several lengths (retention)", retention),
-      field("Zone, for local days", zone),
-    ),
-    cost,
+    cost.element,
   );
-  let asking;
-  let timer;
 
-  function body() {
-    const tiers = retention.value.trim();
-    const window = {
-      ...(tiers ? { retention: tiers } : { pane: pane.value, keep: keep.valueAsNumber }),
-      clock: clock.value,
-      zone: zone.value.trim() || undefined,
-    };
-    return JSON.stringify({
-      key_type: keyType.value,
+  function lengths(times) {
+    if (panes.value === "one") return { pane: pane.value, keep: keep.valueAsNumber };
+    return { retention: isFitted() ? fit(times) : retention.value };
+  }
+
+  function values(times) {
+    const { clock, grouped, fields } = kind();
+    const key_type = fields.length ? "text" : keyType.value;
+    return {
+      key_type,
       k: k.valueAsNumber,
       decimals: decimals.valueAsNumber || undefined,
       memory: memory.value.trim() || undefined,
-      spell_bytes: keyType.value === "text" ? SPELL_BYTES : undefined,
-      grouped: grouped.value ? true : undefined,
-      window: clock.value ? window : undefined,
-    });
+      spell_bytes: key_type === "text" && !fields.length ? SPELL_BYTES : undefined,
+      grouped: grouped || undefined,
+      fields: fields.length ? fields : undefined,
+      window: clock
+        ? { ...lengths(times), clock, zone: zone.value.trim() || undefined }
+        : undefined,
+    };
   }
 
-  function oninput(event) {
-    const panes = pane.closest("fieldset");
-    panes.hidden = panes.disabled = !clock.value;
-    pane.disabled = keep.disabled = Boolean(retention.value.trim());
-    if (event?.target === name) return;
-    asking?.abort();
-    clearTimeout(timer);
-    cost.ariaBusy = "true";
-    timer = setTimeout(showCost, event ? TYPING_MS : 0);
+  function update() {
+    setInUse(windowFields, kind().clock);
+    setInUse(keyTypeField, !kind().fields.length);
+    for (const each of oneLength) setInUse(each, panes.value === "one");
+    setInUse(severalLengths, panes.value === "several");
+    cost.show(values());
   }
 
-  async function showCost() {
-    const { signal } = (asking = new AbortController());
-    try {
-      const call = { method: "POST", path: "v1/plan", body: body() };
-      const { plan, panes: count } = await request(call, { signal });
-      const panes = count ? ` per busy pane, ${size(plan.nbytes * count)} if all are busy` : "";
-      const most = grouped.value ? " for each group that is too large to be exact" : panes;
-      setText(price, `${size(plan.nbytes)} of counters${most}`);
-      setText(promise, plan.guarantee);
-    } catch (problem) {
-      if (signal.aborted) return;
-      setText(price, "These settings cannot be used");
-      setText(promise, problem.message);
-    }
-    cost.ariaBusy = null;
+  function isFitted() {
+    return panes.value === "fitted";
   }
 
-  oninput();
+  /** As if it had been typed. */
+  function set(control, value) {
+    control.value = value;
+    control.dispatchEvent(new Event("input", { bubbles: true }));
+  }
+
   return {
     element,
+    nameField: field("Name", name),
     name: () => name.value,
-    needsTime: () => clock.value === "event",
-    needsGroups: () => Boolean(grouped.value),
-    call: () => ({ method: "PUT", path: sketchPath(name.value || "NAME"), body: body() }),
+    update,
+    isFitted,
+    fitPanes: () => set(panes, "fitted"),
+    setDecimals: (places) => set(decimals, places),
+    call: (times) => ({
+      method: "PUT",
+      path: sketchPath(name.value || "NAME"),
+      body: JSON.stringify(values(times)),
+    }),
   };
+}
+
+/** The memory that some settings take, asked of the service once the typing pauses. */
+function costLine() {
+  const element = h("p.notice.cost", { role: "status" });
+  let shown;
+  let asking;
+  let timer;
+
+  function show(settings) {
+    const body = JSON.stringify(settings);
+    if (body === shown) return;
+    shown = body;
+    asking?.abort();
+    clearTimeout(timer);
+    element.ariaBusy = "true";
+    timer = setTimeout(ask, TYPING_MS, body, settings.grouped);
+  }
+
+  async function ask(body, grouped) {
+    const { signal } = (asking = new AbortController());
+    try {
+      const { nbytes, panes } = await request(
+        { method: "POST", path: "v1/plan", body },
+        { signal },
+      );
+      const perPane = panes ? ` per busy pane, ${size(nbytes * panes)} if all are busy` : "";
+      const each = grouped ? " for each group that is too large to be exact" : perPane;
+      setText(element, `${size(nbytes)} of counters${each}.`);
+      element.classList.remove("error");
+    } catch (problem) {
+      if (signal.aborted) return;
+      setText(element, `These settings cannot be used: ${problem.message}`);
+      element.classList.add("error");
+    }
+    element.ariaBusy = null;
+  }
+
+  return { element, show };
 }

@@ -1,3 +1,5 @@
+// Asking for the token of a service that wants one.
+
 import { token } from "../lib/api.js";
 import { field, input, modal } from "../lib/controls.js";
 import { h } from "../lib/dom.js";

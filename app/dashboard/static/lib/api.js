@@ -1,6 +1,6 @@
-// Talking to the service. A call is `{ method, path, query, body }`, which `curl.js` can also spell.
+// Talking to the service. A call is `{ method, path, query, headers, body }`.
 
-const PATIENCE_MS = 15_000;
+const TIMEOUT_MS = 15_000;
 const SAFE_DIGITS = 15;
 
 /** A refusal, with the service's own words. Status 0 means that no answer came. */
@@ -45,12 +45,8 @@ export function request(call, { signal, onprogress } = {}) {
     const http = new XMLHttpRequest();
     const { method = "GET", body } = call;
     http.open(method, address(call));
-    if (token.get()) http.setRequestHeader("Authorization", `Bearer ${token.get()}`);
-    if (body) {
-      const type = body instanceof Blob ? "application/octet-stream" : "application/json";
-      http.setRequestHeader("Content-Type", type);
-    }
-    if (method === "GET") http.timeout = PATIENCE_MS;
+    for (const header of Object.entries(headersOf(call))) http.setRequestHeader(...header);
+    if (method === "GET") http.timeout = TIMEOUT_MS;
     if (onprogress) http.upload.onprogress = ({ loaded, total }) => onprogress(loaded / total);
     signal?.addEventListener("abort", () => http.abort());
     http.onabort = () => reject(signal?.reason ?? new Problem(0));
@@ -67,10 +63,24 @@ export function request(call, { signal, onprogress } = {}) {
   });
 }
 
+/** Make a call that has no body, and that must outlive the page. Nobody hears its answer. */
+export function requestWhileLeaving(call) {
+  fetch(address(call), { method: call.method, headers: headersOf(call), keepalive: true });
+}
+
 /** Every sketch, by name. One that has `damage` may lack all else. */
 export async function listSketches(signal) {
   const { sketches, unreadable = [] } = await request({ path: "v1/sketches" }, { signal });
   return [...sketches, ...unreadable].sort((one, other) => (one.name < other.name ? -1 : 1));
+}
+
+function headersOf({ headers, body }) {
+  const type = body instanceof Blob ? "application/octet-stream" : "application/json";
+  return {
+    ...headers,
+    ...(token.get() && { Authorization: `Bearer ${token.get()}` }),
+    ...(body && { "Content-Type": type }),
+  };
 }
 
 /** Totals have up to 19 digits, so a number that a double might round is kept as its text. */

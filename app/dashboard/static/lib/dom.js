@@ -30,7 +30,7 @@ export function setText(element, text) {
 }
 
 /** Show `text` in `element`, or hide the element if there is none. */
-export function say(element, text) {
+export function showText(element, text) {
   setText(element, text ?? "");
   element.hidden = !text;
 }

@@ -1,5 +1,6 @@
 // The two ways a file reaches the page, and the one way that it leaves.
 
+import { hasDialog } from "./controls.js";
 import { h } from "./dom.js";
 
 export function chooseFile(onfile) {
@@ -9,19 +10,18 @@ export function chooseFile(onfile) {
 
 /** The whole page takes drops, except while a dialog is open. */
 export function onDrop(onfiles) {
-  const free = () => !document.querySelector("dialog[open]");
   const highlight = (on) => document.body.classList.toggle("dropping", on);
   addEventListener("dragover", (event) => {
     if (!event.dataTransfer.types.includes("Files")) return;
     event.preventDefault();
-    highlight(free());
+    highlight(!hasDialog());
   });
   addEventListener("dragleave", (event) => event.relatedTarget || highlight(false));
   addEventListener("drop", (event) => {
     highlight(false);
     if (!event.dataTransfer.files.length) return;
     event.preventDefault();
-    if (free()) onfiles([...event.dataTransfer.files]);
+    if (!hasDialog()) onfiles([...event.dataTransfer.files]);
   });
 }
 

@@ -1,6 +1,6 @@
 // Numbers, sizes and times as people read them.
 
-import { shown, zoneShown } from "./clock.js";
+import { displayedTime, displayedZone } from "./clock.js";
 
 const UNITS = { w: 604_800_000, d: 86_400_000, h: 3_600_000, m: 60_000, s: 1000, ms: 1 };
 
@@ -47,30 +47,48 @@ export function tiers({ pane, keep, retention }) {
 }
 
 /** A length of time in its largest unit that gives at least 2. */
-export function roughly(seconds) {
-  const units = { d: 86_400, h: 3600, min: 60 };
-  const [unit, length] = Object.entries(units).find(([, each]) => seconds >= 2 * each) ?? ["s", 1];
-  return `${amount(Math.round(seconds / length))} ${unit}`;
+export function roughDuration(seconds) {
+  const unit = ["d", "h", "m"].find((name) => 1000 * seconds >= 2 * UNITS[name]) ?? "s";
+  return `${amount(Math.round((1000 * seconds) / UNITS[unit]))} ${unit === "m" ? "min" : unit}`;
 }
 
 /** The ends of a range, without the parts that are zero in both, or the date twice. */
-export function ends({ from, to }) {
-  const times = [from, to].map(shown);
+export function rangeEnds({ from, to }) {
+  const times = [from, to].map(displayedTime);
   const length = [10, 16, 19].find((n) => !times.some((iso) => /[1-9]/.test(iso.slice(n))));
   const [start, end] = times.map((iso) => iso.slice(0, length ?? 23).replace("T", " "));
   return [start, start.slice(0, 11) === end.slice(0, 11) ? end.slice(11) : end];
 }
 
-export function span(range, zone) {
-  return `${ends(range).join(" to ")} ${zoneShown(zone)}`;
+export function rangeText(range, zone) {
+  return `${rangeEnds(range).join(" to ")} ${displayedZone(zone)}`;
 }
 
-/** What a write did, from its answer. */
-export function receipt({ accepted, late, skipped, left_out, unmatched, warnings = [] }) {
-  const notes = [`${count(accepted, "update")} committed`];
-  if (late) notes.push(`${amount(late)} left out as older than the oldest pane`);
-  if (skipped) notes.push(`${count(skipped, "bad row")} skipped`);
-  if (left_out) notes.push(`${count(left_out, "row")} left out by the conditions`);
-  if (unmatched) notes.push(`${count(unmatched, "line")} did not match the pattern`);
-  return [`${notes.join("; ")}.`, ...warnings].join(" Warning: ");
+/** One time of an answer, without the parts that are zero. */
+export function timeText(iso) {
+  return rangeEnds({ from: iso, to: iso })[0];
+}
+
+/** All the rows that a receipt accounts for. */
+export function rowsIn({ accepted, late = 0, skipped = 0, left_out = 0, unmatched = 0 }) {
+  return accepted + late + skipped + left_out + unmatched;
+}
+
+/** What a write did, from its receipt. A row that a condition leaves out is no loss. */
+export function outcome(receipt, noun) {
+  const { accepted, late, skipped, left_out, unmatched, warnings = [] } = receipt;
+  const lost = rowsIn(receipt) - accepted - (left_out ?? 0);
+  const losses = [
+    late && `${amount(late)} older than the window keeps`,
+    skipped && `${amount(skipped)} skipped as bad`,
+    unmatched && `${amount(unmatched)} not matching the pattern`,
+  ];
+  const share = `${amount(lost)} of ${count(rowsIn(receipt), noun)} ${lost === 1 ? "was" : "were"}`;
+  const sentences = [
+    lost && `${share} not counted: ${losses.filter(Boolean).join(", ")}.`,
+    `${count(accepted, noun)} counted.`,
+    left_out && `${amount(left_out)} left out as you asked.`,
+    ...warnings.map((warning) => `Warning: ${warning}`),
+  ];
+  return { text: sentences.filter(Boolean).join(" "), isLoss: lost > 0 || warnings.length > 0 };
 }

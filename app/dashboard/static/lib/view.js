@@ -2,7 +2,7 @@
 
 import { h } from "./dom.js";
 
-const PARTS = ["sketch", "last", "from", "to", "sign", "group", "field", "where", "prefix", "key"];
+const PARTS = "sketch last from to sign limit group field where prefix key".split(" ");
 const listeners = [];
 
 /** The current view. A part that is absent is `null`; `group` and `key` may be empty. */
@@ -11,13 +11,18 @@ export function currentView() {
   return Object.fromEntries(PARTS.map((part) => [part, query.get(part)]));
 }
 
+/** The parameters of a view's range, or nothing under "All". */
+export function chosenRange({ last, from, to }) {
+  return last || from || to ? { last, from, to } : undefined;
+}
+
 export function go(view) {
   if (href(view) !== href(currentView())) history.pushState(null, "", href(view));
   for (const listener of listeners) listener();
 }
 
 /** Name the view in the address bar without adding a step to the history. */
-export function settle(view) {
+export function replaceView(view) {
   history.replaceState(null, "", href(view));
 }
 

@@ -2,10 +2,10 @@
 
 import { errorLine, panel } from "../lib/controls.js";
 import { curlBox } from "../lib/curl.js";
-import { h, keyedList, say, setAttribute, setText } from "../lib/dom.js";
-import { amount, interval, span } from "../lib/format.js";
-import { keyLabel } from "../lib/keys.js";
-import { link } from "../lib/view.js";
+import { h, keyedList, setAttribute, setText, showText } from "../lib/dom.js";
+import { amount, interval, rangeText } from "../lib/format.js";
+import { textLabel } from "../lib/keys.js";
+import { chosenRange, link } from "../lib/view.js";
 
 export function causesPanel({ decimals, fields, window }) {
   const [when, totals, summary] = [h("p.note"), h("p.compared"), h("p.note", { hidden: true })];
@@ -18,15 +18,15 @@ export function causesPanel({ decimals, fields, window }) {
 
   function show({ call, answer, problem }, view) {
     const { causes = [], range, before, after } = answer ?? {};
-    const chosen = view.last || view.from || view.to;
-    const covered = range?.from && span(range, window.zone);
-    say(when, covered && (chosen ? covered : `The largest jump: ${covered}`));
+    const chosen = chosenRange(view);
+    const covered = range?.from && rangeText(range, window.zone);
+    showText(when, covered && (chosen ? covered : `The largest jump: ${covered}`));
     const [now, then] = [after, before].map((total) => answer && amount(total, decimals));
-    say(totals, covered && `${now} in all, against ${then} just before.`);
+    showText(totals, covered && `${now} in all, against ${then} just before.`);
     // With no range chosen, "All" has no jump to show until there are two panes of data.
-    say(error, chosen && problem?.message);
-    say(summary, answer?.summary ?? (!chosen && problem?.message));
-    say(warning, answer?.warning);
+    showText(error, chosen && problem?.message);
+    showText(summary, answer?.summary ?? (!chosen && problem?.message));
+    showText(warning, answer?.warning);
     showRows(causes, { net: after - before, where: view.where, range });
     list.hidden = !causes.length;
     curl.show(call);
@@ -44,7 +44,7 @@ function isOpen({ fields }, name) {
 function row(first, fields, decimals) {
   const [change, share, values] = [h("span.change"), h("span.share"), h("span.values")];
   const parts = Object.entries(first.fields).map(([field, key]) =>
-    h("span.part", h("span.field-name", field), keyLabel({ key })),
+    h("span.part", h("span.field-name", field), textLabel(key)),
   );
   let [{ where }, range] = [first];
   // The tops then show the cause's own time, and a field that it leaves open.

@@ -1,9 +1,9 @@
 // The keys that rose and fell most against the stretch of time before.
 
-import { onTheClock } from "../lib/clock.js";
+import { wallClockMs } from "../lib/clock.js";
 import { errorLine, panel } from "../lib/controls.js";
-import { h, keyedList, say, setText } from "../lib/dom.js";
-import { amount, duration, interval, span } from "../lib/format.js";
+import { h, keyedList, setText, showText } from "../lib/dom.js";
+import { amount, duration, interval, rangeText } from "../lib/format.js";
 import { identity, keyLink } from "../lib/keys.js";
 
 export function changesPanel({ decimals, window }) {
@@ -19,17 +19,17 @@ export function changesPanel({ decimals, window }) {
 
   function show(risers, fallers) {
     const problem = risers.problem ?? fallers.problem;
-    say(error, problem?.message);
-    say(warning, risers.answer?.warning ?? fallers.answer?.warning);
+    showText(error, problem?.message);
+    showText(warning, risers.answer?.warning ?? fallers.answer?.warning);
     lists.hidden = Boolean(problem);
-    if (problem) return say(against, null);
+    if (problem) return showText(against, null);
     sides[0].show(risers.answer.items);
     sides[1].show(fallers.answer.items);
     const { range, previous, notice } = risers.answer;
-    if (!range.from) return say(against, null);
-    const length = duration(onTheClock(range.to) - onTheClock(range.from));
-    say(against, `${length} against the ${length} before${notice ? ", in whole panes" : ""}`);
-    against.title = `${span(range, window.zone)}, against ${span(previous, window.zone)}`;
+    if (!range.from) return showText(against, null);
+    const length = duration(wallClockMs(range.to) - wallClockMs(range.from));
+    showText(against, `${length} against the ${length} before${notice ? ", in whole panes" : ""}`);
+    against.title = `${rangeText(range, window.zone)}, against ${rangeText(previous, window.zone)}`;
   }
 
   return { element: panel("Risers and fallers", against, error, lists, warning), show };

@@ -1,6 +1,6 @@
 // Which field of a sketch with fields the tops list, and within which value of another.
 
-import { button, input } from "../lib/controls.js";
+import { button, checkbox, input } from "../lib/controls.js";
 import { h, setText } from "../lib/dom.js";
 import { currentView, go } from "../lib/view.js";
 
@@ -20,17 +20,14 @@ export function fieldPicker({ fields }) {
     button("Show all", () => choose({ where: null })),
   );
 
-  /** The parameters that every question about keys takes. */
-  const query = ({ field, where }) => ({ field: field ?? fields[0], where });
-
-  function show(view) {
-    fields.forEach((field, at) => (choices[at].ariaPressed = String(field === query(view).field)));
+  function show(view, chosen) {
+    fields.forEach((field, at) => (choices[at].ariaPressed = String(field === chosen)));
     subnets.checked = view.prefix === "any";
     narrowed.hidden = view.where === null;
     setText(value, view.where ?? "");
   }
 
   const group = h("div.segments", { role: "group", "aria-label": "Field" }, choices);
-  const asSubnets = h("label.note.clock", subnets, "Addresses as subnets");
-  return { element: h("div.range", group, narrowed, asSubnets), query, show };
+  const asSubnets = checkbox("Addresses as subnets", subnets);
+  return { element: h("div.range", group, narrowed, asSubnets), show };
 }

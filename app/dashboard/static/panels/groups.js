@@ -1,9 +1,9 @@
 // The groups of a grouped sketch, largest first, to search and to choose from.
 
 import { errorLine, input, panel } from "../lib/controls.js";
-import { h, keyedList, say, setAttribute, setText } from "../lib/dom.js";
+import { h, keyedList, setAttribute, setText, showText } from "../lib/dom.js";
 import { amount, count } from "../lib/format.js";
-import { keyLabel } from "../lib/keys.js";
+import { keyLabel, textLabel } from "../lib/keys.js";
 import { link } from "../lib/view.js";
 
 const MOST_GROUPS = 100;
@@ -17,7 +17,11 @@ export function groupsPanel({ decimals }, onsearch) {
   });
   const all = choice(null, h("span.key", "All groups"));
   const list = h("ol");
-  const showRows = keyedList(list, ({ group }) => group, (top) => row(top, decimals));
+  const showRows = keyedList(
+    list,
+    ({ group }) => group,
+    (top) => row(top, decimals),
+  );
   const summary = h("p.note", { role: "status" }, "Loading…");
   const error = errorLine();
 
@@ -29,8 +33,8 @@ export function groupsPanel({ decimals }, onsearch) {
     const largest = Math.max(...groups.map(({ total }) => Math.abs(total)));
     showRows(groups, { chosen, largest });
     setAttribute(all, "aria-current", chosen === null && "true");
-    say(error, problem?.message);
-    say(summary, answer && summarise(groups.length, answer.count, Boolean(search.value)));
+    showText(error, problem?.message);
+    showText(summary, answer && summarise(groups.length, answer.count, Boolean(search.value)));
   }
 
   const element = panel("Groups", search, error, h("div.groups", all, list), summary);
@@ -38,7 +42,7 @@ export function groupsPanel({ decimals }, onsearch) {
 }
 
 export function groupLabel(group) {
-  return group === "" ? h("span.key", h("span.tag", "empty group")) : keyLabel({ key: group });
+  return group === "" ? textLabel(group, "empty group") : keyLabel({ key: group });
 }
 
 /** The key on show is left behind, since another group has other keys. */

@@ -1,9 +1,9 @@
 // A total pane by pane, as columns. Panes outside the range are faint, and a drag chooses another.
 
 import { scale } from "../lib/bars.js";
-import { shown } from "../lib/clock.js";
+import { displayedTime } from "../lib/clock.js";
 import { h, setAttribute, setText } from "../lib/dom.js";
-import { amount, ends, interval, span } from "../lib/format.js";
+import { amount, interval, rangeEnds, rangeText } from "../lib/format.js";
 import { currentView, go } from "../lib/view.js";
 
 const LAYERS = ["cursor", "grid", "up.faint", "down.faint", "up", "down", "bounds", "zero"];
@@ -90,17 +90,22 @@ export function historyChart(decimals, zone, label = "Pane") {
     const index = found < 0 ? panes.length - 1 : found;
     const pane = panes[index];
     slider.value = index;
-    const anchor = drag ? Math.max(0, panes.findIndex(({ from }) => from === drag.pane.from)) : index;
+    const anchor = drag
+      ? Math.max(
+          0,
+          panes.findIndex(({ from }) => from === drag.pane.from),
+        )
+      : index;
     const width = Math.abs(index - anchor) + 1;
     paths.cursor.setAttribute("d", `M${Math.min(index, anchor)} 0h${width}v1h-${width}z`);
-    setText(when, span(pane, zone));
+    setText(when, rangeText(pane, zone));
     setText(value, `${amount(pane.estimate, decimals)} (${interval(pane, decimals)})`);
     setAttribute(slider, "aria-valuetext", `${when.textContent}: ${value.textContent}`);
   }
 
   /** The panes near `around` are drawn. */
   function show(all, range, around = range) {
-    panes = all.length ? worthDrawing(all, around) : [];
+    panes = all.length ? panesToDraw(all, around) : [];
     element.hidden = !panes.length;
     if (!panes.length) return;
     svg.setAttribute("viewBox", `0 0 ${panes.length} 1`);
@@ -108,11 +113,14 @@ export function historyChart(decimals, zone, label = "Pane") {
     for (const [layer, path] of Object.entries(outlines(panes, range))) {
       paths[layer].setAttribute("d", path);
     }
-    const [start, end] = ends({ from: panes[0].from, to: panes.at(-1).to });
+    const [start, end] = rangeEnds({ from: panes[0].from, to: panes.at(-1).to });
     setText(first, start);
     setText(last, end);
     const half = Math.floor(panes.length / 2);
-    setText(middle, start.length > 10 ? shown(panes[half].from).slice(11, start.length) : "");
+    setText(
+      middle,
+      start.length > 10 ? displayedTime(panes[half].from).slice(11, start.length) : "",
+    );
     middle.style.left = `${(100 * half) / panes.length}%`;
     const place = scale(panes);
     const marks = levels(panes, decimals).map((level) => [level, 1 - place(level)]);
@@ -150,7 +158,7 @@ function mark(level, y) {
 }
 
 /** Neither a short range nor a short run of data should be a sliver of a long window. */
-function worthDrawing(panes, range) {
+function panesToDraw(panes, range) {
   const [first, last] = extent(panes, (pane) => inside(pane, range)) ?? [0, panes.length];
   const margin = Math.max(RANGES_AROUND * (last - first), FEWEST_PANES - 1);
   const near = panes.slice(Math.max(0, first - margin), last + margin);

@@ -1,35 +1,30 @@
 // One key: its total over the range, and in a windowed sketch its history.
 
-import { errorLine, input, panel } from "../lib/controls.js";
-import { h, say, setText } from "../lib/dom.js";
+import { errorLine, panel } from "../lib/controls.js";
+import { h, setText, showText } from "../lib/dom.js";
 import { amount, interval } from "../lib/format.js";
-import { keyLabel } from "../lib/keys.js";
+import { joinKey, keyBoxes, keyLabel } from "../lib/keys.js";
 import { currentView, go } from "../lib/view.js";
 import { historyChart } from "./history.js";
 
 export function keyPanel({ decimals, window }) {
-  const wanted = input({
-    type: "search",
-    placeholder: "Look up a key",
-    "aria-label": "Look up a key",
-  });
+  const wanted = keyBoxes();
   const onsubmit = (event) => {
     event.preventDefault();
-    go({ ...currentView(), key: wanted.value || null });
+    go({ ...currentView(), key: joinKey(wanted.values()) });
   };
   const [name, total, bounds] = [h("div.name"), h("strong.total"), h("span.note")];
   const chart = window && historyChart(decimals, window.zone);
   const figure = h("div.figure", name, h("div.reading", total, bounds));
   const body = h("div", { hidden: true }, figure, chart?.element);
-  const empty = h("p.empty", "Pick a key from the list, or look one up.");
   const error = errorLine();
   let shown;
 
-  /** Both replies are absent when there is no key to show. */
-  function show(estimate, history) {
+  /** Both replies are absent when there is no key to show. `names` are those of a key's parts. */
+  function show(estimate, history, names) {
+    wanted.show(names);
     const problem = estimate?.problem ?? history?.problem;
-    say(error, problem?.message);
-    empty.hidden = Boolean(estimate);
+    showText(error, problem?.message);
     body.hidden = Boolean(!estimate || problem);
     if (body.hidden) return;
     const [item] = estimate.answer.items;
@@ -41,6 +36,8 @@ export function keyPanel({ decimals, window }) {
     chart?.show(history.answer.panes, estimate.answer.range);
   }
 
-  const search = h("form", { role: "search", onsubmit }, wanted);
-  return { element: panel(window ? "Key history" : "Key total", search, error, body, empty), show };
+  const lookUp = h("button.button", "Look up");
+  const search = h("form.row", { role: "search", onsubmit }, wanted.element, lookUp);
+  const title = window ? "Key history" : "Key total";
+  return { element: panel(title, null, error, body, search), show };
 }

@@ -1,13 +1,12 @@
 // The range picker of a windowed sketch.
 
-import { localTime, shown, typed, zoneShown } from "../lib/clock.js";
-import { button, field, input } from "../lib/controls.js";
-import { h, say, setAttribute, setText } from "../lib/dom.js";
-import { duration, milliseconds, span, tiers } from "../lib/format.js";
-import { currentView, go } from "../lib/view.js";
+import { displayedTime, displayedZone, localTime, typedTime } from "../lib/clock.js";
+import { button, checkbox, field, input } from "../lib/controls.js";
+import { h, setAttribute, setText, showText } from "../lib/dom.js";
+import { duration, milliseconds, rangeText, tiers } from "../lib/format.js";
+import { chosenRange, currentView, go } from "../lib/view.js";
 
 const USUAL = "10s 30s 1m 5m 15m 1h 6h 1d 7d 30d 90d 365d".split(" ").map(milliseconds);
-const RANGES_IN_HISTORY = 5;
 
 /** Round lengths of whole panes, short enough that as much again is kept to compare them with. */
 export function presets(window) {
@@ -16,13 +15,6 @@ export function presets(window) {
   const fits = (ms) => all.some(([pane, kept]) => ms % pane === 0 && 2 * ms <= kept);
   const fitting = USUAL.filter((ms) => ms > step && fits(ms));
   return [step, ...fitting.slice(-2 - 2 * all.length)].map(duration);
-}
-
-/** The range to chart. The whole of a retention would come only in its longest panes. */
-export function charted(window, during) {
-  if (!window.retention) return {};
-  const length = during.last && milliseconds(during.last);
-  return length ? { ...during, last: duration(RANGES_IN_HISTORY * length) } : during;
 }
 
 export function rangePicker(window) {
@@ -35,7 +27,7 @@ export function rangePicker(window) {
   const local = input({ type: "checkbox", checked: localTime.get(), onchange: changeClock });
   const onsubmit = (event) => {
     event.preventDefault();
-    choose({ from: typed(from.value), to: typed(to.value) });
+    choose({ from: typedTime(from.value), to: typedTime(to.value) });
   };
   const dates = h(
     "form.row",
@@ -61,21 +53,22 @@ export function rangePicker(window) {
 
   function unfold(open) {
     const [start, end] = dates.querySelectorAll("label");
-    setText(start, `From (${zoneShown(window.zone)})`);
-    setText(end, `To (${zoneShown(window.zone)}, not included)`);
+    setText(start, `From (${displayedZone(window.zone)})`);
+    setText(end, `To (${displayedZone(window.zone)}, not included)`);
     dates.hidden = !open;
     custom.ariaExpanded = String(open);
     if (open && range?.from)
-      [from.value, to.value] = [range.from, range.to].map((iso) => shown(iso).slice(0, 19));
+      [from.value, to.value] = [range.from, range.to].map((iso) => displayedTime(iso).slice(0, 19));
   }
 
-  function show(view, answer) {
-    range = answer?.range;
+  /** Under "All", the `filled` range stands in for a long retention that is mostly empty. */
+  function show(view, answer, filled) {
+    range = (!chosenRange(view) && filled) || answer?.range;
     const dated = Boolean(view.from || view.to);
     for (const [last, choice] of choices) choice.ariaPressed = String(!dated && last === view.last);
     setAttribute(custom, "aria-current", dated && "true");
-    setText(covered, range?.from ? span(range, window.zone) : "");
-    say(notice, answer?.notice);
+    setText(covered, range?.from ? rangeText(range, window.zone) : "");
+    showText(notice, answer?.notice);
   }
 
   unfold(false);
@@ -85,6 +78,6 @@ export function rangePicker(window) {
     [...choices.values()],
     custom,
   );
-  const clock = h("label.note.clock", local, "Local time");
+  const clock = checkbox("Local time", local);
   return { element: h("div.range", group, covered, clock, dates, notice), show };
 }

@@ -1,15 +1,16 @@
 // Sending one update, or taking one back, by hand.
 
 import { request, sketchPath } from "../lib/api.js";
-import { onTheClock } from "../lib/clock.js";
+import { wallClockMs } from "../lib/clock.js";
 import { errorLine, field, form, input, panel } from "../lib/controls.js";
 import { curlBox } from "../lib/curl.js";
-import { h, say } from "../lib/dom.js";
-import { receipt, tiers } from "../lib/format.js";
+import { h, showText } from "../lib/dom.js";
+import { outcome, tiers } from "../lib/format.js";
+import { joinKey, keyBoxes } from "../lib/keys.js";
 
-export function sendPanel(name, { grouped, fields: names = ["key"], window }, onsent) {
+export function sendPanel(name, { grouped, fields, window }, onsent) {
   const group = grouped && input({ required: true });
-  const values = names.map(() => input({ required: names.length === 1 }));
+  const key = keyBoxes();
   const quantity = input({
     required: true,
     value: "1",
@@ -24,16 +25,21 @@ export function sendPanel(name, { grouped, fields: names = ["key"], window }, on
   let sign = "";
 
   function call() {
+    const values = key.values();
+    const texts = {
+      group: group?.value,
+      ...(fields
+        ? Object.fromEntries(fields.map((field, at) => [field, values[at]]))
+        : { key: joinKey(values) }),
+      time: time?.value,
+    };
     // The amount goes in as typed: through a JavaScript number it would lose digits above 2^53.
-    const fields = names.map((name, at) => [name, values[at].value].map((text) => JSON.stringify(text)).join(":"));
-    fields.push(`"delta":${sign}${quantity.value}`);
-    if (group) fields.unshift(`"group":${JSON.stringify(group.value)}`);
-    if (time) fields.push(`"time":${JSON.stringify(time.value)}`);
-    return { method: "POST", path: sketchPath(name, "updates"), body: `{${fields.join(",")}}` };
+    const body = `${JSON.stringify(texts).slice(0, -1)},"delta":${sign}${quantity.value}}`;
+    return { method: "POST", path: sketchPath(name, "updates"), body };
   }
 
   function showCall() {
-    curl.element.hidden = !values.some(({ value }) => value);
+    curl.element.hidden = !key.values().some(Boolean);
     curl.show(call());
   }
 
@@ -42,7 +48,8 @@ export function sendPanel(name, { grouped, fields: names = ["key"], window }, on
     showCall();
     done.textContent = "";
     try {
-      done.textContent = receipt(await request(call()));
+      const { text, isLoss } = outcome(await request(call()), "update");
+      showText(isLoss ? error : done, text);
     } catch (problem) {
       if (problem.status === 0) problem.message += " Check the total before sending this again.";
       throw problem;
@@ -50,23 +57,25 @@ export function sendPanel(name, { grouped, fields: names = ["key"], window }, on
     onsent();
   }
 
-  function suggestGroup(chosen) {
-    if (group && group !== document.activeElement) group.defaultValue = chosen ?? "";
+  /** `names` are those of the key's parts. The group and the range are those on show. */
+  function show(names, chosenGroup, range) {
+    key.show(names);
+    if (group && group !== document.activeElement) group.defaultValue = chosenGroup ?? "";
+    if (time && time !== document.activeElement) suggestTime(range);
   }
 
   /** Offer the last pane on show. The time of day would expire a replay of older events. */
   function suggestTime(range) {
-    if (!time || time === document.activeElement) return;
     const [[pane]] = tiers(window);
-    const start = new Date(range?.to ? onTheClock(range.to) - pane : Date.now());
+    const start = new Date(range?.to ? wallClockMs(range.to) - pane : Date.now());
     time.defaultValue = start.toISOString().slice(0, 19) + (range?.to && window.zone ? "" : "Z");
   }
 
-  const fields = form(
+  const row = form(
     send,
     error,
     group && field("Group", group),
-    ...names.map((name, at) => field(name === "key" ? "Key" : name, values[at])),
+    key.element,
     field("Amount", quantity),
     time && field("Time", time),
     h(
@@ -75,12 +84,8 @@ export function sendPanel(name, { grouped, fields: names = ["key"], window }, on
       h("button.button", { value: "-" }, "Subtract"),
     ),
   );
-  fields.classList.add("row", "send");
-  fields.oninput = () => {
-    say(error, null);
-    showCall();
-  };
+  row.classList.add("row", "send");
+  row.addEventListener("input", showCall);
   showCall();
-  const element = panel("Send an update", done, fields, error, curl.element);
-  return { element, suggestGroup, suggestTime };
+  return { element: panel("Send an update", done, row, error, curl.element), show };
 }

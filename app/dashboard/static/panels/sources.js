@@ -1,12 +1,12 @@
 // The inputs that keep a position in this sketch, and how far behind each is.
 
 import { errorLine, panel } from "../lib/controls.js";
-import { h, keyedList, say, setText } from "../lib/dom.js";
-import { count, roughly, size } from "../lib/format.js";
-import { keyLabel } from "../lib/keys.js";
+import { h, keyedList, setText, showText } from "../lib/dom.js";
+import { count, roughDuration, size } from "../lib/format.js";
+import { textLabel } from "../lib/keys.js";
 
-const LAGS = { seconds: roughly, bytes: size, records: (lag) => count(lag, "record") };
-const TROUBLES = { running: "Silent", recovering: "Recovering" };
+const LAGS = { seconds: roughDuration, bytes: size, records: (lag) => count(lag, "record") };
+const STALE_STATES = { running: "Silent", recovering: "Recovering" };
 
 export function sourcesPanel() {
   const list = h("ul.sources", { tabindex: 0, "aria-label": "Sources" });
@@ -17,7 +17,7 @@ export function sourcesPanel() {
 
   function show({ answer, problem }) {
     const sources = answer?.sources ?? [];
-    say(error, problem?.message);
+    showText(error, problem?.message);
     showRows(sources);
     element.hidden = !problem && !sources.length;
   }
@@ -29,15 +29,15 @@ function row({ source }) {
   const [behind, progress, heard] = [h("strong.lag"), h("bdi.note"), h("span.note.heard")];
   const lost = h("bdi.note.lost", { hidden: true });
   function update({ position, moved_at, note, stale, losses, ...rest }) {
-    setText(behind, stale ? (TROUBLES[rest.state] ?? "Stopped") : distance(rest));
+    setText(behind, stale ? (STALE_STATES[rest.state] ?? "Stopped") : distance(rest));
     behind.classList.toggle("stale", stale);
     setText(progress, note ?? `at ${position}`);
     setText(heard, `as of ${ago(moved_at)}`);
     heard.title = moved_at;
     const often = losses && `${count(losses.count, "time")}, last ${ago(losses.at)}`;
-    say(lost, losses && `Lost data ${often}: ${losses.latest}`);
+    showText(lost, losses && `Lost data ${often}: ${losses.latest}`);
   }
-  return { element: h("li", keyLabel({ key: source }), behind, progress, heard, lost), update };
+  return { element: h("li", textLabel(source), behind, progress, heard, lost), update };
 }
 
 function distance({ lag, lag_unit }) {
@@ -46,5 +46,5 @@ function distance({ lag, lag_unit }) {
 }
 
 function ago(time) {
-  return `${roughly(Math.max(0, Date.now() - Date.parse(time)) / 1000)} ago`;
+  return `${roughDuration(Math.max(0, Date.now() - Date.parse(time)) / 1000)} ago`;
 }
