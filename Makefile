@@ -6,6 +6,7 @@ BIN := $(VENV)/bin
 PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4
 DRIVERS := $(VENV)/.installed-avro $(VENV)/.installed-postgres
+COMMA := ,
 SNAPSHOT_TESTS := $(wildcard tests/sketch/*/test_*snapshot*.py)
 
 # The tests start hundreds of processes, and each would compile the whole project.
@@ -20,8 +21,9 @@ run: $(VENV)/.installed
 test: warm
 	$(PYTEST) -m 'not long' $(ARGS)
 
+# These spend much of their time waiting, so they get more processes than a small machine has cores.
 test-long: warm $(DRIVERS) $(VENV)/.installed-brokers $(VENV)/.installed-debezium
-	$(PYTEST) -n 3 -m long $(ARGS)
+	$(PYTEST) -n 4 -m long $(ARGS)
 
 # In one process, so that Spark starts once.
 test-spark: warm $(VENV)/.installed-spark
@@ -83,7 +85,8 @@ $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/pip
 	@$(PIP_INSTALL) -e .
 	@touch $@
 
+# One extra, or several with commas between them.
 $(VENV)/.installed-%: pyproject.toml constraints.txt | $(BIN)/pip
-	@echo 'Installing into $(VENV), with the $* extra'
+	@echo 'Installing into $(VENV), with the extras for $*'
 	@$(PIP_INSTALL) -e '.[$*]'
-	@touch $@ $(VENV)/.installed
+	@touch $@ $(VENV)/.installed $(addprefix $(VENV)/.installed-,$(subst $(COMMA), ,$*))

@@ -1,5 +1,7 @@
 # The service on a Redis Cluster of three primaries, each with a replica:
 #   docker compose -f docker-compose.cluster.yml up --build
+# It uses the network 172.29.71.0/24; change the addresses if yours does too. Create sketches with
+# `shards` to spread them over the primaries.
 name: topsketch-cluster
 
 x-node: &node

@@ -2,15 +2,15 @@
 
 import re
 import shlex
-import socket
 import subprocess
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import yaml
+
+from tests.support.service import eventually, free_port
 
 
 @contextmanager
@@ -33,9 +33,9 @@ def storage(file: Path, scratch: Path) -> Iterator[dict[str, str]]:
             folder = scratch / file.stem / name
             folder.mkdir(parents=True)
             local = f"--bind 127.0.0.1 --port {port} --cluster-port {free_port()} --logfile log"
-            stack.enter_context(running(shlex.split(f"{node['command']} {local}"), cwd=folder))
+            stack.enter_context(_running(shlex.split(f"{node['command']} {local}"), cwd=folder))
             check = node["healthcheck"]["test"].replace("redis-cli", f"redis-cli -p {port}")
-            wait_for(name, lambda check=check: succeeds(check, shell=True))
+            eventually(lambda check=check: _succeeds(check))
         if join:
             for _ in ("first start", "restart"):
                 command = [on_loopback(word) for word in join["command"]]
@@ -47,8 +47,8 @@ def storage(file: Path, scratch: Path) -> Iterator[dict[str, str]]:
 
 
 @contextmanager
-def running(command: list[str], **arguments: Any) -> Iterator[None]:
-    process = subprocess.Popen(command, stdin=subprocess.DEVNULL, **arguments)
+def _running(command: list[str], cwd: Path) -> Iterator[None]:
+    process = subprocess.Popen(command, stdin=subprocess.DEVNULL, cwd=cwd)
     try:
         yield
     finally:
@@ -59,20 +59,8 @@ def running(command: list[str], **arguments: Any) -> Iterator[None]:
             process.kill()
 
 
-def succeeds(command: str | list[str], **arguments: Any) -> bool:
-    return subprocess.run(command, capture_output=True, timeout=30, **arguments).returncode == 0
-
-
-def wait_for(what: str, ready: Callable[[], bool], seconds: float = 120) -> None:
-    deadline = time.monotonic() + seconds
-    while not ready():
-        assert time.monotonic() < deadline, f"{what} was not ready within {seconds} s"
-        time.sleep(0.25)
-
-
-def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
+def _succeeds(script: str) -> bool:
+    return subprocess.run(script, shell=True, capture_output=True, timeout=30).returncode == 0
 
 
 def _address(name: str, node: dict[str, Any]) -> str:
