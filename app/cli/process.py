@@ -13,6 +13,7 @@ from typing import NoReturn
 from app.cli.arguments import parse
 from app.cli.arguments.options import flag
 from app.cli.terminal import say
+from app.imports import skip_optional_packages
 from app.readers.errors import ReadError
 
 _CLOSED_PIPE = 128 + signal.SIGPIPE
@@ -52,19 +53,11 @@ def run_and_exit() -> NoReturn:
         sys.exit(run(sys.argv[1:]))
     # Importing numba makes a great many objects and no garbage.
     gc.set_threshold(200_000)
-    sys.meta_path.insert(0, _WithoutExtras())
+    skip_optional_packages()
     status = run(sys.argv[1:])
     # All output is flushed. Tearing the interpreter down would take longer than counting a small
     # file, and would wait for a reading thread that is blocked on a pipe.
     os._exit(status)
-
-
-class _WithoutExtras:
-    """PyArrow and numba import these if they can, which takes as long as a million lines do."""
-
-    def find_spec(self, name: str, path: object = None, target: object = None) -> None:
-        if name in ("pandas", "scipy", "cffi"):
-            raise ModuleNotFoundError(f"the command does without {name}", name=name)
 
 
 def _explain(error: Exception) -> str:

@@ -31,8 +31,10 @@ from app.config import Config, ConfigError
 LOADED, ALIVE = b"?", b"."
 METRICS_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"
 
+# A worker's imports make a great many objects and no garbage. Afterwards it sets its own threshold.
+_PROGRAM = "import gc, sys, topsketch; gc.set_threshold(200_000); topsketch.main(sys.argv[1])"
 # -P keeps the current folder off the import path.
-_PYTHON = [sys.executable, "-P", "-c", "import sys, topsketch; topsketch.main(sys.argv[1])"]
+_PYTHON = [sys.executable, "-P", "-c", _PROGRAM]
 # glibc gives each thread a heap of its own, where what one has freed is of no use to the others.
 _ALLOCATOR = {"MALLOC_ARENA_MAX": "1"}
 # After draining, a worker still has to close its store.

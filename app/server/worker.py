@@ -25,6 +25,7 @@ from app.api.application import create_app
 from app.api.metrics import Metrics
 from app.api.service import Service
 from app.config import Config
+from app.imports import skip_optional_packages
 from app.readers.warm import warm as warm_readers
 from app.server.connection import IDLE_SECONDS, Connection, through_connection
 from app.server.supervisor import ALIVE, LOADED, METRICS_VARIABLE
@@ -44,6 +45,7 @@ log = logging.getLogger(__name__)
 
 def main() -> None:
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # systemd may send it to all, after SIGTERM.
+    skip_optional_packages()
     lifeline = socket.socket(fileno=0)
     try:
         lifeline.send(LOADED)
