@@ -8,11 +8,12 @@ import tempfile
 import time
 import venv
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import httpx
 
-from benchmarks.report import Timing, argument_parser, publish, table
+from benchmarks.report import Timing, argument_parser, headline, publish, table
 
 PROJECT = Path(__file__).parent.parent
 LINES = "".join(f"key {n % 100 % 37}\n" for n in range(10_000)) + "key 0\n"
@@ -30,9 +31,9 @@ def install(folder: Path) -> Path:
     return folder / "bin/topsketch"
 
 
-def usage(topsketch: Path, folder: Path, env: dict[str, str]) -> float:
+def without_input(word: str, topsketch: Path, folder: Path, env: dict[str, str]) -> float:
     began = time.perf_counter()
-    subprocess.check_output([topsketch, "--help"], cwd=folder, env=env)
+    subprocess.check_output([topsketch, word], cwd=folder, env=env)
     return time.perf_counter() - began
 
 
@@ -73,7 +74,8 @@ def service(topsketch: Path, folder: Path, env: dict[str, str]) -> float:
 def main() -> None:
     quick = argument_parser(__doc__).parse_args().quick
     starts: dict[str, Start] = {
-        "`topsketch --help`": usage,
+        "`topsketch --help`": partial(without_input, "--help"),
+        "`topsketch warm`": partial(without_input, "warm"),
         "`topsketch top`": command,
         "`topsketch serve`, then create, update and `top`": service,
     }
@@ -85,13 +87,15 @@ def main() -> None:
         topsketch = current if quick else install(Path(scratch, "venv"))
         installing = time.perf_counter() - began
         for name, start in starts.items():
-            folder = Path(scratch, start.__name__)
-            folder.mkdir()
-            # A cache each, so that neither finds kernels that the other compiled.
+            folder = Path(tempfile.mkdtemp(dir=scratch))
+            # A cache each, so that none finds kernels that another compiled.
             env = inherited | {"NUMBA_CACHE_DIR": str(folder), "TOPSKETCH_LOG_LEVEL": "error"}
             first = start(topsketch, folder, env)
             later = Timing([start(topsketch, folder, env) for _ in range(1 if quick else 5)])
             rows.append((name, f"{first:.2f} s", f"{later.median:.2f} s {later.spread}"))
+            if start is command:
+                compiling = f"Its first run, which compiles: {first:.1f} s"
+                headline("start", f"{later.median:.1f} s", compiling, quick)
     report = table(["To the first answer", "First start", "Later starts"], rows)
     if not quick:
         report += (
