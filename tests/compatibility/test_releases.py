@@ -73,10 +73,6 @@ def test_a_program_for_the_release_runs_on_this_client(tmp_path):
         python(HERE / "program.py", service.url)
 
 
-def test_kernels_are_still_warmed_by_the_same_command():
-    python("-m", "sketch.warm")
-
-
 @pytest.mark.long
 def test_what_the_release_writes_opens(release, tmp_path):
     python(HERE / "values.py", tmp_path, **release)

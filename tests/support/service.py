@@ -40,12 +40,15 @@ def free_port() -> int:
 
 
 def eventually(condition: Callable[[], T], seconds: float = PATIENCE) -> T:
-    """The first true value of `condition`."""
+    """The first true value of `condition`. The longer it takes to check, the less often it is."""
     deadline = time.monotonic() + seconds
-    while not (value := condition()):
-        assert time.monotonic() < deadline, f"still not so after {seconds} s"
-        time.sleep(0.05)
-    return value
+    while True:
+        began = time.monotonic()
+        if value := condition():
+            return value
+        now = time.monotonic()
+        assert now < deadline, f"still not so after {seconds} s"
+        time.sleep(min(max(4 * (now - began), 0.02), 0.5))
 
 
 def is_running(pid: int) -> bool:

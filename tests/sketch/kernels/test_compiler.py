@@ -70,7 +70,8 @@ def test_stale_or_damaged_cache_is_replaced(install):
 
 
 def test_after_warming_nothing_is_left_to_compile():
-    warmed = run("from sketch import warm; warm.warm()")
+    # As `python -m sketch.warm`, which every release has had.
+    warmed = run("import runpy; runpy.run_module('sketch.warm', run_name='__main__')")
     script = """
 import numpy as np, pyarrow as pa
 from sketch import Sketch, core, warm
