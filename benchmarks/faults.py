@@ -73,9 +73,11 @@ def suffer(kind: type[Deployment], seed: int, quick: bool) -> Outcome:
     folder, start = Path(tempfile.mkdtemp(prefix="faults-")), time.monotonic()
     try:
         outcome = run(kind, faults, folder, seed)
-    except BaseException as error:
-        print(f"{kind.__doc__} failed with {error!r}; its logs are in {folder}", flush=True)
-        raise
+    except Exception as error:
+        # Some errors cannot be unpickled. The pool would then kill the other runs, and leave
+        # their servers running.
+        print(failure := f"{kind.__doc__} failed with {error!r}; see {folder}", flush=True)
+        raise RuntimeError(failure) from error
     shutil.rmtree(folder)
     print(f"{kind.__doc__}: bit-equal after {time.monotonic() - start:.0f} s", flush=True)
     return outcome
