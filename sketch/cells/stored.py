@@ -12,12 +12,11 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from sketch.arrays import Ints, Keys
-from sketch.bytesize import format_size
 from sketch.cells.cell import Cell
 from sketch.cells.groups import Groups, counters_size
 from sketch.counters import snapshot
 from sketch.engine import Engine
-from sketch.errors import CounterOverflowError, SnapshotError
+from sketch.errors import CounterOverflowError
 from sketch.kernels.fingerprint import fingerprints
 from sketch.settings import Settings
 from sketch.updates import packing
@@ -66,11 +65,7 @@ def size(envelope: snapshot.Envelope) -> int:
 
 def load(envelope: snapshot.Envelope, max_bytes: int | None) -> Groups:
     """Open a snapshot, even one that is larger than its own `group_memory`."""
-    if max_bytes is not None and (needed := size(envelope)) > max_bytes:
-        raise SnapshotError(
-            f"the snapshot's groups need {format_size(needed)}, over the limit of "
-            f"{format_size(max_bytes)}; raise the limit or build a smaller sketch."
-        )
+    snapshot.require_within(size(envelope), max_bytes, "memory for its groups")
     groups = Groups(envelope.settings())
     add_to(groups, envelope)
     return groups

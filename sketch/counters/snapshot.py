@@ -99,6 +99,17 @@ def unpack(data: bytes | bytearray | memoryview) -> Envelope:
     return Envelope(header.pop("kind"), header, sections)
 
 
+def require_within(
+    needed: int, max_bytes: int | None, what: str = "counters", fix: str = "build a smaller sketch"
+) -> None:
+    """Refuse a snapshot that would take too much memory, before any is spent on it."""
+    if max_bytes is not None and needed > max_bytes:
+        raise SnapshotError(
+            f"the snapshot needs {format_size(needed)} of {what}, over the limit of "
+            f"{format_size(max_bytes)}; raise the limit or {fix}."
+        )
+
+
 def malformed(cause: str) -> SnapshotError:
     """The error for bytes that pass the checksum but that topsketch did not write."""
     return SnapshotError(f"the snapshot is malformed: {cause}; write it again with topsketch.")
@@ -126,12 +137,7 @@ def load(
     settings = envelope.settings()
     if settings.grouped or settings.fields:
         raise malformed("its kind does not agree with its settings")
-    nbytes = planning.plan(settings).nbytes
-    if max_bytes is not None and nbytes > max_bytes:
-        raise SnapshotError(
-            f"the snapshot needs {format_size(nbytes)} of counters, over the limit of "
-            f"{format_size(max_bytes)}; raise the limit or build a smaller sketch."
-        )
+    require_within(planning.plan(settings).nbytes, max_bytes)
     if len(envelope.sections) != (4 if settings.key_type == "text" else 1) + bool(
         settings.spell_bytes
     ):

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from sketch.bytesize import format_size
 from sketch.cells import state
 from sketch.cells.state import State
 from sketch.counters import snapshot
@@ -41,11 +40,7 @@ def restore(envelope: snapshot.Envelope, max_bytes: int | None) -> Ring:
 
     # Any query needs one set of counters, even if every pane is exact.
     needed = max(sum(state.restored_size(ring.settings, data) for data in dumps), ring.plan.nbytes)
-    if max_bytes is not None and needed > max_bytes:
-        raise SnapshotError(
-            f"the snapshot needs {format_size(needed)} of memory unpacked, over the limit of "
-            f"{format_size(max_bytes)}; raise the limit, or keep fewer or smaller panes."
-        )
+    snapshot.require_within(needed, max_bytes, "memory unpacked", "keep fewer or smaller panes")
     for number, data in zip(numbers, dumps, strict=True):
         ring.put(number, restore_pane(ring, data))
     return ring

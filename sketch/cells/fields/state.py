@@ -15,10 +15,9 @@ import numpy as np
 import pyarrow as pa
 
 from sketch.arrays import INT64_MAX, Ints, Keys
-from sketch.bytesize import format_size
 from sketch.cells.cell import Cell
 from sketch.counters import overflow, snapshot
-from sketch.errors import QueryError, SnapshotError, UpdateError
+from sketch.errors import QueryError, UpdateError
 from sketch.kernels import pairs
 from sketch.matrices import planning
 from sketch.settings import Settings
@@ -60,11 +59,7 @@ def load(envelope: snapshot.Envelope, max_bytes: int | None) -> "Fields":
     settings = envelope.settings()
     if not settings.fields:
         raise snapshot.malformed("its kind does not agree with its settings")
-    if max_bytes is not None and (needed := planning.plan(settings).nbytes) > max_bytes:
-        raise SnapshotError(
-            f"the snapshot needs {format_size(needed)} of counters, over the limit of "
-            f"{format_size(max_bytes)}; raise the limit or build a smaller sketch."
-        )
+    snapshot.require_within(planning.plan(settings).nbytes, max_bytes)
     fields = empty(settings)
     fields.restore(envelope)
     fields.unpack()
