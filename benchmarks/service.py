@@ -20,6 +20,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import uvloop
 
+from app.cli.arguments.options import flag
 from app.server.valkey import EmbeddedServer
 from benchmarks import streams
 from benchmarks.load import drive, request
@@ -124,7 +125,7 @@ def ways_in(
     count, expected = len(keys), sketch_of(keys, key_type)
     file = folder / f"{key_type}.csv"
     pyarrow.csv.write_csv(updates_of(keys), file, pyarrow.csv.WriteOptions(quoting_style="none"))
-    flags = [f"--{name}={value}" for name, value in streams.SETTINGS.items()]
+    flags = [f"{flag(name)}={value}" for name, value in streams.SETTINGS.items()]
     flags += [f"--key-type={key_type}", str(file)]
 
     def command(*arguments: str) -> None:

@@ -69,15 +69,16 @@ class Handle:
             for shard, checkpointer in zip(shards, self._checkpointers, strict=True)
         ]
 
-    async def append(self, batch: Batch, terms: Terms) -> Receipt:
+    async def append(self, batch: Batch, terms: Terms, summed: int | None) -> Receipt:
         """Combine the batch now, while the write before it is still in flight."""
-        arguments = self.spec, batch, terms, await self._now()
+        arguments = self.spec, batch, terms, await self._now(), summed
         if len(batch) <= FEW_UPDATES or (self._may_inline and batch.nbytes <= _INLINE_BYTES):
             return await self._write(batch_write(*arguments))
         write = await self._tasks.in_thread(batch_write, *arguments)
-        # The kernel is compiled now. But with event times even a small batch can take long, as it
-        # may spread over any number of panes.
-        self._may_inline = batch.times is None
+        if not summed:
+            # The kernel is compiled now. But with event times even a small batch can take long, as
+            # it may spread over any number of panes.
+            self._may_inline = batch.times is None
         return await self._write(write)
 
     async def merge(self, snapshot: bytes, subtract: bool, terms: Terms) -> Receipt:

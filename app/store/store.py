@@ -149,8 +149,7 @@ class Store:
 
         async def write(handle: Handle) -> Receipt:
             terms = terms_of(handle.record.generation, idempotency, ticket, move)
-            terms.count = summed or 0
-            return await handle.append(await read(handle.spec), terms)
+            return await handle.append(await read(handle.spec), terms, summed)
 
         return await self._registry.using(name, write)
 

@@ -14,7 +14,7 @@ from sketch.client.session import Session, route
 from sketch.client.summing import SUM_FROM, summed
 from sketch.errors import UpdateError
 from sketch.settings import Settings
-from sketch.updates import containers, records
+from sketch.updates import containers
 from sketch.updates.batch import Batch
 
 _ARROW = "application/vnd.apache.arrow.stream"
@@ -49,8 +49,6 @@ class Upload:
         self._batch: Batch | None = None
 
     def send(self, keys: Any, deltas: Any, times: Any, groups: Any) -> Steps[Receipt]:
-        if records.is_frame(keys) and (fields := (yield from self._settings()).fields):
-            keys = records.encode(fields, keys)
         given = containers.column(keys, "key")
         key_column = columns.plain_keys(given)
         if key_column is None:
@@ -60,38 +58,37 @@ class Upload:
         return self._receipt
 
     def _send(self, part: pa.Table) -> Steps[None]:
-        if self._move or len(part) < 2:  # No position lies between two halves.
-            return (yield from self._commit(part))
-        if part.nbytes <= self._max_bytes:
+        """Send the next updates as sums, or else as they are, or else in halves."""
+        divisible = len(part) > 1 and not self._move  # No position lies between two halves.
+        sums = yield from self._summed(part)
+        for rows in [part] if sums is None else [sums, part]:
+            if divisible and rows.nbytes > self._max_bytes:
+                break
             try:
-                return (yield from self._commit(part))
+                return (yield from self._post(rows, len(part)))
             except RefusedError as error:
-                # Halves have keys of their own: they could count a doubtful attempt again.
-                if error.in_doubt or not _is_too_large(error):
+                if error.in_doubt:  # Another request could count a doubtful attempt again.
                     raise
-                self._max_bytes = part.nbytes - 1
+                # A position blames one update, which would be too large in any part.
+                if divisible and error.status == _TOO_LARGE and "position" not in error.problem:
+                    self._max_bytes = rows.nbytes - 1
+                    break
+                if rows is part:
+                    raise
+                # The service is too old for sums, or else it will now name the update at fault.
+                self._may_sum = False
         # A bad update in the last part must not come to light after the first is in.
         yield from self._encoded()
         half = len(part) // 2
         yield from self._send(part[:half])
         yield from self._send(part[half:])
 
-    def _commit(self, part: pa.Table) -> Steps[None]:
-        """Send the next part in one request: summed if possible, and otherwise as it is."""
-        if (sums := (yield from self._summed(part))) is not None:
-            try:
-                return (yield from self._post(sums, len(part)))
-            except RefusedError as error:
-                if error.in_doubt or _is_too_large(error):
-                    raise
-                # Either the service is too old for sums, or it will now name the update at fault.
-                self._may_sum = False
-        yield from self._post(part, len(part))
-
     def _summed(self, part: pa.Table) -> Steps[pa.Table | None]:
         """Updates with times stay apart, because the receipt counts those that are late."""
         if not self._may_sum or len(part) < SUM_FROM or "time" in part.column_names:
             return None
+        if self._key and part.nbytes > self._session.max_request_bytes:
+            return None  # The call may repeat one of an earlier release, which halved it here.
         try:
             batch = yield from self._encoded()
         except UpdateError:
@@ -141,8 +138,3 @@ class Upload:
             reply = yield from self._session.get(route(self._name))
             self._description = Description.from_json(reply)
         return self._description.settings
-
-
-def _is_too_large(error: RefusedError) -> bool:
-    """A refusal with a position blames one update, which would be too large in any part."""
-    return error.status == _TOO_LARGE and "position" not in error.problem

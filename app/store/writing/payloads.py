@@ -119,17 +119,19 @@ def terms_of(
     return terms
 
 
-def batch_write(spec: Spec, batch: Batch, terms: Terms, now: Now | None) -> Write:
-    """`now` is needed if the sketch has a window. A count that `terms` already has is kept."""
+def batch_write(
+    spec: Spec, batch: Batch, terms: Terms, now: Now | None, summed: int | None = None
+) -> Write:
+    """`now` is needed if the sketch has a window. The batch may be the sums of `summed` updates."""
     batch.require_groups(spec.settings.grouped)
-    terms.count = terms.count or len(batch)
+    terms.count = summed or len(batch)
     if terms.count:
         _require_progress(terms.move)
     if spec.window and now:
         batch = _timely(spec.window, batch, terms, now)
     elif batch.times is not None:
         batch = batch.at(None)
-    batch = batch.combined() if len(batch) > FEW_UPDATES else batch
+    batch = batch.combined() if len(batch) > FEW_UPDATES and not summed else batch
     return Write(batch, batch.nbytes, terms)
 
 

@@ -121,6 +121,17 @@ def test_failure_between_summed_parts_leaves_the_first_updates(client, relay, na
     assert max(sizes(relay)) < SUM_FROM
 
 
+@pytest.mark.parametrize(("limit", "requests"), [(20_000, 1), (5000, 4)])
+def test_parts_are_cut_by_the_size_of_their_sums(relay, name, limit, requests):
+    keys = np.concatenate([KEYS + 200 * n for n in range(4)])
+
+    with Client(relay.url, token=WRITE_TOKEN, trust_env=False, max_request_bytes=limit) as small:
+        small.create(name, **SMALL)
+        assert small.update(name, keys) == Receipt(len(keys))
+
+    assert len(relay.writes) == requests
+
+
 def test_service_that_knows_no_sums_gets_the_updates_as_they_are(watched, relay, name):
     watched.create(name, **SMALL)
     relay.cues = [{"status": 422, "title": "'summed' is not a query parameter of this route"}]
