@@ -136,14 +136,14 @@ class Writer:
                 write = pending.write
                 try:
                     ok = reply.status == "ok"
-                    receipt = write.receipt(detail) if ok else self._objected(write, *detail)
+                    receipt = write.receipt(detail) if ok else self._replay_or_raise(write, *detail)
                 except StoreError as error:
                     pending.receipt.set_exception(error)
                 else:
                     pending.receipt.set_result(receipt)
         return unsettled
 
-    def _objected(self, write: Write, reason: bytes, found: bytes) -> Receipt:
+    def _replay_or_raise(self, write: Write, reason: bytes, found: bytes) -> Receipt:
         """The first receipt of a write that is a repeat. Any other objection is raised."""
         source = write.terms.move.source if write.terms.move else ""
         match reason:
@@ -173,7 +173,7 @@ class Writer:
             "link": link,
             "writes": [write.terms for write in writes],
             "weight": weight,
-            "gross": entry.gross,
+            "growth": entry.growth,
             "pieces": [],
             "max_bound": self._max_counter // BOUND_UNIT,
             "max_backlog": max(self._config.max_backlog_bytes // KIB, 1),
@@ -189,7 +189,9 @@ class Writer:
             request["pieces"] = blob.fields
         try:
             with self._recent.sending(link):
-                reply = await self._insist(request, seal(kind, blob or entry.data, link), entry)
+                reply = await self._append_when_it_fits(
+                    request, seal(kind, blob or entry.data, link), entry
+                )
         except (BacklogError, CounterOverflowError, SketchFullError):
             if blob:
                 await self._shard.discard(blob)
@@ -201,7 +203,9 @@ class Writer:
             await self._shard.discard(blob)
         return reply
 
-    async def _insist(self, request: dict[str, Any], body: bytes, entry: Payload) -> Reply:
+    async def _append_when_it_fits(
+        self, request: dict[str, Any], body: bytes, entry: Payload
+    ) -> Reply:
         """Append, waiting briefly for room in the log, and proving near the limit that it fits."""
         deadline = time.monotonic() + _BACK_PRESSURE_SECONDS
         while True:

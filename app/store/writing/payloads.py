@@ -96,7 +96,7 @@ class Payload:
 
     kind: Kind
     data: bytes
-    gross: int
+    growth: int
 
 
 def terms_of(

@@ -1,4 +1,4 @@
-"""Updates as the columns of a JSON body, spelled when they are given.
+"""Updates as the columns of a JSON body, encoded as soon as they are given.
 
 So a waiting update takes only its few bytes, and keeps none of the caller's objects alive.
 """
@@ -19,7 +19,7 @@ _encode = msgspec.json.Encoder().encode
 _cells = msgspec.json.Decoder(list[msgspec.Raw]).decode
 
 
-def spell_key(key: object) -> bytes:
+def encode_key(key: object) -> bytes:
     """Raises `ValueError` for what no sketch takes, as do those below."""
     if type(key) is str or type(key) is int:
         return _encode(key)
@@ -34,13 +34,13 @@ def spell_key(key: object) -> bytes:
     raise ValueError(f"a key is {_kind(key)}; give text, an integer, an IP address or a UUID")
 
 
-def spell_group(group: object) -> bytes:
+def encode_group(group: object) -> bytes:
     if isinstance(group, str | bytes | bytearray | Integral) and not isinstance(group, bool):
-        return spell_key(group)
+        return encode_key(group)
     raise ValueError(f"a group is {_kind(group)}; give text or an integer")
 
 
-def spell_number(number: object, role: str = "delta") -> bytes:
+def encode_number(number: object, role: str = "delta") -> bytes:
     """Never rounded or summed here, so that the sketch's own `decimals` decide."""
     if type(number) is int or (type(number) is float and isfinite(number)):
         return _encode(number)
@@ -49,12 +49,12 @@ def spell_number(number: object, role: str = "delta") -> bytes:
     raise ValueError(f"a {role} is {_kind(number)}; give a number")
 
 
-def spell_time(time: object) -> bytes:
+def encode_time(time: object) -> bytes:
     if time is None:
         return _encode(time_ns() // 1_000_000)
     if isinstance(time, date):
         return _encode(time.isoformat())
-    return spell_number(time, "time")
+    return encode_number(time, "time")
 
 
 def _kind(value: object) -> str:
@@ -62,7 +62,7 @@ def _kind(value: object) -> str:
 
 
 @dataclass(slots=True)
-class Batch:
+class JsonBatch:
     """Each value in a column has a comma before it.
 
     `timed` means that the caller gave the times. Otherwise they are those of the calls, which only
@@ -87,13 +87,13 @@ class Batch:
         groups = b',"groups":%b' if self.grouped else b""
         return (b'{"keys":%b,"deltas":%b,"times":%b' + groups + b"}") % self._arrays()
 
-    def halves(self) -> list["Batch"]:
+    def halves(self) -> list["JsonBatch"]:
         columns = [_cells(array) for array in self._arrays()]
         halves = []
         for half in slice(self.count // 2), slice(self.count // 2, None):
             parts = [bytearray(b",").join([b"", *cells[half]]) for cells in columns]
             count, nbytes = len(columns[0][half]), sum(map(len, parts))
-            halves.append(Batch(self.timed, self.grouped, self.fault, count, nbytes, *parts))
+            halves.append(JsonBatch(self.timed, self.grouped, self.fault, count, nbytes, *parts))
         return halves
 
     def _arrays(self) -> tuple[bytes, ...]:

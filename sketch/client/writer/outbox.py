@@ -4,7 +4,7 @@ import threading
 from collections import deque
 
 from sketch.bytesize import format_size
-from sketch.client.writer.batches import Batch
+from sketch.client.writer.batches import JsonBatch
 from sketch.client.writer.tally import Tally, WriterCounts, log
 from sketch.errors import SketchError
 
@@ -30,8 +30,8 @@ class Outbox:
             f"the writer's {format_size(memory)} were full; "
             "check that the service keeps up, or give the writer more memory."
         )
-        self._filling = {kind: Batch(*kind) for kind in _KINDS}
-        self._queue: deque[Batch] = deque()
+        self._filling = {kind: JsonBatch(*kind) for kind in _KINDS}
+        self._queue: deque[JsonBatch] = deque()
         self._queued = self._settled = 0  # Updates, ever.
         self._tally = Tally(name)
         self._in_doubt = False  # Whether the service may have the batch at the head.
@@ -111,7 +111,7 @@ class Outbox:
         with self._lock:
             return self._closed and not self._queue
 
-    def next(self) -> Batch | None:
+    def next(self) -> JsonBatch | None:
         """The batch to send: a full one, or whatever has come after a short wait."""
         with self._lock:
             if not self._changed.wait_for(lambda: self._queue or self._closed, LINGER_SECONDS):
@@ -124,21 +124,21 @@ class Outbox:
         self._hurry.wait(seconds)
         self._hurry.clear()
 
-    def set_doubt(self, batch: Batch, in_doubt: bool) -> bool:
+    def set_doubt(self, batch: JsonBatch, in_doubt: bool) -> bool:
         """Note whether the service may have the batch. False if `close` has given up on it."""
         with self._lock:
             if waiting := self._is_head(batch):
                 self._in_doubt = in_doubt or batch.doubted is not None
             return waiting
 
-    def halve(self, batch: Batch) -> None:
+    def halve(self, batch: JsonBatch) -> None:
         halves = batch.halves()
         with self._lock:
             if self._is_head(batch):
                 self._queue.popleft()
                 self._queue.extendleft(reversed(halves))
 
-    def settle(self, batch: Batch, accepted: int, late: int) -> None:
+    def settle(self, batch: JsonBatch, accepted: int, late: int) -> None:
         """The service has answered. It passed over any other updates as bad."""
         with self._lock:
             if self._is_head(batch):
@@ -147,14 +147,14 @@ class Outbox:
                 self._tally.add("dropped", batch.count - accepted - late, "bad", batch.fault or "")
                 self._remove_head()
 
-    def fail(self, batch: Batch, cause: str, reason: str) -> None:
+    def fail(self, batch: JsonBatch, cause: str, reason: str) -> None:
         with self._lock:
             if self._is_head(batch):
                 fate = "uncertain" if self._in_doubt else "dropped"
                 self._tally.add(fate, batch.count, cause, reason)
                 self._remove_head()
 
-    def _is_head(self, batch: Batch) -> bool:
+    def _is_head(self, batch: JsonBatch) -> bool:
         return bool(self._queue) and self._queue[0] is batch
 
     def _remove_head(self) -> None:
@@ -166,7 +166,7 @@ class Outbox:
 
     def _seal(self) -> None:
         for kind in _KINDS:
-            fresh = Batch(*kind)
+            fresh = JsonBatch(*kind)
             batch, self._filling[kind] = self._filling[kind], fresh
             if batch.count:
                 self._queued += batch.count

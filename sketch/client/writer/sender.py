@@ -10,7 +10,7 @@ from sketch.client.errors import ClientError, RefusedError
 from sketch.client.exchange import Outcome, Steps, advance, document
 from sketch.client.replies import Json
 from sketch.client.session import Session, route
-from sketch.client.writer.batches import Batch
+from sketch.client.writer.batches import JsonBatch
 from sketch.client.writer.outbox import Outbox
 from sketch.client.writer.tally import log
 
@@ -31,7 +31,7 @@ class Sender(threading.Thread):
         self._send = send
         self._sketch = name
         self._outbox = outbox
-        self._batch = Batch(timed=False)
+        self._batch = JsonBatch(timed=False)
         self._headers = httpx.Headers()  # Of the latest request.
         self._outage = False
         self._pid = os.getpid()
@@ -51,7 +51,7 @@ class Sender(threading.Thread):
         """Under gevent this is a greenlet, and a child process inherits it."""
         return os.getpid() != self._pid
 
-    def _deliver(self, batch: Batch) -> Steps[None]:
+    def _deliver(self, batch: JsonBatch) -> Steps[None]:
         """Settle the batch, or leave it or its halves to be sent in another way."""
         try:
             reply = yield from self._post(batch)
@@ -65,12 +65,12 @@ class Sender(threading.Thread):
                 raise
             else:
                 # It is too large, or some of it does not fit; unless an empty one is refused too.
-                yield from self._post(Batch(batch.timed, batch.grouped))
+                yield from self._post(JsonBatch(batch.timed, batch.grouped))
                 self._outbox.halve(batch)
         else:
             self._outbox.settle(batch, reply["accepted"], reply.get("late", 0))
 
-    def _post(self, batch: Batch) -> Steps[Json]:
+    def _post(self, batch: JsonBatch) -> Steps[Json]:
         # Named, the times are refused by a sketch with no event clock instead of passed over.
         query = {"time": "time" if batch.timed else None, "skip_bad": bool(batch.fault) or None}
         query["by"] = "group" if batch.grouped else None

@@ -9,7 +9,7 @@ from weakref import WeakSet
 
 from sketch.bytesize import parse_size
 from sketch.client.session import Session, route
-from sketch.client.writer.batches import spell_group, spell_key, spell_number, spell_time
+from sketch.client.writer.batches import encode_group, encode_key, encode_number, encode_time
 from sketch.client.writer.outbox import Outbox
 from sketch.client.writer.sender import Send, Sender
 from sketch.client.writer.tally import WriterCounts
@@ -44,12 +44,12 @@ class _Writing:
         if not self._started:
             self._start_sender()
         try:
-            key, delta, stamp = spell_key(key), spell_number(delta), spell_time(time)
-            spelled_group = None if group is None else spell_group(group)
+            key, delta, stamp = encode_key(key), encode_number(delta), encode_time(time)
+            encoded_group = None if group is None else encode_group(group)
         except (ValueError, OverflowError) as error:
             self._outbox.refuse("unusable", f"{error}.")
         else:
-            self._outbox.add(key, delta, stamp, time is not None, spelled_group)
+            self._outbox.add(key, delta, stamp, time is not None, encoded_group)
 
     @property
     def counts(self) -> WriterCounts:

@@ -50,7 +50,7 @@ if not all_loose(request.pieces) then return {'swept', summary(head)} end
 -- No counter's magnitude exceeds `bound`, and nor does the size of any groups, on the same scale
 -- (see `Usage`). It grows by the most that each entry can add, until a worker brings proof: the
 -- true peak with this entry applied, as of some point in the log.
-local bound, proof = head.bound + request.gross, request.proof
+local bound, proof = head.bound + request.growth, request.proof
 if proof then
   bound = proof.peak + (head.bound - proof.bound)
   local current = proof.mark.link == head.link
