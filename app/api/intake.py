@@ -40,7 +40,7 @@ class Intake:
 
     def aim_at(self, spec: Spec) -> readers.ReadOptions:
         """How to read the body for this sketch."""
-        if self._query.options.where:
+        if self._query.options.where or self._query.options.totals == "skip":
             self.counts["left_out"] = 0
         if self._query.options.pattern is not None:
             self.counts["unmatched"] = 0
@@ -61,7 +61,7 @@ class Intake:
         if batch.times is not None or self.counts.keys() & _LEFT_OUT:
             raise QueryError(
                 "the updates in a sum cannot be timed or left out one by one; drop ?summed=, or "
-                "send sums with no times, ?where=, ?pattern= or ?skip_bad=."
+                "send sums with no times, ?where=, ?pattern=, ?totals= or ?skip_bad=."
             )
         if not 0 < len(batch) <= summed:
             raise QueryError(

@@ -255,3 +255,12 @@ def test_sums_whose_count_could_be_wrong_are_refused(http, create, query, body, 
     assert http.post(f"{path}/updates?{query}", content=body).status_code == 422
 
     assert ok(http.get(path))["updates"] == 0
+
+
+@pytest.mark.parametrize("route", ["updates", "stream"])
+def test_total_row_that_is_skipped_is_counted_as_left_out(http, create, route):
+    path, table = create(key_type="text"), b"key,delta\nrent,100\nshop,15\nrye,3\nTotal,118\n"
+
+    answer = ok(http.post(f"{path}/{route}?totals=skip", content=table))
+
+    assert answer == {"accepted": 3, "left_out": 1}
