@@ -38,6 +38,7 @@ def chunks(
     counting: Counting,
     tally: "Tally",
     gather: bool = False,
+    gather_bytes: int = _GATHERED_BYTES,
 ) -> Iterator[Chunk]:
     """The file's updates. Skipped rows and warnings are reported to `tally` at its end.
 
@@ -54,7 +55,7 @@ def chunks(
         reading = Reading(settings, options, read_limits(), constants=source.partition or {})
         encoded = reading.chunks(_prefetched(_records(source, reading), _PREFETCHED_RECORDS))
         for chunk in _prefetched(
-            _concatenated(encoded) if gather and source.is_repeatable else encoded
+            _concatenated(encoded, gather_bytes) if gather and source.is_repeatable else encoded
         ):
             own.note(chunk)
             yield chunk
@@ -158,14 +159,14 @@ def _records(source: InputFile, reading: Reading) -> Iterator[Records]:
         yield from reading.records(file, source.path)
 
 
-def _concatenated(small: Iterator[Chunk]) -> Iterator[Chunk]:
+def _concatenated(small: Iterator[Chunk], enough_bytes: int) -> Iterator[Chunk]:
     held: list[Chunk] = []
     size, refusal = 0, None
     try:
         for chunk in small:
             held.append(chunk)
             size += chunk.batch.nbytes
-            if size >= _GATHERED_BYTES or len(held) == _GATHERED_CHUNKS:
+            if size >= enough_bytes or len(held) == _GATHERED_CHUNKS:
                 yield Chunk.concat(held)
                 held, size = [], 0
     except ReadError as error:

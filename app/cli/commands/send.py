@@ -18,6 +18,9 @@ from app.cli.terminal import counted, say
 from sketch.client import Client, ClientError, Description, Receipt
 from sketch.settings import Settings
 
+# The client sums equal keys within one update, so a longer one leaves the service less to do.
+_UPDATE_BYTES = 32 * 2**20
+
 
 def run(options: Send) -> None:
     if options.is_live:
@@ -124,6 +127,8 @@ def _tables(
     tally: Tally,
 ) -> Iterator[pa.Table]:
     with source.blamed():
-        for chunk in chunks(source, settings, window, counting, tally, gather=True):
+        for chunk in chunks(
+            source, settings, window, counting, tally, gather=True, gather_bytes=_UPDATE_BYTES
+        ):
             if len(chunk.batch):
                 yield chunk.table
