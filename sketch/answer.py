@@ -33,7 +33,7 @@ class Answer:
     _layout = Layout()
 
     def to_arrow(self, *, key_columns: Sequence[str] | None = None) -> pa.Table:
-        """The answer as a table, whose types do not depend on its rows.
+        """The answer as a table, with the same columns and types even if it is empty.
 
         Integer keys are `uint64`. Other keys are text, beside a `fingerprint` that is null unless
         the name is lost. Amounts are `int64`, or exact decimals if the sketch has decimal places.

@@ -1,7 +1,7 @@
 """Answers as Arrow tables and data frames.
 
-An answer gives its columns as plain lists. Their types depend only on the sketch and the question,
-never on the rows, so the tables of several answers can be put together. Arrow, pandas and Polars
+An answer gives its columns as plain lists. Their types follow from the sketch and the question, so
+the tables of several answers can be put together, even if some are empty. Arrow, pandas and Polars
 are imported when a table is asked for.
 """
 
@@ -42,22 +42,6 @@ class Layout(NamedTuple):
         return cls(rows, settings.key_type == "integer", settings.decimals, zone)
 
 
-def with_key_parts(columns: Columns, names: Sequence[str]) -> Columns:
-    """The columns with `key` replaced by one for each of its parts, which have these names."""
-    names = [names] if isinstance(names, str) else names
-    if "key" not in columns:
-        raise QueryError("this answer lists no keys; leave key_columns out.")
-    taken = [name for name in columns if name != "key"]
-    if not names or len({*names, *taken}) < len(names) + len(taken):
-        raise QueryError(f"key_columns must be different names, and none of {', '.join(taken)}.")
-    rows = [_parts(key, len(names)) for key in columns["key"]]
-    parts = {name: [row[place] for row in rows] for place, name in enumerate(names)}
-    result: Columns = {}
-    for name, values in columns.items():
-        result |= parts if name == "key" else {name: values}
-    return result
-
-
 def to_arrow(columns: Columns, layout: Layout, key_columns: Sequence[str] | None) -> pa.Table:
     import pyarrow as pa
 
@@ -72,7 +56,7 @@ def to_arrow(columns: Columns, layout: Layout, key_columns: Sequence[str] | None
     if key_columns is not None:
         if layout.integer_keys:
             raise QueryError("integer keys have no parts; leave key_columns out.")
-        columns = with_key_parts(columns, key_columns)
+        columns = _with_key_parts(columns, key_columns)
     return pa.table(
         {name: pa.array(columns[name], types.get(name, pa.string())) for name in columns}
     )
@@ -120,6 +104,22 @@ def _amount_type(amounts: list[Any], decimals: int) -> pa.DataType:
 def places_of(amount: object) -> int:
     """How many decimal places an amount is written with."""
     return -int(amount.as_tuple().exponent) if isinstance(amount, Decimal) else 0
+
+
+def _with_key_parts(columns: Columns, names: Sequence[str]) -> Columns:
+    """The columns with `key` replaced by one for each of its parts, which have these names."""
+    names = [names] if isinstance(names, str) else names
+    if "key" not in columns:
+        raise QueryError("this answer lists no keys; leave key_columns out.")
+    taken = [name for name in columns if name != "key"]
+    if not names or len({*names, *taken}) < len(names) + len(taken):
+        raise QueryError(f"key_columns must be different names, and none of {', '.join(taken)}.")
+    rows = [_parts(key, len(names)) for key in columns["key"]]
+    parts = {name: [row[place] for row in rows] for place, name in enumerate(names)}
+    result: Columns = {}
+    for name, values in columns.items():
+        result |= parts if name == "key" else {name: values}
+    return result
 
 
 def _parts(key: str | None, count: int) -> Sequence[str | None]:
