@@ -2,6 +2,8 @@ import signal
 
 from hypothesis import HealthCheck, settings
 
+from tests.sketch.client.fixtures import service_with_tokens  # noqa: F401
+
 # A background job ignores Ctrl-C, and so would the processes that tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 

@@ -1,4 +1,4 @@
-"""`python -m app.readers.warm` compiles the readers' kernels, so that no input waits for them."""
+"""Compiling the readers' kernels, so that no input waits for them."""
 
 from app.readers.formats.json.lines import FEWEST_LINES
 from app.readers.options import ReadOptions

@@ -13,7 +13,8 @@ MAX_BODY_BYTES = 2**20
 
 
 @pytest.fixture(scope="session")
-def service(tmp_path_factory):
+def service_with_tokens(tmp_path_factory):
+    """Only the top conftest imports this, since pytest would start one for each that did."""
     env = {
         "TOPSKETCH_WRITE_TOKEN": WRITE_TOKEN,
         "TOPSKETCH_READ_TOKEN": READ_TOKEN,
@@ -21,6 +22,11 @@ def service(tmp_path_factory):
     }
     with Service(tmp_path_factory.mktemp("service"), env=env) as running:
         yield running
+
+
+@pytest.fixture(scope="session")
+def service(service_with_tokens):
+    return service_with_tokens
 
 
 @pytest.fixture
