@@ -17,7 +17,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from benchmarks.report import Timing, argument_parser, publish, race, table
+from benchmarks.report import Timing, argument_parser, headline, publish, race, table
 from benchmarks.streams import random_keys, zipf_ranks
 
 TOP = f"{shlex.quote(str(Path(sysconfig.get_path('scripts'), 'topsketch')))} top --limit 10"
@@ -50,6 +50,10 @@ class Result(NamedTuple):
     def __str__(self) -> str:
         spread = f" {self.timing.spread}" if len(self.timing.seconds) > 1 else ""
         return f"{self.timing.median:.1f} s{spread}, {self.peak:,.0f} MiB"
+
+    @property
+    def brief(self) -> str:
+        return f"{self.timing.median:.1f} s, {self.peak:,.0f} MiB"
 
 
 def ranks(rows: int, distinct: int) -> NDArray[np.int64]:
@@ -134,7 +138,7 @@ def compared(work: str, ours: Result, name: str, peer: Result) -> tuple[str, ...
     return work, str(ours), name, str(peer), speed, answer
 
 
-def on_tables(folder: Path, rows: pa.Table) -> list[tuple[str, ...]]:
+def on_tables(folder: Path, rows: pa.Table, quick: bool) -> list[tuple[str, ...]]:
     report = []
     for name in "CSV", "NDJSON", "Parquet":
         path = folder / f"requests.{name.lower()}"
@@ -144,6 +148,8 @@ def on_tables(folder: Path, rows: pa.Table) -> list[tuple[str, ...]]:
             shlex.join([sys.executable, "-c", _DUCKDB, str(path)]),
         )
         report.append(compared(f"{name}, bytes by URL", ours, "DuckDB, every core", peer))
+        if name != "NDJSON":
+            headline(name.lower(), ours.brief, f"DuckDB: {peer.brief}", quick)
         path.unlink()
     return report
 
@@ -158,7 +164,7 @@ def on_access_log(folder: Path, rows: pa.Table, clients: int) -> tuple[str, ...]
     return compared("Access log, by client", ours, "`awk`, `sort`, `uniq -c`", peer)
 
 
-def on_lines(folder: Path, keys: pa.Array) -> tuple[list[tuple[str, ...]], Result]:
+def on_lines(folder: Path, keys: pa.Array, quick: bool) -> tuple[list[tuple[str, ...]], Result]:
     """Rows of the report, and the result of a longer input."""
     write_lines(path := folder / "keys.txt", keys)
     log, name = shlex.quote(str(path)), "`sort`, `uniq -c`"
@@ -166,6 +172,7 @@ def on_lines(folder: Path, keys: pa.Array) -> tuple[list[tuple[str, ...]], Resul
         f"{TOP} {log}", f"cat {log} | {TOP} -", f"export LC_ALL=C; <{log} {UNIQ}"
     )
     (longer,) = run(f"cat {' '.join([log] * LONGER)} | {TOP} -", repeats=1)
+    headline("lines", ours.brief, f"{name}: {peer.brief}", quick)
     rows = [compared("A URL on each line", ours, name, peer)]
     return [*rows, compared("The same from a pipe", piped, name, peer)], longer
 
@@ -175,11 +182,9 @@ def main() -> None:
     count, distinct = (300_000, 90_000) if quick else (10_000_000, 3_000_000)
     rows = requests(count, distinct)
     with tempfile.TemporaryDirectory() as folder:
-        # Compiles the kernels; benchmarks.start times that.
-        subprocess.run([sys.executable, "-m", "sketch.warm"], check=True)
-        subprocess.run([sys.executable, "-m", "app.readers.warm"], check=True)
-        report = [*on_tables(Path(folder), rows), on_access_log(Path(folder), rows, distinct)]
-        lines, longer = on_lines(Path(folder), rows["url"].combine_chunks())
+        report = on_tables(Path(folder), rows, quick)
+        report.append(on_access_log(Path(folder), rows, distinct))
+        lines, longer = on_lines(Path(folder), rows["url"].combine_chunks(), quick)
     header = ["Input", "`topsketch top`", "Peer", "Its time and memory", "Speed", "Top ten found"]
     text = (
         f"{table(header, report + lines)}\n\n"

@@ -1,8 +1,6 @@
 """NDJSON whose lines differ in their fields, as those of real logs do, against even lines."""
 
 import shlex
-import subprocess
-import sys
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -50,10 +48,8 @@ def parse_structs(path: Path) -> int:
 
 def main() -> None:
     quick = argument_parser(__doc__).parse_args().quick
-    count = 200_000 if quick else 5_000_000
+    count = 200_000 if quick else 3_000_000
     rows, report = requests(count, count * 3 // 10), []
-    for module in "sketch.warm", "app.readers.warm":
-        subprocess.run([sys.executable, "-m", module], check=True)
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, f"{share}.ndjson") for share in SHARES]
         for path, share in zip(paths, SHARES, strict=True):
