@@ -27,8 +27,7 @@ def mask(booleans: pa.Array) -> Mask:
     return np.asarray(booleans.fill_null(False) if booleans.null_count else booleans, np.bool_)
 
 
-def present(cells: pa.Array) -> Mask:
-    """Which `cells` are not null."""
+def non_null(cells: pa.Array) -> Mask:
     return mask(cells.is_valid()) if cells.null_count else np.ones(len(cells), np.bool_)
 
 
@@ -97,7 +96,7 @@ def decoded(cells: pa.Array) -> tuple[pa.Array, Mask | None]:
     try:
         return cells.cast(TEXT), None
     except pa.ArrowInvalid:
-        invalid = ~matches(cells, _UTF8) & mask(cells.is_valid())
+        invalid = ~matches(cells, _UTF8) & non_null(cells)
         return without(cells, invalid).view(TEXT), invalid
 
 

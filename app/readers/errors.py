@@ -68,6 +68,11 @@ def listing(names: Sequence[str]) -> str:
     return (", ".join(map(quote, names[:_SHOWN_NAMES])) or "none") + more
 
 
+def regex_fault(error: Exception) -> str:
+    """What Arrow found wrong with a regular expression, for a message."""
+    return printable(str(error).removeprefix("Invalid regular expression: ")[:160])
+
+
 def too_long(limit: int, *, line: int | None = None) -> TooLargeError:
     """The refusal of a line, row or JSON record of more than `limit` bytes."""
     return TooLargeError(

@@ -101,7 +101,10 @@ class ByLine(Parser):
 
 
 def note_dashes(records: Records) -> Records:
-    """`records`, with the dash that a log writes for a missing value marked as such."""
+    """`records`, with the dash that a log writes for a missing value marked as such.
+
+    As a delta, such a dash counts as 0.
+    """
     for index, column in records.columns.items():
         if is_bytes(column) and (unset := one_of(column, ["-"])).any():
             records.kinds[index] = np.where(unset, Kind.UNSET, Kind.TEXT).astype(np.uint8)

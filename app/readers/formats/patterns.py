@@ -6,8 +6,8 @@ from functools import lru_cache
 
 import pyarrow as pa
 
-from app.readers.arrays import decoded, groups, mask, sizes, without
-from app.readers.errors import ReadError, printable
+from app.readers.arrays import decoded, groups, non_null, sizes, without
+from app.readers.errors import ReadError, regex_fault
 from app.readers.formats.lines import ByLine, Lines
 from app.readers.records import Heading, Records
 from app.readers.wanted import Request
@@ -46,7 +46,7 @@ class Pattern(ByLine):
                 for name, cells in zip(self._heading.names, parts, strict=True)
             },
         )
-        kept = mask(parts[0].is_valid())
+        kept = non_null(parts[0])
         if invalid is not None:
             records.flaws.flag(invalid, _NOT_TEXT)
             kept = kept | invalid
@@ -62,7 +62,7 @@ def _with_named_groups(pattern: str) -> tuple[str, tuple[str, ...]]:
     try:
         groups(pa.array([""]), rewritten)
     except (pa.ArrowException, UnicodeError) as error:
-        detail = printable(str(error).removeprefix("Invalid regular expression: ")[:160])
+        detail = regex_fault(error)
         raise ReadError(f"the pattern is not valid ({detail})", "correct {pattern}") from None
     if not names or len(set(names)) < len(names):
         raise ReadError(

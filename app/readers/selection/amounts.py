@@ -22,21 +22,21 @@ _NEARLY = decimal.Context(100, decimal.ROUND_05UP, decimal.MIN_EMIN, decimal.MAX
 
 def combined(left: Cells, right: Cells, *, subtracted: bool) -> pa.Array:
     """The product or the difference: in 64 bits where that is exact, and in decimals elsewhere."""
-    (a, a_places, a_odd), (b, b_places, b_odd) = _scaled(left), _scaled(right)
+    (a, a_places, a_inexact), (b, b_places, b_inexact) = _scaled(left), _scaled(right)
     if subtracted:
         places = max(a_places, b_places)
         a_unit, b_unit = 10 ** (places - a_places), 10 ** (places - b_places)
         units, size = a * a_unit - b * b_unit, np.abs(a * float(a_unit)) + np.abs(b * float(b_unit))
     else:
         places, units, size = a_places + b_places, a * b, np.abs(a.astype(np.float64) * b)
-    result, odd = pa.array(units), a_odd | b_odd | (size >= 2.0**62)
+    result, inexact = pa.array(units), a_inexact | b_inexact | (size >= 2.0**62)
     if places:
         result = result.cast(pa.decimal128(38)).view(pa.decimal128(38, places))
-    if not odd.any():
+    if not inexact.any():
         return result
-    operands = (map(_EXACTLY.create_decimal, _texts(cells, odd)) for cells in (left, right))
+    operands = (map(_EXACTLY.create_decimal, _texts(cells, inexact)) for cells in (left, right))
     exact = map(_NEARLY.subtract if subtracted else _EXACTLY.multiply, *operands)
-    return pc.replace_with_mask(result.cast(TEXT), odd, pa.array(map(str, exact), TEXT))
+    return pc.replace_with_mask(result.cast(TEXT), inexact, pa.array(map(str, exact), TEXT))
 
 
 def _texts(cells: Cells, rows: Mask) -> list[str]:
@@ -53,9 +53,9 @@ def _scaled(cells: Cells) -> tuple[Ints, int, Mask]:
             break
     words = rests == MALFORMED
     cells.flaws.flag(words, lambda row: _no_number(texts[row].as_py()))
-    odd = ((rests != EXACT) | (magnitudes >= 2**63)) & ~words
+    inexact = ((rests != EXACT) | (magnitudes >= 2**63)) & ~words
     units = magnitudes.view(np.int64)
-    return np.where(negative, -units, units), places, odd
+    return np.where(negative, -units, units), places, inexact
 
 
 def _no_number(text: str) -> ReadError:

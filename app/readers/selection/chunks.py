@@ -9,6 +9,7 @@ import pyarrow as pa
 from app.readers.arrays import marking
 from app.readers.errors import ReadError, ReadWarning, printable
 from app.readers.records import Flaw, Flaws, Records
+from app.readers.selection.cells import dotted
 from sketch.arrays import Ints, Mask
 from sketch.errors import UpdateError
 from sketch.settings import Settings
@@ -58,6 +59,8 @@ class Chunk:
             keys = batch.names.cast(pa.large_string())
         elif settings.key_type == "integer":
             keys = pa.array(batch.keys[:, 0])
+        elif settings.key_type == "ipv4":
+            keys = dotted(batch.keys[:, 0])
         else:
             keys = pa.array(decode(settings, batch.keys), pa.large_string())
         columns = {"key": keys, "delta": amounts(batch.deltas, settings.decimals)}

@@ -13,8 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from app.readers.addresses import masked, packed, parse_addresses
-from app.readers.arrays import TEXT, is_text, marking, mask, matches
-from app.readers.errors import ReadError, printable, quote
+from app.readers.arrays import TEXT, is_text, marking, mask, matches, non_null
+from app.readers.errors import ReadError, printable, quote, regex_fault
 from sketch.arrays import Ints, Keys, Mask
 from sketch.errors import UpdateError
 from sketch.kernels.numerals import EXACT, MALFORMED, TOO_LARGE
@@ -44,7 +44,11 @@ _MOST_MEANINGS = 8
 
 @dataclass(frozen=True)
 class Condition:
-    """A value in quotes is text, even if it looks like a number."""
+    """An operator and the value after it. A value in quotes is text, even if it reads as a number.
+
+    Without quotes, `true` and `false` match in any case, and `null` means a missing value. A cell
+    that cannot be compared with the value meets only `!=` and `not in`.
+    """
 
     operator: str
     written: str
@@ -132,10 +136,8 @@ class Condition:
         try:
             self.test(pa.array([""], TEXT), None)
         except (pa.ArrowException, UnicodeError) as error:
-            detail = printable(str(error).removeprefix("Invalid regular expression: ")[:160])
-            raise ReadError(
-                f"{quote(self.value)} is not valid ({detail})", "correct {where}"
-            ) from None
+            cause = f"{quote(self.value)} is not valid ({regex_fault(error)})"
+            raise ReadError(cause, "correct {where}") from None
 
     def test(self, cells: pa.Array, zone: str | None) -> tuple[Mask, Mask]:
         """Which of these texts pass, and which are not of the kind that the condition `expects`."""
@@ -194,7 +196,7 @@ class Condition:
         negative &= (magnitudes > 0) | (rests != EXACT)
         order = np.where(negative == (value < 0), order, 1) * np.where(negative, -1, 1)
         words = rests == MALFORMED  # Whether a word equals a number is clear; its order is not.
-        return self._judged(order, words), _filled(cells, words & self.orders)
+        return self._on_order(order, words), _filled(cells, words & self.orders)
 
     def on_times(self, cells: pa.Array, zone: str | None) -> tuple[Mask, Mask]:
         """As `test`, for times as text or typed. Those with no offset are in `zone`."""
@@ -202,7 +204,7 @@ class Condition:
             start, end = self._span(zone)
         except UpdateError as error:
             raise ReadError(printable(error.reason).rstrip("."), "correct {where}") from None
-        rows = np.flatnonzero(mask(cells.is_valid()))
+        rows = np.flatnonzero(non_null(cells))
         try:
             instants = times.encode(cells.take(rows), zone)
         except UpdateError as error:
@@ -215,7 +217,7 @@ class Condition:
             rows, instants = rows[are_times], instants[are_times]
         order, others = np.zeros(len(cells), np.int64), ~marking(rows, len(cells))
         order[rows] = np.where(instants < start, -1, instants >= end)
-        return self._judged(order, others), _filled(cells, others)
+        return self._on_order(order, others), _filled(cells, others)
 
     def _span(self, zone: str | None) -> tuple[int, int]:
         """The milliseconds that the value covers: a whole day if it is only a date."""
@@ -224,7 +226,8 @@ class Condition:
             return start, times.encode(str(day + timedelta(1)), zone).item()
         return start, start + 1
 
-    def _judged(self, order: Ints, unordered: Mask) -> Mask:
+    def _on_order(self, order: Ints, unordered: Mask) -> Mask:
+        """Which cells pass, given whether each is below (-1), at (0) or above (1) the value."""
         return np.where(unordered, self.is_negative, self._compare(order, 0))
 
     def _compare(self, cells: object, value: object) -> Mask:
@@ -252,7 +255,7 @@ def _filled(cells: pa.Array, rows: Mask) -> Mask:
     """Those of `rows` that hold a value. A blank or a dash stands for none."""
     if not rows.any():
         return rows
-    rows = rows & mask(cells.is_valid())
+    rows = rows & non_null(cells)
     return rows & ~matches(cells.fill_null(""), r" *-? *") if is_text(cells) else rows
 
 

@@ -2,7 +2,7 @@
 
 import pyarrow.compute as pc
 
-from app.readers.arrays import content, first, groups, is_text, mask, matches, without
+from app.readers.arrays import content, first, groups, is_text, mask, matches, non_null, without
 from app.readers.errors import ReadError, quote
 from app.readers.records import Flaws
 from app.readers.selection.cells import Cells
@@ -39,7 +39,7 @@ class OneCurrency:
             return
         signs = without(cells.currencies, flaws.rows(len(cells.values)))
         signs = signs if counted is None else without(signs, ~counted)
-        if self._sign is None and (row := first(mask(signs.is_valid()))) is not None:
+        if self._sign is None and (row := first(non_null(signs))) is not None:
             self._sign = signs[row].as_py()
         if (usual := self._sign) is not None:
             cells.flaws.flag(

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from app.readers.arrays import content, first, groups, is_text, marking, mask, matches
+from app.readers.arrays import content, first, groups, is_text, marking, mask, matches, non_null
 from app.readers.errors import ReadError, printable, quote
 from app.readers.selection.cells import Cells
 from app.readers.selection.conventions import Convention
@@ -92,7 +92,7 @@ def with_month_numbers(cells: pa.Array) -> pa.Array:
 def utc_offset(times: pa.Array) -> str | None:
     """The zone of a typed column, or the offset of the first time in text, unless that is UTC."""
     zone = getattr(times.type, "tz", None)
-    if is_text(times) and (row := first(mask(times.is_valid()))) is not None:
+    if is_text(times) and (row := first(non_null(times))) is not None:
         found = re.search(r"\d:\d\d[\d.:]* ?([-+]\d\d(?::?\d\d)?)$", times[row].as_py())
         zone = found and found[1]
     return None if not zone or re.fullmatch(r"(?:Etc/)?UTC|[-+0:]+", zone) else printable(zone)

@@ -18,7 +18,7 @@ from app.readers.selection.dates import utc_offset
 from app.readers.selection.keys import groups_of, keys_of
 from app.readers.selection.picker import Extras, Picker
 from app.readers.selection.question import question_of
-from app.readers.selection.totals import TOTAL_ROW, Totals
+from app.readers.selection.totals import TOTAL_ROW, TotalRows
 from app.readers.wanted import Request
 from sketch.arrays import Ints
 from sketch.settings import Settings
@@ -56,7 +56,9 @@ class Selector:
         self._warnings = self._picker.warnings
         self._currency = OneCurrency()
         self._rounding = Rounding(settings.decimals)
-        self._totals = Totals(rounded=settings.decimals > 0, skipped=options.totals == "skip")
+        self._total_rows = TotalRows(
+            rounded=settings.decimals > 0, skipped=options.totals == "skip"
+        )
         self._utc_offset: str | None = None
 
     def warn(self, warnings: Iterable[ReadWarning]) -> None:
@@ -157,8 +159,8 @@ class Selector:
         elif updates.deltas is not None:  # A total row's product is not the sum of the products.
             summed = updates.deltas if rows.plan.delta.subtracted else operands[0].values
             units = units_of(summed, self._settings.decimals)
-        found = self._totals.find([part.values for part in rows.cells["key"]], units, records)
-        self._warnings[Totals] = self._totals.warning
+        found = self._total_rows.find([part.values for part in rows.cells["key"]], units, records)
+        self._warnings[TotalRows] = self._total_rows.warning
         if not (found := found if updates.counted is None else found & updates.counted).any():
             return False
         if choice == "skip":

@@ -6,7 +6,7 @@ from collections import deque
 import numpy as np
 import pyarrow as pa
 
-from app.readers.arrays import is_text, marking, mask, matches, present, rows_with, sizes
+from app.readers.arrays import is_text, marking, mask, matches, non_null, rows_with, sizes
 from app.readers.errors import ReadError, ReadWarning, quote
 from app.readers.records import Records
 from sketch.arrays import Ints, Mask
@@ -20,7 +20,7 @@ _FIX = "set {totals} to skip to leave such rows out, or to keep to count them"
 TOTAL_ROW = ReadError("the row is a total of the rows above it", _FIX)
 
 
-class Totals:
+class TotalRows:
     """Follows the rows of one input, and finds those that are labelled as totals and add up.
 
     A row adds up if its delta is the sum of the rows since the top or since an earlier total, with
@@ -43,7 +43,7 @@ class Totals:
         found, parts = np.zeros(records.count, np.bool_), list(filter(is_text, parts))
         if not parts:
             return found
-        keys, keyed, start = parts[0], present(parts[0]), 0
+        keys, keyed, start = parts[0], non_null(parts[0]), 0
         plain, grouped = np.logical_or.reduce([_labelled(part) for part in parts])
         plain |= self._labelled_elsewhere(keys, deltas, records)
         found |= plain & self._skipped

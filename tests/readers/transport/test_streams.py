@@ -267,7 +267,12 @@ def test_a_source_that_fails_does_not_give_its_cut_line():
 
 @pytest.mark.parametrize(
     ("settings", "key"),
-    [(CENTS, "a"), (INTEGER, 2**64 - 1), (Settings(key_type="ipv6", decimals=18), "::1")],
+    [
+        (CENTS, "a"),
+        (INTEGER, 2**64 - 1),
+        (Settings(key_type="ipv4"), "192.0.2.255"),
+        (Settings(key_type="ipv6", decimals=18), "::1"),
+    ],
 )
 def test_a_chunks_table_encodes_to_the_same_batch(settings, key):
     data = f"key,delta,time\n{key},-2,1971-01-01T00:00:00.001\n".encode()
