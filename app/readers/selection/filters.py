@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from app.readers.arrays import first, is_text, mask, matches
+from app.readers.arrays import first, is_text, matches, non_null
 from app.readers.errors import NeverEqual, ReadError, ReadWarning, listing, quote
 from app.readers.records import Elements, Flaw, Flaws, Kind, Records
 from app.readers.selection.cells import Cells, fields_near
@@ -89,7 +89,7 @@ def meeting(
     if is_own and condition.is_negative and not condition.asks_for_missing:
         if not passing.all() or ("unfit", subject) in warnings:
             warnings[subject] = None
-        elif (row := first(mask(cells.values.is_valid()))) is not None:
+        elif (row := first(non_null(cells.values))) is not None:
             warnings.setdefault(subject, _never_equal(condition, cells, row))
     return passing | cells.flaws.rows(records.count) if cells.flaws else passing
 

@@ -12,10 +12,10 @@ from app.readers.selection.cells import Cells, joined
 from app.readers.selection.conventions import Convention, Selected, settled
 from app.readers.selection.currencies import take_off_currencies
 from app.readers.selection.dates import Dates, refuse_serial
-from app.readers.selection.doubts import Doubts, having
 from app.readers.selection.filters import Warnings, meeting
 from app.readers.selection.keys import prepare_part
 from app.readers.selection.lists import by_element
+from app.readers.selection.missed_deltas import MissedDeltas, having
 from app.readers.selection.numbers import Numbers
 from app.readers.selection.question import Plan, Question
 from app.readers.transport.stream import Allowance
@@ -35,7 +35,7 @@ class Picker:
     ) -> None:
         self._question, self._request, self._options = question, request, request.options
         self._settings, self._extras = settings, extras
-        self._doubts = Doubts(request.options, question.asked)
+        self._missed_deltas = MissedDeltas(request.options, question.asked)
         self._conventions: dict[tuple[str, str], Convention] = {}
         self._repeated = Allowance(request.limits.decompressed_bytes)
         self._opened = False
@@ -61,7 +61,7 @@ class Picker:
                 rows = Selected(records, plan, {}, [])
                 if records.count:
                     if plan.columns:
-                        self._doubts.flag(records)
+                        self._missed_deltas.flag(records)
                     self._take_keys(rows)
                     self._take_groups(rows)
                     self._take_deltas(rows)

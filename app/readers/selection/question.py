@@ -12,7 +12,7 @@ from app.readers.options import WHITESPACE, ReadOptions
 from app.readers.records import Heading, Kind, Records
 from app.readers.selection.candidates import Candidate, candidates_of
 from app.readers.selection.conditions import Condition
-from app.readers.selection.doubts import KEY_NAMES, misspelt, misspelt_deltas
+from app.readers.selection.missed_deltas import KEY_NAMES, misspelt, misspelt_deltas
 from app.readers.wanted import Clues, fold, number
 from sketch.arrays import Ints
 

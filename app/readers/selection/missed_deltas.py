@@ -23,7 +23,7 @@ _FLATTENED = ReadWarning(
 )
 
 
-class Doubts:
+class MissedDeltas:
     """Follows the records of one input, and flags those in which a delta seems to be missed."""
 
     def __init__(self, options: ReadOptions, asked: Set[str]) -> None:
