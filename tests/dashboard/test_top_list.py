@@ -89,6 +89,9 @@ def test_the_first_row_is_in_the_upper_half_of_a_phone(page, service, kind, reco
     expect_top(page, {"tea": 1})
     assert page.locator("tbody tr").bounding_box()["y"] < 667 / 2
     assert page.evaluate("document.documentElement.scrollWidth") == 375
+    if "grouped" in kind:
+        press(page, "Choose a group")
+        expect(panel(page, "Groups").get_by_role("listitem")).to_be_in_viewport()
     press(page, "Sketches")
     page.get_by_role("link", name="other").click()
     expect(page.get_by_role("heading", level=1)).to_have_text("other")

@@ -20,7 +20,7 @@ import { totalPanel } from "./total.js";
 export function sketchPage(sketch, columns, actions) {
   const { name, settings } = sketch;
   const { window, fields } = settings;
-  const top = topPanel(name, settings, amountName(columns));
+  const top = topPanel(name, settings, amountName(columns), () => reveal(groups.element));
   const key = keyPanel(settings);
   const send = sendPanel(name, settings, actions.refresh);
   const range = window && rangePicker(window);

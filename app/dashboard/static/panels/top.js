@@ -14,7 +14,8 @@ import { groupLabel } from "./groups.js";
 const ROUNDING = 1e-12; // What adding up doubles can cost.
 const MORE = 5; // "Show more" lists this many times as many keys.
 
-export function topPanel(name, { decimals, confidence, grouped }, amountName) {
+/** `showGroups` brings the list of groups into view, which on a phone is below this one. */
+export function topPanel(name, { decimals, confidence, grouped }, amountName, showGroups) {
   const sign = select([
     ["any", "Either sign"],
     ["positive", "Positive"],
@@ -34,6 +35,7 @@ export function topPanel(name, { decimals, confidence, grouped }, amountName) {
   const empty = h("p.empty", "Loading…");
   const [summary, noise, advice] = [1, 2, 3].map(() => h("p.note", { hidden: true }));
   const scope = grouped && h("p.note.scope");
+  const chooseGroup = button("Choose a group", showGroups, "quiet");
   const error = errorLine();
   const curl = curlBox();
   let group;
@@ -66,7 +68,7 @@ export function topPanel(name, { decimals, confidence, grouped }, amountName) {
     if (grouped && group !== view.group) {
       group = view.group;
       const words = group === null ? ["Over all groups"] : [h("span", "In"), groupLabel(group)];
-      scope.replaceChildren(...words);
+      scope.replaceChildren(...words, chooseGroup);
     }
     const isFull = items.length > 0 && items.length >= rows;
     more.hidden = !isFull || answer.complete;
