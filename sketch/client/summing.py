@@ -16,13 +16,14 @@ def summed(updates: pa.Table, batch: Batch, decimals: int) -> pa.Table | None:
     """A row of `updates` for each key and group, with the sum of its deltas.
 
     `batch` holds the same updates, encoded. Each delta is therefore rounded before it is added, as
-    the service would round it. The result is `None` if a sum might overflow, or if most rows
-    would remain.
+    the service would round it. The result is `None` if a sum might overflow, if most rows
+    would remain, or if a new column of deltas would take more bytes than are saved.
     """
     if batch.gross > INT64_MAX or (sums := _sums(batch)) is None:
         return None
     rows = updates.select([name for name in updates.column_names if name != "delta"])
-    return rows.take(sums.places).add_column(1, "delta", amounts(sums.deltas, decimals))
+    rows = rows.take(sums.places).add_column(1, "delta", amounts(sums.deltas, decimals))
+    return rows if rows.nbytes < updates.nbytes else None
 
 
 def _sums(batch: Batch) -> Sums | None:

@@ -44,7 +44,8 @@ class Upload:
         self._progress = progress or (lambda receipt, uncertain: None)
         self._receipt = Receipt()
         self._max_bytes = session.max_request_bytes  # It falls if the service refuses a size.
-        self._may_sum = True
+        # Sums are cut into other parts, so a repeat that could not sum would derive other keys.
+        self._may_sum = idempotency_key is None
         self._description: Description | None = None
         self._batch: Batch | None = None
 
@@ -87,8 +88,6 @@ class Upload:
         """Updates with times stay apart, because the receipt counts those that are late."""
         if not self._may_sum or len(part) < SUM_FROM or "time" in part.column_names:
             return None
-        if self._key and part.nbytes > self._session.max_request_bytes:
-            return None  # The call may repeat one of an earlier release, which halved it here.
         try:
             batch = yield from self._encoded()
         except UpdateError:

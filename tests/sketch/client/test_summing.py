@@ -1,5 +1,7 @@
 """A long update is summed before it is sent, and nothing but the size of its requests shows it."""
 
+from contextlib import suppress
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -102,23 +104,43 @@ def test_move_goes_with_the_sums(watched, relay, name):
 
 
 def test_failure_between_summed_parts_leaves_the_first_updates(client, relay, name):
-    keys, first, whole = np.concatenate([KEYS + 200 * n for n in range(4)]), Sketch(), Sketch()
+    keys, first = np.concatenate([KEYS + 200 * n for n in range(4)]), Sketch(**SMALL)
     first.update(keys[: 2 * SUM_FROM])
-    whole.update(keys)
-    client.create(name)
+    client.create(name, **SMALL)
     relay.cues = [PASS, CUT]
-    options = {"max_request_bytes": KEYS.nbytes, "retries": 0, "trust_env": False}
+    options = {"max_request_bytes": 5000, "retries": 0, "trust_env": False}
+
+    with (
+        Client(relay.url, token=WRITE_TOKEN, **options) as small,
+        pytest.raises(UnreachableError) as failed,
+    ):
+        small.update(name, keys)
+
+    assert (failed.value.receipt, failed.value.uncertain) == (Receipt(SUM_FROM), SUM_FROM)
+    assert client.snapshot(name) == first
+
+
+def test_repeated_call_counts_once_though_its_first_request_was_refused(watched, relay, name):
+    keys = np.tile(KEYS, 3)  # These are too many for the service, but their sums would not be.
+    watched.create(name, **SMALL)
+    relay.cues = [408]
+
+    with suppress(RefusedError):
+        watched.update(name, keys, idempotency_key="load")
+    assert watched.update(name, keys, idempotency_key="load") == Receipt(len(keys))
+
+    assert watched.describe(name).updates == len(keys)
+
+
+def test_update_that_fits_one_request_is_not_split_for_its_larger_sums(relay, name):
+    keys = np.repeat(np.arange(SUM_FROM // 4, dtype=np.uint16), 4)
+    options = {"max_request_bytes": keys.nbytes, "trust_env": False}
 
     with Client(relay.url, token=WRITE_TOKEN, **options) as small:
-        with pytest.raises(UnreachableError) as failed:
-            small.update(name, keys, idempotency_key="load")
-        assert (failed.value.receipt, failed.value.uncertain) == (Receipt(SUM_FROM), SUM_FROM)
-        assert client.snapshot(name) == first
+        small.create(name, **SMALL)
+        assert small.update(name, keys) == Receipt(len(keys))
 
-        assert small.update(name, keys, idempotency_key="load") == Receipt(len(keys))
-
-    assert client.snapshot(name) == whole
-    assert max(sizes(relay)) < SUM_FROM
+    assert len(relay.writes) == 1
 
 
 @pytest.mark.parametrize(("limit", "requests"), [(20_000, 1), (5000, 4)])
