@@ -20,7 +20,10 @@ from sketch.settings import Settings
 T = TypeVar("T")
 
 _PREFETCHED_RECORDS = 2
-_GATHERED_BYTES, _GATHERED_CHUNKS = 2**23, 64
+# Counting pauses now and then, as when exact totals become counters. Reading goes on for this much.
+_PREFETCHED_BYTES = 2**24
+# A full block of a table usually gives this much, and then need not be copied to join another.
+_GATHERED_BYTES, _GATHERED_CHUNKS = 2**22, 64
 _LIMITS = {
     "line_bytes": "TOPSKETCH_MAX_LINE_BYTES",
     "key_bytes": "TOPSKETCH_MAX_KEY_BYTES",
@@ -54,9 +57,9 @@ def chunks(
     try:
         reading = Reading(settings, options, read_limits(), constants=source.partition or {})
         encoded = reading.chunks(_prefetched(_records(source, reading), _PREFETCHED_RECORDS))
-        for chunk in _prefetched(
-            _concatenated(encoded, gather_bytes) if gather and source.is_repeatable else encoded
-        ):
+        if gather and source.is_repeatable:
+            encoded = _concatenated(encoded, gather_bytes)
+        for chunk in _prefetched(encoded, max(_PREFETCHED_BYTES // gather_bytes, 1)):
             own.note(chunk)
             yield chunk
     except ReadError as error:
@@ -177,7 +180,7 @@ def _concatenated(small: Iterator[Chunk], enough_bytes: int) -> Iterator[Chunk]:
         raise refusal
 
 
-def _prefetched(items: Iterator[T], most: int = 1) -> Iterator[T]:
+def _prefetched(items: Iterator[T], most: int) -> Iterator[T]:
     """Produce `items` on another thread. Parsing, hashing and counting all release the GIL."""
     handover: queue.Queue[T | BaseException] = queue.Queue(maxsize=most)
 
