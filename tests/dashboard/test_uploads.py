@@ -98,6 +98,7 @@ def test_a_file_whose_answer_was_lost_is_sent_again_and_counted_once(page, servi
     page.goto("/")
     dialog = drop(page, "orders.csv", b"key,delta\ntea,5\n")
     expect(refused(dialog)).to_contain_text("unreachable")
+    expect(dialog.get_by_role("alert")).to_contain_text("counts once" if exists else "Nothing was")
     assert names(service) == ["orders"] * exists
     press(dialog, "Send file")
     expect(news(page)).to_contain_text("1 row counted")

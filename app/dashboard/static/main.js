@@ -9,7 +9,7 @@ import { hasDialog } from "./lib/controls.js";
 import { h, setText } from "./lib/dom.js";
 import { chooseFile, onDrop } from "./lib/files.js";
 import { live } from "./lib/live.js";
-import { rememberedColumns } from "./lib/origins.js";
+import { rememberedColumns } from "./lib/remembered.js";
 import { currentView, go, link, onViewChange, replaceView } from "./lib/view.js";
 import { banner } from "./panels/banner.js";
 import { damagedPage } from "./panels/damaged.js";
@@ -146,7 +146,7 @@ async function startExample() {
   } catch (problem) {
     if (signal.aborted) return;
     stopExample();
-    news.show(`The example stream stopped: ${problem.message}`);
+    loss.show(`The example stream stopped: ${problem.message}`);
   }
 }
 

@@ -28,10 +28,10 @@ export function sendPanel(name, { grouped, fields, window }, onsent) {
     const values = key.values();
     const texts = {
       group: group?.value,
+      time: time?.value,
       ...(fields
         ? Object.fromEntries(fields.map((field, at) => [field, values[at]]))
         : { key: joinKey(values) }),
-      time: time?.value,
     };
     // The amount goes in as typed: through a JavaScript number it would lose digits above 2^53.
     const body = `${JSON.stringify(texts).slice(0, -1)},"delta":${sign}${quantity.value}}`;

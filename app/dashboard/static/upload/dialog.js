@@ -6,7 +6,7 @@ import { field, modal, Refusal, select, setInUse } from "../lib/controls.js";
 import { curlBox } from "../lib/curl.js";
 import { h, setText } from "../lib/dom.js";
 import { count, outcome, size } from "../lib/format.js";
-import { rememberColumns, rememberedColumns } from "../lib/origins.js";
+import { rememberColumns, rememberedColumns } from "../lib/remembered.js";
 import { columnPicker } from "./columns.js";
 import { fittedRetention } from "./fitting.js";
 import { fixesFor, refuseUnlessAgreed } from "./objections.js";
@@ -37,6 +37,7 @@ export function openUpload(file, sketches, selected, onfinished) {
   const agreed = new Set();
   let preview;
   let checked = {}; // The address and the answer of the latest check.
+  let soFar = "Nothing was counted.";
 
   const name = () => target.value || settings.name();
   const query = () => ({ ...columns.query(), ...reading.query() });
@@ -90,7 +91,7 @@ export function openUpload(file, sketches, selected, onfinished) {
     } catch (problem) {
       if (closed.signal.aborted) return;
       if (problem instanceof Refusal) throw problem;
-      const text = `${inPageWords(problem.message)}\nNothing was counted.`;
+      const text = `${inPageWords(problem.message)}\n${soFar}`;
       throw new Refusal(text, ...fixesFor(problem.message, choices()));
     } finally {
       activity.hidden = true;
@@ -136,21 +137,17 @@ export function openUpload(file, sketches, selected, onfinished) {
         );
       }
       const cause = closed.signal.aborted ? "You stopped it." : inPageWords(problem.message);
+      const fail = (state) =>
+        onfinished(into, { text: `${file.name}: ${cause} ${state}`, isLoss: true });
       if (isInParts && (problem.accepted !== 0 || problem.uncertain)) {
         // The dialog closes, since sending the file again would count its start twice.
-        return onfinished(into, {
-          text: `${file.name}: ${cause} ${partCounted(problem)}`,
-          isLoss: true,
-        });
+        return fail(partCounted(problem));
       }
       if (problem.status >= 400 && problem.status < 500) throw problem;
-      const doubt = `${cause} The file was counted whole or not at all`;
-      if (!closed.signal.aborted)
-        throw new Refusal(`${doubt}. Send it again now, and it counts once.`);
-      onfinished(into, {
-        text: `${file.name}: ${doubt}; the number of updates tells which.`,
-        isLoss: true,
-      });
+      const doubt = "The file was counted whole or not at all";
+      soFar = `${doubt}. Send it again now, and it counts once.`;
+      if (!closed.signal.aborted) throw problem;
+      fail(`${doubt}; the number of updates tells which.`);
     }
   }
 

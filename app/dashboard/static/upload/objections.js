@@ -25,7 +25,7 @@ export async function refuseUnlessAgreed(found, dialog) {
       apply: () => reading.set("skip_bad", true),
     };
     throw new Refusal(
-      `${share(skipped)} cannot be read.\n${inPageWords(first_error)}`,
+      `${share(skipped)} cannot be read. The first is:\n${inPageWords(first_error)}`,
       ...fixesFor(first_error, dialog),
       ...(accepted || late ? [skip] : []),
     );
