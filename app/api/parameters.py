@@ -34,10 +34,10 @@ def _flag(value: str | bool) -> bool:
 
 
 def _seconds(value: str) -> float:
-    """A number with no unit is seconds, as in `Cache-Control`."""
-    if re.fullmatch(r"0+(\.0+)?(ms|s)?", value):
-        return 0
-    if milliseconds := parse_duration(value) or parse_duration(f"{value}s"):
+    """A number with no unit is seconds, as in `Cache-Control`. It may be zero, or any fraction."""
+    if number := re.fullmatch(r"(\d+(?:\.\d+)?)(ms|s)?", value):
+        return float(number[1]) / (1000 if number[2] == "ms" else 1)
+    if milliseconds := parse_duration(value):
         return milliseconds / 1000
     raise ValueError("it must be a duration, such as 5s or 500ms")
 

@@ -50,6 +50,12 @@ def test_a_bad_age_is_refused(http, create, given):
     refusal(http.get(f"{create()}/top", params={"max_age": given}), 422, "max_age", "5s")
 
 
+@pytest.mark.parametrize("computed", [1 / 3, timedelta(seconds=1 / 3)])
+def test_an_age_need_not_be_whole_milliseconds(service, create, computed):
+    with Client(service.url) as client:
+        assert client.top(name_of(create()), max_age=computed).age == 0
+
+
 def test_metrics_give_their_age(http, create):
     path = create()
     add(http, path, 1)
