@@ -48,10 +48,14 @@ def column(values: Any, what: str) -> Column:
         values = pa.repeat(values, 1)
     elif is_single(values) and not isinstance(values, np.ndarray):
         values = [values]
-    values = unwrapped(values, what)
-    if isinstance(values, np.ndarray):
-        return _from_numpy(values, what)
-    return _from_list(values, what) if isinstance(values, list) else _from_arrow(values, what)
+    plain = unwrapped(values, what)
+    if not isinstance(plain, np.ndarray):
+        return _from_list(plain, what) if isinstance(plain, list) else _from_arrow(plain, what)
+    plain = _from_numpy(plain, what)
+    # pandas marks a gap with NaN or NaT. Objects that are all text have none, and are slow to scan.
+    if not is_text(plain) and hasattr(values, "isna"):
+        _require_present(np.asarray(values.isna()), what)
+    return plain
 
 
 def unwrapped(values: Any, what: str) -> Any:

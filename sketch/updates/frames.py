@@ -1,5 +1,6 @@
 """Data frames and Arrow tables, whose columns together make one key or one group."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,21 @@ def column_names(values: Any) -> list[Any] | None:
     """Those of an Arrow table or a data frame, and None for anything else."""
     if isinstance(values, pa.Table | pa.RecordBatch):
         return list(values.schema.names)
-    # A pandas Series has a type of values, and may have "columns" as a label in its index.
-    is_frame = hasattr(values, "columns") and not hasattr(type(values), "dtype")
-    return list(values.columns) if is_frame else None
+    # The class is asked, since a pandas Series may have "columns" as a label in its index.
+    if not hasattr(type(values), "columns"):
+        return None
+    if not hasattr(values, "__len__"):
+        raise UpdateError("the data frame is lazy, so it has no rows yet; collect it first.")
+    return list(values.columns)
+
+
+def require_once(wanted: Iterable[Any], names: list[Any]) -> None:
+    """Raise `UpdateError` if a frame with these column `names` has a wanted one twice."""
+    for name in wanted:
+        if names.count(name) > 1:
+            raise UpdateError(
+                f"the frame has two columns called {containers.quote(name)}; rename one of them."
+            )
 
 
 def as_column(values: Any, what: str) -> Any:
@@ -30,6 +43,7 @@ def as_column(values: Any, what: str) -> Any:
         return values
     if not names:
         raise UpdateError(f"the frame of {what}s has no columns; select those of the {what}.")
+    require_once(names, names)
     if len(names) == 1:
         return values[names[0]]
     if "delta" in names:

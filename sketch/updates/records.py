@@ -39,6 +39,7 @@ def encode(fields: Sequence[str], records: Any) -> pa.Array:
                 f"the records have no column {containers.quote(field)}; "
                 f"give one for each of {', '.join(fields)}."
             )
+    frames.require_once(fields, present)
     parts = {
         field: texts.cast_column(records[field], f"field {containers.quote(field)}")[0]
         for field in fields

@@ -99,6 +99,27 @@ def test_update_with_a_null_in_any_column_is_skipped_and_counted(column):
     assert totals(sketch.top(group="7")) == totals(sketch.top()) == {"a": 1, "e": 5}
 
 
+@pytest.mark.parametrize("column", COLUMNS.values(), ids=COLUMNS)
+def test_gap_in_a_column_of_numbers_is_refused_as_a_null(column):
+    for update in [(column([1, None]), 1), ([1, 2], column([5, None]))]:
+        with pytest.raises(UpdateError, match=r"position 1: .* skip_nulls=True"):
+            Sketch().update(*update)
+
+
+@pytest.mark.parametrize("settings", [{"key_type": "text"}, {"fields": ["a", "b"]}])
+@pytest.mark.parametrize(
+    ("frame", "fix"),
+    [
+        (pl.LazyFrame({"a": [1], "b": [2]}), "collect it"),
+        (pd.DataFrame([[1, 2, 3]], columns=["a", "b", "a"]), 'two columns called "a"'),
+        (pa.table([[1], [2], [3]], names=["a", "b", "a"]), 'two columns called "a"'),
+    ],
+)
+def test_frame_whose_columns_cannot_be_taken_is_refused_with_the_fix(frame, fix, settings):
+    with pytest.raises(UpdateError, match=fix):
+        Sketch(**settings).update(frame)
+
+
 def test_single_values_may_be_null():
     sketch = Sketch()
     updates = [(None, 1), (1, None), ([1, 2], float("nan")), (1, 5), ([], None)]
