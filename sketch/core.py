@@ -18,7 +18,7 @@ from sketch.cells.fields import state as with_fields
 from sketch.cells.fields.recovered import Recovered
 from sketch.cells.fields.view import Prefix, Scope, View, Where, no_fields
 from sketch.cells.groups import Groups
-from sketch.cells.listing import Page, check_group
+from sketch.cells.pages import Page, check_group
 from sketch.counters import snapshot
 from sketch.counters.ingest import THREADS
 from sketch.engine import Engine, encode_names, no_groups

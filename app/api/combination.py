@@ -5,18 +5,9 @@ from decimal import Decimal
 from functools import partial
 
 from app.api import schemas
-from app.api.parameters import (
-    CombinationQuery,
-    Range,
-)
+from app.api.parameters import CombinationQuery, Range
 from app.api.presence import Presence
-from app.api.questions import (
-    Json,
-    covered,
-    no_window,
-    warned,
-    windowed,
-)
+from app.api.questions import Json, covered, no_window, warned, windowed
 from app.api.service import Service
 from app.store import Store
 from sketch import Sketch
@@ -109,10 +100,10 @@ def _term(
 
 def _hull(spans: list[Span]) -> Span:
     """From the first pane that any span covers to the last."""
-    covered = [span.panes for span in spans if span.panes]
-    if not covered:
+    ranges = [span.panes for span in spans if span.panes]
+    if not ranges:
         return spans[0]
-    start, stop = min(panes.start for panes in covered), max(panes.stop for panes in covered)
+    start, stop = min(panes.start for panes in ranges), max(panes.stop for panes in ranges)
     widened, cut = any(span.widened for span in spans), any(span.cut for span in spans)
     coarse_ms = max(span.coarse_ms or 0 for span in spans) or None
     return Span(range(start, stop), *spans[0].grid, widened, cut, coarse_ms)

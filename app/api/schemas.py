@@ -126,7 +126,7 @@ class Listing(Shape):
 class Receipt(Shape):
     accepted: int
     skipped: int = Field(0, description="With `skip_bad`: the bad rows.")
-    left_out: int = Field(0, description="With `where`: the rows that fail a condition.")
+    left_out: int = Field(0, description="With `where` or `totals`: the rows not asked for.")
     unmatched: int = Field(0, description="With `pattern`: the lines that it does not match.")
     warnings: list[str] = Field([], description="What may not have been read as it was meant.")
     late: int = Field(0, description="Windowed: updates older than the oldest pane.")

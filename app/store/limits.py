@@ -40,7 +40,8 @@ class Usage(NamedTuple):
         return -(-min(max(self.peak, scaled_size), INT64_MAX) // BOUND_UNIT)
 
 
-def check_size(spec: Spec, config: StoreConfig) -> None:
+def check_spec(spec: Spec, config: StoreConfig) -> None:
+    """Refuse a sketch that could grow larger than this service allows."""
     size = planning.plan(spec.settings).nbytes
     if size > config.max_sketch_bytes:
         raise LimitError(

@@ -60,7 +60,7 @@ class Store:
     async def create(self, name: str, spec: Spec) -> bool:
         """Whether the sketch is new; `ConflictError` if it exists with other settings."""
         check_name(name)
-        await self._tasks.in_thread(limits.check_size, spec, self._config)
+        await self._tasks.in_thread(limits.check_spec, spec, self._config)
         created = await self._tasks.finish(self._catalog.create(name, spec))
         if created:
             self._registry.forget(name)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Self
 
-from sketch.cells import listing
+from sketch.cells import pages
 from sketch.cells.cell import Cell
 from sketch.cells.fields.state import Fields
 from sketch.cells.fields.view import no_fields
@@ -83,10 +83,10 @@ class CellEngine:
             return state.select(group).estimate(batch)
 
     def groups(
-        self, limit: int | None, refine: bool, sign: Sign, page: listing.Page
+        self, limit: int | None, refine: bool, sign: Sign, page: pages.Page
     ) -> GroupTops[Item]:
         with self.held() as state:
-            return listing.tops(groups_of(state), limit, refine, sign, page)
+            return pages.tops(groups_of(state), limit, refine, sign, page)
 
     def add_names(self, batch: Batch) -> None:
         """Keep the batch's names of the keys that can be listed, in any group or over all."""

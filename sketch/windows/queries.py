@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sketch.cells import listing
+from sketch.cells import pages
 from sketch.cells.cell import REMEMBERED_KEYS, Cell
 from sketch.cells.engine import CellEngine, groups_of
 from sketch.cells.state import State
@@ -61,9 +61,9 @@ def top(
 
 
 def group_tops(
-    ring: Ring, span: Span, arguments: TopArguments, half_life: Duration | None, page: listing.Page
+    ring: Ring, span: Span, arguments: TopArguments, half_life: Duration | None, page: pages.Page
 ) -> GroupTops[Item]:
-    tops = listing.tops(groups_of(total(ring, span, half_life)), *arguments, page)
+    tops = pages.tops(groups_of(total(ring, span, half_life)), *arguments, page)
     tops.update({group: _named(ring, found, group, span) for group, found in tops.items()})
     tops.range = span.as_json()
     return tops
@@ -83,15 +83,14 @@ def changes(ring: Ring, span: Span, arguments: TopArguments, group: str | None) 
 
 
 def group_changes(
-    ring: Ring, span: Span, arguments: TopArguments, page: listing.Page
+    ring: Ring, span: Span, arguments: TopArguments, page: pages.Page
 ) -> GroupTops[Change]:
-    tops = listing.tops(groups_of(difference(ring, span)), *arguments, page)
+    tops = pages.tops(groups_of(difference(ring, span)), *arguments, page)
     groups = [group for group, found in tops.items() for _ in found]
     keys = _keys_of(ring, [item for found in tops.values() for item in found])
     keys = replace(keys, groups=grouping.encode(groups, len(groups)))
     before, after = (
-        iter(listing.estimates(groups_of(total(ring, side)), keys))
-        for side in (span.previous, span)
+        iter(pages.estimates(groups_of(total(ring, side)), keys)) for side in (span.previous, span)
     )
     moved: GroupTops[Change] = GroupTops(count=tops.count, next_offset=tops.next_offset)
     for group, found in tops.items():

@@ -10,7 +10,7 @@ from sketch.cells import state
 from sketch.cells.cell import MILLION_KEYS
 from sketch.cells.engine import CellEngine
 from sketch.cells.fields.view import Prefix, Scope, Where, no_fields
-from sketch.cells.listing import Page, check_group
+from sketch.cells.pages import Page, check_group
 from sketch.core import AnyEngine, Sketch, engine_of, sketch_around
 from sketch.counters import snapshot
 from sketch.engine import encode_names

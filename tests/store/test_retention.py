@@ -7,7 +7,7 @@ import pytest
 
 from app.store import Receipt, Spec, StoreConfig
 from app.store.errors import LimitError
-from app.store.limits import check_size
+from app.store.limits import check_spec
 from app.store.redis.shard import Shard
 from sketch import WindowedSketch
 from sketch.settings import Settings
@@ -137,4 +137,4 @@ async def test_a_pane_that_has_closed_is_saved_again_with_fewer_names(server, st
 def test_the_limit_on_a_window_counts_the_panes_of_every_tier():
     spec = Spec(Settings(memory="4MiB"), window=Window(retention="1m:1d,1h:30d,1d:365d"))
     with pytest.raises(LimitError, match="2525 busy panes"):
-        check_size(spec, StoreConfig(""))
+        check_spec(spec, StoreConfig(""))

@@ -17,7 +17,7 @@ def run(options: Backup) -> None:
     try:
         _download(options.service, {"name": options.names}, options.output)
     except (ClientError, BackupError) as error:
-        failure = None if options.names or is_stream(options.output) else _save_the_sound(options)
+        failure = None if options.names or is_stream(options.output) else _save_undamaged(options)
         raise failure or ValueError(str(error)) from error
 
 
@@ -41,7 +41,7 @@ def _download(service: Service, query: Mapping[str, object], output: str) -> Non
     say(f"backed up {counted(sketches, 'sketch', 'sketches')} in {format_size(size)}.")
 
 
-def _save_the_sound(options: Backup) -> ValueError | None:
+def _save_undamaged(options: Backup) -> ValueError | None:
     """If some sketches are damaged, save the others, and return the error that says so.
 
     They get a file of their own, since the output may hold the last good copy of a damaged one.

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from app.cli.arguments.options import OutputFormat
 from sketch.cells.engine import CellEngine, groups_of
-from sketch.cells.listing import Page, Tabulated, tabulated
+from sketch.cells.pages import Page, Tabulated, tabulated
 from sketch.core import Sketch, engine_of
 from sketch.items import GroupTops, Item, Sign
 from sketch.kernels.fingerprint import buffers

@@ -18,7 +18,7 @@ from app.store.backups.sections import (
 from app.store.backups.staging import Staging
 from app.store.config import StoreConfig
 from app.store.errors import BackupError, DamagedError, LimitError, UnavailableError
-from app.store.limits import Usage, check_size, largest_groups, largest_pane, too_many_sketches
+from app.store.limits import Usage, check_spec, largest_groups, largest_pane, too_many_sketches
 from app.store.redis import scripts
 from app.store.redis.formats import Blob, Manifest, UnreadableError, token
 from app.store.redis.keys import check_name
@@ -109,7 +109,7 @@ class Restore:
             raise too_many_sketches(self._config)
         try:
             spec = Spec.from_dict(sketch.spec)
-            await self._tasks.in_thread(check_size, spec, self._config)
+            await self._tasks.in_thread(check_spec, spec, self._config)
         except (SettingsError, LimitError) as error:
             raise BackupError(f'sketch "{sketch.name}" is refused: {error}') from None
         return spec

@@ -1,4 +1,4 @@
-"""Questions about many groups at once. All the small ones are answered in one pass."""
+"""Questions about a page of groups at once. All the small ones are answered in one pass."""
 
 from dataclasses import dataclass, replace
 from numbers import Integral
