@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from pyspark.sql import DataFrame, functions
 
 from benchmarks import streams
-from benchmarks.report import argument_parser, publish, race, table
+from benchmarks.report import argument_parser, headline, publish, race, table
 from sketch.spark import sketch_of
 from tests.support.spark import two_executors
 
@@ -38,10 +38,10 @@ WAYS = {"`sketch_of`": by_sketch, "`approx_top_k`": by_approx_top_k, "Group-by":
 
 def main() -> None:
     quick = argument_parser(__doc__).parse_args().quick
-    updates, repeats = (2_000_000, 1) if quick else (8_000_000, 3)
+    updates, repeats = (2_000_000, 1) if quick else (50_000_000, 3)
     rows = []
     with tempfile.TemporaryDirectory() as scratch, two_executors(Path(scratch)) as spark:
-        for exponent, universe in (1.1, updates // 400), (0.9, updates):
+        for exponent, universe in (1.1, 20_000), (0.9, updates // 5):
             ranks = streams.zipf_ranks(exponent, updates, universe)
             keys = (streams.random_keys(universe) >> 1).astype(np.int64)  # Spark's are signed.
             counts = np.bincount(ranks)
@@ -53,14 +53,24 @@ def main() -> None:
             frame = spark.read.parquet(str(folder))
             found = {name: len(way(frame) & truth) for name, way in WAYS.items()}  # And warms up.
             timings = race({name: partial(way, frame) for name, way in WAYS.items()}, repeats)
+            ours, theirs, _ = (timing.median for timing in timings.values())
             cells = [f"{t.median:.1f} s {t.spread}, {found[name]}" for name, t in timings.items()]
-            rows.append([f"Zipf {exponent}", f"{np.count_nonzero(counts):,}", *cells])
-    report = table(["Stream", "Distinct keys", *WAYS], rows) + (
+            rows.append(
+                [
+                    f"Zipf {exponent}",
+                    f"{np.count_nonzero(counts):,}",
+                    *cells,
+                    f"{theirs / ours:.2f}×",
+                ]
+            )
+    report = table(["Stream", "Distinct keys", *WAYS, "Against `approx_top_k`"], rows) + (
         f"\n\nThe time, and how many of the true top {TOP} were found, for {updates:,} rows of "
         f"64-bit keys in Parquet. Two executors of one core each; medians of {repeats} runs after "
         f"a first. The sketch has k=100 and 4 MiB, and `approx_top_k` tracks {TRACKED:,} keys."
     )
     publish("spark", report, quick)
+    size = f"{updates // 10**6}M rows"
+    headline("spark", f"{ours:.1f} s for {size}", f"`approx_top_k`: {theirs:.1f} s", quick)
 
 
 if __name__ == "__main__":

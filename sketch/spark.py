@@ -29,8 +29,10 @@ except ModuleNotFoundError as missing:
 
 __all__ = ["sketch_of"]
 
-# The tasks on each level of the tree. It is fixed, since counting a frame's partitions may run it.
-_LEVELS = 16, 1
+# The partitions that make a branch of the tree, and the most tasks that sum branches.
+_FAN_IN = 16
+# Spark's batches have 10,000 rows, and the sketch takes larger ones several times faster.
+_GATHERED_BYTES = 8 * 2**20
 _SNAPSHOTS = "snapshot binary"
 _REFUSALS = {kind.__name__: kind for kind in (UpdateError, CounterOverflowError, SketchFullError)}
 _REFUSAL = re.compile(rf"^sketch\.errors\.({'|'.join(_REFUSALS)}): (.*)", re.MULTILINE)
@@ -63,12 +65,8 @@ def sketch_of(
     columns = {name: column for name, column in given.items() if column is not None}
     updates = frame.select(*columns.values()).toDF(*columns)
     parts = updates.mapInArrow(partial(_sketch_partition, settings), _SNAPSHOTS)
-    for tasks in _LEVELS:
-        # By partition and not in turn: a task that Spark runs again must feed the same parent.
-        numbered = parts.withColumn("part", functions.spark_partition_id())
-        parts = numbered.repartition(tasks, "part").drop("part").mapInArrow(_sum, _SNAPSHOTS)
     try:
-        roots = parts.collect()
+        roots = _summed(parts).collect()
     except PythonException as error:
         if refusal := _REFUSAL.search(str(error)):
             raise _REFUSALS[refusal[1]](refusal[2]) from None
@@ -76,19 +74,43 @@ def sketch_of(
     return Sketch.from_bytes(roots[0].snapshot) if roots else empty
 
 
+def _summed(parts: DataFrame) -> DataFrame:
+    """A tree of two levels, of which Spark's adaptive execution runs only the branches in use.
+
+    Choosing the levels by the number of partitions would not do: counting them may run the frame.
+    """
+    # By partition and not in turn: a task that Spark runs again must feed the same parent.
+    numbered = parts.withColumn("branch", functions.floor(functions.spark_partition_id() / _FAN_IN))
+    branches = numbered.repartition("branch").drop("branch").coalesce(_FAN_IN)
+    return branches.mapInArrow(_sum, _SNAPSHOTS).repartition(1).mapInArrow(_sum, _SNAPSHOTS)
+
+
 def _sketch_partition(
     settings: dict[str, Any], batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
     sketch = None
-    for batch in batches:
+    for table in _gathered(batches):
         if sketch is None:
             sketch = Sketch(**settings)
         try:
-            sketch.update(**dict(zip(batch.schema.names, batch.columns, strict=True)))
+            sketch.update(**dict(zip(table.column_names, table.columns, strict=True)))
         except UpdateError as error:  # Its position, in one of Spark's batches, would mislead.
             raise UpdateError(error.reason) from None
     if sketch is not None:
         yield _row(sketch)
+
+
+def _gathered(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
+    held: list[pa.RecordBatch] = []
+    size = 0
+    for batch in batches:
+        held.append(batch)
+        size += batch.nbytes
+        if size >= _GATHERED_BYTES:
+            yield pa.Table.from_batches(held)
+            held, size = [], 0
+    if held:
+        yield pa.Table.from_batches(held)
 
 
 def _sum(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

@@ -33,6 +33,19 @@ def test_two_executors_and_many_partitions_give_the_local_sketch(spark, tmp_path
     assert {path.name for path in tmp_path.iterdir()} == {"0", "1"}
 
 
+def test_a_few_partitions_take_only_two_more_tasks(spark):
+    spark.sparkContext.setJobGroup("few", "")
+    assert (
+        sketch_of(spark.range(2_500_000, numPartitions=2), "id", **SMALL).top().total == 2_500_000
+    )
+    spark.sparkContext.setJobGroup("others", "")
+
+    tracker = spark.sparkContext.statusTracker()
+    jobs = map(tracker.getJobInfo, tracker.getJobIdsForGroup("few"))
+    stages = {stage for job in jobs for stage in job.stageIds}
+    assert 0 < sum(tracker.getStageInfo(stage).numCompletedTasks for stage in stages) <= 4
+
+
 def test_the_driver_is_sent_one_sketch(spark):
     """Spark would fail a job that sent it three of these."""
     frame = spark.range(4 * 20_000, numPartitions=4)
