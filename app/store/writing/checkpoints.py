@@ -41,11 +41,8 @@ class Checkpointer:
 
     @property
     def _threshold(self) -> int:
-        """At this length, writing checkpoints costs less than writing the log did.
-
-        A byte of a checkpoint is dearer than one of the log, above all if names must be ranked.
-        """
-        worthwhile = max(2 * self._counter_bytes, 4 * self._written_bytes, MIB)
+        """At twice a checkpoint's size, writing checkpoints costs less than writing the log did."""
+        worthwhile = max(2 * self._counter_bytes, 2 * self._written_bytes, MIB)
         return min(worthwhile, self._max_threshold)
 
     def consider(self, head: Head) -> None:
