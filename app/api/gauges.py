@@ -1,6 +1,6 @@
 """A sketch's answers, and the state of its sources, as Prometheus gauges."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +10,7 @@ from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from app.api.parameters import GroupsQuery, MetricsQuery
-from app.api.questions import (
-    groups_of,
-    top_of,
-    windowed,
-)
+from app.api.questions import groups_of, top_of, windowed
 from app.store.sources import Sources
 from sketch import parts
 from sketch.errors import QueryError
@@ -38,114 +34,86 @@ def gauges_of(name: str, sketch: AnySketch, query: MetricsQuery) -> bytes:
         if query.groups is not None:
             raise QueryError("both group and groups are given; choose one.")
         moved = {} if changes is None else {query.group: changes}
-        return GroupGauges(name, {query.group: top}, moved).exposition()
-    body = Gauges(
-        name,
-        top,
-        changes,
-        query.model_dump(include={"field", "where", "prefix"}, exclude_none=True),
-    ).exposition()
-    if not sketch.settings.grouped and query.groups is None:
-        return body
+        return _exposition(_of_groups(name, {query.group: top}, moved))
+    # These labels keep apart several scrapes of one sketch.
+    scope = query.model_dump(include={"field", "where", "prefix"}, exclude_none=True)
+    labels = {"sketch": name, **scope}
+    changed: Labelled = [] if changes is None else [(labels, changes)]
+    gauges = list(_of_answers("topsketch", [(labels, top)], changed))
+    if sketch.settings.grouped or query.groups is not None:
+        gauges += _of_largest_groups(name, sketch, query, with_changes=changes is not None)
+    return _exposition(gauges)
+
+
+def source_gauges(name: str, sources: Sources) -> bytes:
+    """How far behind each of a sketch's sources is, and whether it has stopped."""
+    lag = GaugeMetricFamily(
+        "topsketch_source_lag", "How far a source was behind its input at its latest move."
+    )
+    age = GaugeMetricFamily("topsketch_source_age_seconds", "The time since that move.")
+    stopped = GaugeMetricFamily(
+        "topsketch_source_stopped", "1 if it is stopped, recovering, or silent for a minute."
+    )
+    for source, mark in sources.items():
+        labels = {"sketch": name, "source": source}
+        if mark.lag is not None and mark.lag_unit:
+            lag.add_sample(lag.name, labels | {"unit": mark.lag_unit}, mark.lag)
+        age.add_sample(age.name, labels, sources.age_seconds(source))
+        stopped.add_sample(stopped.name, labels, sources.trouble(source) is not None)
+    return _exposition(gauge for gauge in (lag, age, stopped) if gauge.samples)
+
+
+def age_gauge(name: str, seconds: float) -> bytes:
+    """The age of the other gauges, for a scrape with `max_age`."""
+    meaning = "How long ago these gauges were read from the sketch."
+    return _exposition([_gauge("topsketch_age_seconds", meaning, [({"sketch": name}, seconds)])])
+
+
+@dataclass(eq=False)
+class _Listed(Collector):
+    gauges: list[Metric]
+
+    def collect(self) -> Iterable[Metric]:
+        return self.gauges
+
+
+def _exposition(gauges: Iterable[Metric]) -> bytes:
+    """The gauges in Prometheus's text format."""
+    registry = CollectorRegistry()
+    registry.register(_Listed(list(gauges)))
+    return generate_latest(registry)
+
+
+def _of_largest_groups(
+    name: str, sketch: AnySketch, query: MetricsQuery, with_changes: bool
+) -> Iterator[Metric]:
+    """How full a grouped sketch is, and then the answers of its largest groups."""
     count = _METRICS_GROUPS if query.groups is None else query.groups
     shared = query.model_dump(exclude={"groups", "max_age", *query.scope})
     largest = GroupsQuery(**shared, count=max(count, 1))
-    tops, moved = groups_of(name, sketch, largest), {}
-    if changes is not None:
-        moved = groups_of(
-            name, sketch, largest.model_copy(update={"changes": True, "half_life": None})
-        )
+    tops = groups_of(name, sketch, largest)
+    changes: Mapping[str, Top[Change]] = {}
+    if with_changes:
+        changes_query = largest.model_copy(update={"changes": True, "half_life": None})
+        changes = groups_of(name, sketch, changes_query)
     parts.require_all(sketch)
-    body += SizeGauges(
-        name, tops.count, parts.size(sketch), sketch.settings.group_memory
-    ).exposition()
-    return body + GroupGauges(name, tops, moved).exposition() if count else body
+    labels, size, limit = {"sketch": name}, parts.size(sketch), sketch.settings.group_memory
+    yield _gauge("topsketch_groups", "The number of groups.", [(labels, tops.count)])
+    yield _gauge("topsketch_groups_bytes", "The size of all groups.", [(labels, size)])
+    yield _gauge("topsketch_groups_limit_bytes", "Its limit.", [(labels, limit)])
+    if count:
+        yield from _of_groups(name, tops, changes)
 
 
-class _Exposed(Collector):
-    def exposition(self) -> bytes:
-        registry = CollectorRegistry()
-        registry.register(self)
-        return generate_latest(registry)
+def _of_groups(
+    name: str, tops: Mapping[str, Top[Item]], changes: Mapping[str, Top[Change]]
+) -> Iterator[Metric]:
+    """These have names of their own, so that no sum counts a key both in and over its groups."""
 
+    def labelled(answers: Mapping[str, Top[Any]]) -> Labelled:
+        return [({"sketch": name, "group": group}, top) for group, top in answers.items()]
 
-@dataclass(eq=False)
-class SourceGauges(_Exposed):
-    sketch: str
-    sources: Sources
-
-    def collect(self) -> Iterator[Metric]:
-        lag = GaugeMetricFamily(
-            "topsketch_source_lag", "How far a source was behind its input at its latest move."
-        )
-        age = GaugeMetricFamily("topsketch_source_age_seconds", "The time since that move.")
-        stopped = GaugeMetricFamily(
-            "topsketch_source_stopped", "1 if it is stopped, recovering, or silent for a minute."
-        )
-        for source, mark in self.sources.items():
-            labels = {"sketch": self.sketch, "source": source}
-            if mark.lag is not None and mark.lag_unit:
-                lag.add_sample(lag.name, labels | {"unit": mark.lag_unit}, mark.lag)
-            age.add_sample(age.name, labels, self.sources.age_seconds(source))
-            stopped.add_sample(stopped.name, labels, self.sources.trouble(source) is not None)
-        return (gauge for gauge in (lag, age, stopped) if gauge.samples)
-
-
-@dataclass(eq=False)
-class Gauges(_Exposed):
-    sketch: str
-    top: Top[Item]
-    changes: Top[Change] | None
-    #: The field, `where` and `prefix` that were asked for, so that several scrapes stay apart.
-    scope: Labels
-
-    def collect(self) -> Iterator[Metric]:
-        labels = {"sketch": self.sketch, **self.scope}
-        changes = [] if self.changes is None else [(labels, self.changes)]
-        return _of_answers("topsketch", [(labels, self.top)], changes)
-
-
-@dataclass(eq=False)
-class GroupGauges(_Exposed):
-    """They have names of their own, so that no sum counts a key both in and over its groups."""
-
-    sketch: str
-    tops: Mapping[str, Top[Item]]
-    changes: Mapping[str, Top[Change]]
-
-    def collect(self) -> Iterator[Metric]:
-        return _of_answers(
-            "topsketch_group", self._labelled(self.tops), self._labelled(self.changes)
-        )
-
-    def _labelled(self, tops: Mapping[str, Top[Any]]) -> Labelled:
-        return [({"sketch": self.sketch, "group": group}, top) for group, top in tops.items()]
-
-
-@dataclass(eq=False)
-class SizeGauges(_Exposed):
-    """How full a grouped sketch is."""
-
-    sketch: str
-    groups: int
-    size: int
-    limit: int
-
-    def collect(self) -> Iterator[Metric]:
-        labels = {"sketch": self.sketch}
-        yield _gauge("topsketch_groups", "The number of groups.", [(labels, self.groups)])
-        yield _gauge("topsketch_groups_bytes", "The size of all groups.", [(labels, self.size)])
-        yield _gauge("topsketch_groups_limit_bytes", "Its limit.", [(labels, self.limit)])
-
-
-@dataclass(eq=False)
-class AgeGauge(_Exposed):
-    sketch: str
-    seconds: float
-
-    def collect(self) -> Iterator[Metric]:
-        meaning = "How long ago these gauges were read from the sketch."
-        yield _gauge("topsketch_age_seconds", meaning, [({"sketch": self.sketch}, self.seconds)])
+    return _of_answers("topsketch_group", labelled(tops), labelled(changes))
 
 
 def _of_answers(prefix: str, tops: Labelled, changes: Labelled) -> Iterator[Metric]:

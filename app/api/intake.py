@@ -38,8 +38,8 @@ class Intake:
         warnings = [warning.describe(option=as_parameter) for warning in self._warnings]
         return {**self.counts, "warnings": warnings} if warnings else {**self.counts}
 
-    def aim_at(self, spec: Spec) -> readers.ReadOptions:
-        """How to read the body for this sketch."""
+    def options_for(self, spec: Spec) -> readers.ReadOptions:
+        """How to read the body for this sketch. It also adds the counts that the answer needs."""
         if self._query.options.where or self._query.options.totals == "skip":
             self.counts["left_out"] = 0
         if self._query.options.pattern is not None:
@@ -71,7 +71,7 @@ class Intake:
 
     async def _parse(self, data: bytes, spec: Spec) -> Batch:
         """Parse a whole body: on the event loop if it is tiny, else in the lane for its size."""
-        service, options, hint = self._service, self.aim_at(spec), self._body.media_type
+        service, options, hint = self._service, self.options_for(spec), self._body.media_type
         if options.zone and options.time == "time" and _has_times_of_version_1(data):
             options = replace(options, zone=None)
         if chunk := service.inline.read(data, spec.settings, options, hint):

@@ -104,13 +104,13 @@ class Ranking(Question):
     sign: Sign = Field("any", description="List only totals of this sign.")
 
 
-class Fading(Ranking):
+class DecayedRanking(Ranking):
     half_life: str | None = Field(
         None, description="Windowed: a pane this much older weighs half, such as `5m`."
     )
 
 
-class TopQuery(RankedScope, Fading):
+class TopQuery(RankedScope, DecayedRanking):
     pass
 
 
@@ -131,7 +131,7 @@ class MetricsQuery(TopQuery):
     )
 
 
-class GroupsQuery(Fading):
+class GroupsQuery(DecayedRanking):
     limit: int | None = Field(
         None, ge=0, le=2**31, description="Items for each group; twice `k` if left out."
     )

@@ -3,6 +3,8 @@
 import asyncio
 import io
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from app import readers
 from app.api.bodies import Body
@@ -24,13 +26,8 @@ _BACKLOG_PAUSE_SECONDS = 0.05
 async def commit_in_parts(service: Service, name: str, body: Body, intake: Intake) -> None:
     """Commit the body part by part. Whatever is raised, `intake` counts the parts committed."""
     spec = await service.store.spec(name)
-    options, limits = intake.aim_at(spec), service.stream_limits
-    upload = Upload(service, body, guess_format=options.format is None)
-    check = Presence(upload.has_left).check
-    chunks = readers.read(upload, spec.settings, options, limits, hint=body.media_type, check=check)
-    # A thread of its own, because it blocks for as long as the client is silent.
-    lane = Lane("stream", 1)
-    try:
+    options = intake.options_for(spec)
+    with arriving(service, body, spec, options) as (chunks, lane):
         while chunk := await lane.run(next, chunks, None):
             batch, skipped = await intake.usable(lane, chunk, spec, options)
             if len(batch):
@@ -38,6 +35,22 @@ async def commit_in_parts(service: Service, name: str, body: Body, intake: Intak
             if skipped:
                 intake.counts["skipped"] += skipped
             intake.note(chunk)
+
+
+@contextmanager
+def arriving(
+    service: Service, body: Body, spec: Spec, options: readers.ReadOptions
+) -> Iterator[tuple[Iterator[readers.Chunk], Lane]]:
+    """The chunks of a body as it arrives, and the thread in which to iterate over them.
+
+    It is a thread of its own, because it blocks for as long as the client is silent.
+    """
+    upload = _Upload(service, body, guess_format=options.format is None)
+    limits, check = service.stream_limits, Presence(upload.has_left).check
+    chunks = readers.read(upload, spec.settings, options, limits, hint=body.media_type, check=check)
+    lane = Lane("stream", 1)
+    try:
+        yield chunks, lane
     finally:
         lane.close()
 
@@ -75,7 +88,7 @@ def _in_doubt(cause: str, batch: Batch) -> Problem:
     return Problem(503, detail, uncertain=len(batch))
 
 
-class Upload(io.BufferedIOBase):
+class _Upload(io.BufferedIOBase):
     """The blocking file that the readers expect: a thread reads, while the event loop receives.
 
     At most one read's worth is received ahead, which is the back-pressure. A body that breaks

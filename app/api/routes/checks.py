@@ -7,19 +7,17 @@ from typing import Annotated
 from fastapi import Query, Request
 from pydantic import Field
 
-from app import readers
 from app.api import checks, docs, schemas
 from app.api.bodies import Body
 from app.api.dependencies import ForWriters
 from app.api.intake import Intake
 from app.api.parameters import ReadQuery
-from app.api.presence import Presence
 from app.api.problems import Problem
 from app.api.routes import new_router
-from app.api.service import Lane, Service
-from app.api.streams import Upload
+from app.api.service import Service
+from app.api.streams import arriving
 from app.store import Spec
-from sketch import Sketch, WindowedSketch
+from sketch.windows import AnySketch, WindowedSketch
 
 router = new_router("ingest")
 
@@ -38,19 +36,12 @@ async def check(
     spec = await _spec(service, query)
     body = Body(request, service)
     intake = Intake(service, query.sketch or "", body, query)
-    options, limits, timeline = intake.aim_at(spec), service.stream_limits, None
+    options, timeline = intake.options_for(spec), None
     if spec.window and options.needs_time:
         newest = await service.store.query(query.sketch, _newest) if query.sketch else None
         timeline = checks.Timeline(spec.window, newest)
-    upload = Upload(service, body, guess_format=options.format is None)
-    stop = Presence(upload.has_left).check
-    chunks = readers.read(upload, spec.settings, options, limits, hint=body.media_type, check=stop)
-    # A thread of its own, because it blocks for as long as the client is silent.
-    lane = Lane("check", 1)
-    try:
+    with arriving(service, body, spec, options) as (chunks, lane):
         found = await lane.run(checks.check, chunks, options, intake, timeline)
-    finally:
-        lane.close()
     return schemas.Check.model_validate(found)
 
 
@@ -67,7 +58,7 @@ async def _spec(service: Service, query: CheckQuery) -> Spec:
     return Spec.from_dict(values)
 
 
-def _newest(sketch: Sketch | WindowedSketch) -> int | None:
+def _newest(sketch: AnySketch) -> int | None:
     """The last millisecond of a window's newest pane, if it has seen any time."""
     span = sketch.span() if isinstance(sketch, WindowedSketch) else None
     return span.grid.start(span.panes.stop) - 1 if span and span.panes else None

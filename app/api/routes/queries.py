@@ -14,7 +14,7 @@ from app.api import docs, schemas
 from app.api.access import Role
 from app.api.combination import combine
 from app.api.dependencies import SKETCH, ForReaders, Name, admit
-from app.api.gauges import AgeGauge, SourceGauges, gauges_of
+from app.api.gauges import age_gauge, gauges_of, source_gauges
 from app.api.metrics import MEDIA_TYPE
 from app.api.parameters import (
     ChangesQuery,
@@ -139,14 +139,14 @@ async def sketch_metrics(
     """
 
     async def work(presence: Presence) -> bytes:
-        sources = SourceGauges(name, await service.store.sources(name))
+        sources = await service.store.sources(name)
         answer = presence.before(partial(gauges_of, name, query=query))
         body = await service.store.query(name, answer, query.memo)
-        return body + await service.light.run(sources.exposition)
+        return body + await service.light.run(source_gauges, name, sources)
 
     body, age = await _recent(request, service, [name], query, work)
     if age is not None:
-        body += AgeGauge(name, age).exposition()
+        body += age_gauge(name, age)
     return PlainTextResponse(body, media_type=MEDIA_TYPE)
 
 
