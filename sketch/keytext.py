@@ -41,6 +41,14 @@ def printable(text: str, keep: str = "") -> str:
     )
 
 
+def visible(text: str) -> str:
+    """`text` for an error message. Unlike `printable`, it also escapes unusual spaces and joiners.
+
+    They may be the very cause of the error.
+    """
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
 def label(key: str) -> str:
     """A key for people to read in a table."""
     # Quotes reveal emptiness and outer spaces, and set a key apart from one that it imitates.

@@ -5,7 +5,7 @@ import re
 import sys
 from contextlib import suppress
 
-from sketch.keytext import printable as printable
+from sketch.keytext import printable
 
 _PASSWORD = re.compile(r"(:/+[^\s:/]*:)\S+(?=@)|([?&](?:ssl)?password=)[^\s&]+")
 

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Callable, Sequence
 
+from sketch.keytext import visible
+
 _OPTION = re.compile(r"\{(\w+)\}")
 _SHOWN_CHARACTERS = 40
 _SHOWN_NAMES = 30
@@ -51,15 +53,10 @@ class NeverEqual(ReadWarning):
     subject = ""
 
 
-def printable(text: str) -> str:
-    """`text` with nothing left in it that a terminal or a log would act on."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-
-
 def quote(text: str) -> str:
     """`text` for a message: short, printable and in quotes."""
     ellipsis = "…" if len(text) > _SHOWN_CHARACTERS else ""
-    return f'"{printable(text[:_SHOWN_CHARACTERS])}{ellipsis}"'
+    return f'"{visible(text[:_SHOWN_CHARACTERS])}{ellipsis}"'
 
 
 def listing(names: Sequence[str]) -> str:
@@ -70,7 +67,7 @@ def listing(names: Sequence[str]) -> str:
 
 def regex_fault(error: Exception) -> str:
     """What Arrow found wrong with a regular expression, for a message."""
-    return printable(str(error).removeprefix("Invalid regular expression: ")[:160])
+    return visible(str(error).removeprefix("Invalid regular expression: ")[:160])
 
 
 def too_long(limit: int, *, line: int | None = None) -> TooLargeError:

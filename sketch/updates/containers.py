@@ -22,6 +22,7 @@ from numpy.typing import NDArray
 from sketch.arrays import Bytes, Ints, Mask
 from sketch.errors import UpdateError
 from sketch.kernels import fingerprint
+from sketch.keytext import visible
 
 Column: TypeAlias = "NDArray[Any] | pa.Array | list[Any]"
 
@@ -167,7 +168,7 @@ def quote(value: object) -> str:
         text = str(value) if isinstance(value, np.generic | Decimal) else repr(value)
     if len(text) > _QUOTED_CHARACTERS:
         text = text[:_QUOTED_CHARACTERS] + "…"
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    return visible(text)
 
 
 def _from_list(values: list[Any], what: str) -> Column:

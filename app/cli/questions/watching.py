@@ -9,8 +9,9 @@ from typing import NoReturn
 
 from app.cli.arguments.options import Answer
 from app.cli.output.answers import Listed, for_people, notes, output_format, show
-from app.cli.terminal import printable, say
+from app.cli.terminal import say
 from sketch.client import BusyError, NotFoundError, UnreachableError
+from sketch.keytext import printable
 
 _PAUSE_SECONDS = 1
 _HOME, _ERASE_LINE, _ERASE_BELOW = "\x1b[H", "\x1b[2K", "\x1b[J"

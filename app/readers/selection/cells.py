@@ -18,11 +18,12 @@ from app.readers.arrays import (
     sizes,
     without,
 )
-from app.readers.errors import ReadError, nested, printable, quote
+from app.readers.errors import ReadError, nested, quote
 from app.readers.records import Elements, Flaws, Kind, Records
 from app.readers.selection.question import missing, noun_of
 from app.readers.transport.text import readable
 from sketch.arrays import Bytes, Keys, Mask
+from sketch.keytext import visible
 from sketch.updates import texts
 
 _KIND_NAMES = {
@@ -63,7 +64,7 @@ class Cells:
         if heading.numeric is None and is_bytes(values):
             cells.decode()
         elif getattr(values.type, "storage_type", values.type).num_fields:
-            kind = printable(str(values.type)[:60])
+            kind = visible(str(values.type)[:60])
             raise nested(f"the {cells.label} has the nested type {kind}")
         return cells
 

@@ -7,11 +7,12 @@ import numpy as np
 import pyarrow as pa
 
 from app.readers.arrays import marking
-from app.readers.errors import ReadError, ReadWarning, printable
+from app.readers.errors import ReadError, ReadWarning
 from app.readers.records import Flaw, Flaws, Records
 from app.readers.selection.cells import dotted
 from sketch.arrays import Ints, Mask
 from sketch.errors import UpdateError
+from sketch.keytext import visible
 from sketch.settings import Settings
 from sketch.updates.batch import Batch, amounts
 from sketch.updates.keys import decode
@@ -99,7 +100,7 @@ class Updates:
                 given = 1 if deltas is None else deltas
                 return Batch.encode(settings, keys, given, times, self.zone, groups), kept
             except UpdateError as error:
-                reason = printable(error.reason)
+                reason = visible(error.reason)
                 if error.position is None:
                     raise ReadError(reason) from None
                 bad = error.positions if kept is None else kept[error.positions]

@@ -14,10 +14,11 @@ import pyarrow.compute as pc
 
 from app.readers.addresses import masked, packed, parse_addresses
 from app.readers.arrays import TEXT, is_text, marking, mask, matches, non_null
-from app.readers.errors import ReadError, printable, quote, regex_fault
+from app.readers.errors import ReadError, quote, regex_fault
 from sketch.arrays import Ints, Keys, Mask
 from sketch.errors import UpdateError
 from sketch.kernels.numerals import EXACT, MALFORMED, TOO_LARGE
+from sketch.keytext import visible
 from sketch.updates import numerals, times
 from sketch.updates.addresses import encode_ipv6
 
@@ -203,7 +204,7 @@ class Condition:
         try:
             start, end = self._span(zone)
         except UpdateError as error:
-            raise ReadError(printable(error.reason).rstrip("."), "correct {where}") from None
+            raise ReadError(visible(error.reason).rstrip("."), "correct {where}") from None
         rows = np.flatnonzero(non_null(cells))
         try:
             instants = times.encode(cells.take(rows), zone)

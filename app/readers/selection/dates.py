@@ -7,10 +7,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from app.readers.arrays import content, first, groups, is_text, marking, mask, matches, non_null
-from app.readers.errors import ReadError, printable, quote
+from app.readers.errors import ReadError, quote
 from app.readers.selection.cells import Cells
 from app.readers.selection.conventions import Convention
 from sketch.arrays import Ints, Mask
+from sketch.keytext import visible
 
 _CLOCK = (
     r"(?:(?:T|,? +)(?P<hour>\d\d?):(?P<minute>\d\d)(?P<second>:\d\d(?:\.\d+)?)?"
@@ -95,7 +96,7 @@ def utc_offset(times: pa.Array) -> str | None:
     if is_text(times) and (row := first(non_null(times))) is not None:
         found = re.search(r"\d:\d\d[\d.:]* ?([-+]\d\d(?::?\d\d)?)$", times[row].as_py())
         zone = found and found[1]
-    return None if not zone or re.fullmatch(r"(?:Etc/)?UTC|[-+0:]+", zone) else printable(zone)
+    return None if not zone or re.fullmatch(r"(?:Etc/)?UTC|[-+0:]+", zone) else visible(zone)
 
 
 def _refusal(cell: pa.Scalar, cause: str) -> ReadError:

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.readers.errors import ReadError, printable, too_long
+from app.readers.errors import ReadError, too_long
 from app.readers.formats.json.scanners import DEPTH, END, IN_LIST, IN_OBJECT, START, find_values
 from app.readers.transport.stream import Stream
 from app.readers.wanted import Request
 from sketch.arrays import Ints
+from sketch.keytext import visible
 
 _VALUES_AT_ONCE = 2**14
 _SPACE = re.compile(rb"[ \t\r\n]{0,65536}")
@@ -118,5 +119,5 @@ class Cursor:
 
 def invalid(detail: str, *, line: int | None = None) -> ReadError:
     """The refusal of bad syntax, in a parser's words."""
-    detail = printable(detail.removesuffix(" at").removesuffix(" starting"))
+    detail = visible(detail.removesuffix(" at").removesuffix(" starting"))
     return ReadError(f"the JSON is not valid ({detail[:1].lower()}{detail[1:]})", line=line)

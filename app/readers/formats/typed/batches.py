@@ -9,12 +9,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from app.readers.arrays import is_ascii, is_text, mask, rows_at_once
-from app.readers.errors import ReadError, TooLargeError, printable, too_wide
+from app.readers.errors import ReadError, TooLargeError, too_wide
 from app.readers.options import ReadLimits
 from app.readers.records import Elements, Heading, Records
 from app.readers.transport.stream import Allowance
 from app.readers.wanted import Request
 from sketch.bytesize import format_size
+from sketch.keytext import visible
 
 #: What pyarrow, and the checks before it, raise for bad bytes.
 DAMAGE = pa.ArrowException, OSError, ValueError, OverflowError, LookupError, struct.error
@@ -36,7 +37,7 @@ def refusing_damage(kind: str) -> Iterator[None]:
     except ReadError:
         raise
     except DAMAGE as error:
-        detail = printable(str(error).partition("\n")[0][:160].rstrip("."))
+        detail = visible(str(error).partition("\n")[0][:160].rstrip("."))
         raise ReadError(f"the input is not valid {kind} ({detail})", "write it again") from None
 
 
