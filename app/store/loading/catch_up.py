@@ -9,7 +9,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 from app.store.loading.recent import Recent
 from app.store.loading.state import Cursor, State
-from app.store.loading.verification import read_log, steadily
+from app.store.loading.verification import read_log, read_retrying
 from app.store.redis.formats import Blob, UnreadableError
 from app.store.redis.shard import Head, Shard, latest
 from app.store.tasks import Tasks, each
@@ -124,7 +124,7 @@ class Loader:
                 await self._follow(state, shard, state.cursors[0], target)
             return state
 
-        return await steadily(shard, self._heads[index], read)
+        return await read_retrying(shard, self._heads[index], read)
 
     async def _follow(self, state: State, shard: Shard, cursor: Cursor, head: Head) -> None:
         unknown_to, known = await self._recent.take(cursor.mark, head.mark)

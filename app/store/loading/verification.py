@@ -60,10 +60,10 @@ async def _entry(shard: Shard, previous: Mark, entry_id: bytes, fields: list[Any
     return Entry(mark, kind, await shard.fetch(blob), blob)
 
 
-async def steadily(shard: Shard, head: Head, read: Callable[[Head], Awaitable[T]]) -> T:
+async def read_retrying(shard: Shard, head: Head, read: Callable[[Head], Awaitable[T]]) -> T:
     """`read(head)`, repeated while new checkpoints pull its data away.
 
-    Data that is twice unreadable under one checkpoint is corrupted, and the shard is condemned.
+    Data that is twice unreadable under one checkpoint is corrupted, and the shard is marked so.
     """
     target, suspected = head, False
     for _ in range(_ATTEMPTS):
@@ -74,7 +74,7 @@ async def steadily(shard: Shard, head: Head, read: Callable[[Head], Awaitable[T]
         if head.checkpoint != before.checkpoint:
             suspected = False  # The target stays, so that a reader cannot be outrun for ever.
         elif suspected:
-            await shard.condemn(head.checkpoint)
+            await shard.mark_damaged(head.checkpoint)
         else:
             target, suspected = head, True
     raise UnavailableError("the sketch's checkpoint changes faster than it can be read; retry")
@@ -91,4 +91,4 @@ async def scrub(shard: Shard, head: Head) -> int:
                 size += sum(len(entry.data) for entry in run)
         return size
 
-    return await steadily(shard, head, read)
+    return await read_retrying(shard, head, read)

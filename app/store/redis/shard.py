@@ -168,9 +168,9 @@ class Shard:
             pass
         return reply.head
 
-    async def condemn(self, checkpoint: str) -> None:
+    async def mark_damaged(self, checkpoint: str) -> None:
         """Mark the shard as corrupted, unless `checkpoint` has been replaced."""
-        await self._step(scripts.CONDEMN, {"checkpoint": checkpoint, "damage": "corrupted"})
+        await self._step(scripts.MARK_DAMAGED, {"checkpoint": checkpoint, "damage": "corrupted"})
 
     async def manifest(self) -> Manifest:
         sealed = await self._link.call("HGET", self.keys.pieces, "manifest")
@@ -250,7 +250,7 @@ class Shard:
         status, found, *details = await self._link.run(
             script, self.keys, msgspec.json.encode(fields), *data, durable=durable
         )
-        if status in (b"missing", b"condemned"):
+        if status in (b"missing", b"damaged"):
             raise DamagedError(
                 f"{self._title} is damaged: {self._diagnosis(status, found.decode())}."
             )

@@ -8,7 +8,7 @@ import time
 from app.store.config import MIB, StoreConfig
 from app.store.errors import StoreError
 from app.store.loading.cache import Replica
-from app.store.loading.verification import steadily
+from app.store.loading.verification import read_retrying
 from app.store.redis import scripts
 from app.store.redis.formats import token
 from app.store.redis.shard import LEASE_SECONDS, Head, Shard, latest
@@ -92,7 +92,7 @@ class Checkpointer:
                 await self._shard.lease(self._holder, head.checkpoint)
 
     async def _fold(self, head: Head) -> None:
-        old = await steadily(self._shard, head, lambda _: self._shard.manifest())
+        old = await read_retrying(self._shard, head, lambda _: self._shard.manifest())
         draft = await self.replica.use(lambda state, _: self._tasks.in_thread(state.draft, old))
         self._written_bytes = sum(blob.size for blob in draft.uploads)
         for blob, data in draft.uploads.items():

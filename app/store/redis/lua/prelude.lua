@@ -126,7 +126,7 @@ end
 local function inspect()
   local head = read_head()
   if not head then return nil, {'missing', 'head'} end
-  if head.damage then return nil, {'condemned', head.damage} end
+  if head.damage then return nil, {'damaged', head.damage} end
   local part = missing_part(head)
   if part then return nil, {'missing', part} end
   local seen = request.seen
@@ -136,7 +136,7 @@ local function inspect()
     head.era = seen.era + 1
     save(head)
     redis.call('HSET', HEAD, 'damage', 'rolled back')
-    return nil, {'condemned', 'rolled back'}
+    return nil, {'damaged', 'rolled back'}
   end
   return head
 end

@@ -5,4 +5,4 @@ if fault then return fault end
 
 if head.checkpoint ~= request.checkpoint then return {'refused', summary(head)} end
 redis.call('HSET', HEAD, 'damage', request.damage)
-return {'condemned', request.damage}
+return {'damaged', request.damage}
