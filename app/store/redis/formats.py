@@ -11,7 +11,7 @@ import msgspec
 from app.store.values import LagUnit, SourceState
 
 VERSION = 1
-PIECE_BYTES = 2**19  # The most that one Redis command carries.
+PIECE_BYTES = 2**19  # A blob is stored in pieces of this size.
 
 _SEAL = struct.Struct("<BBI")  # Version, kind, CRC-32.
 

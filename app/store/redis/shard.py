@@ -26,11 +26,13 @@ from app.store.redis.formats import (
 from app.store.redis.keys import shard_keys
 from app.store.redis.link import Link
 from app.store.redis.scripts import Script
+from app.store.tasks import each
 from sketch.windows import Window
 
 KIB = 1024
 LEASE_SECONDS = 3
 
+_PIECES_AT_ONCE = 4  # Those that arrive together share one sync of the disk.
 # A piece that nothing refers to is freed after this long, in case its writer has died. Those of a
 # large blob are kept longer, as it takes longer to upload.
 _LOOSE_MS, _LOOSE_MS_PER_PIECE = 120_000, 250
@@ -133,9 +135,14 @@ class Shard:
         """Upload a blob, to be named by a log entry or a manifest soon."""
         fields = blob.fields
         ttl_ms = _LOOSE_MS + _LOOSE_MS_PER_PIECE * len(fields)
-        for index, field in enumerate(fields):
+
+        async def upload(index: int) -> None:
             piece = data[index * PIECE_BYTES : (index + 1) * PIECE_BYTES]
-            await self._step(script, {"field": field, "ttl_ms": ttl_ms}, piece)
+            await self._step(script, {"field": fields[index], "ttl_ms": ttl_ms}, piece)
+
+        for start in range(0, len(fields), _PIECES_AT_ONCE):
+            stop = min(start + _PIECES_AT_ONCE, len(fields))
+            await each([upload(index) for index in range(start, stop)])
 
     async def discard(self, blob: Blob) -> None:
         await self._step(scripts.DISCARD, {"pieces": blob.fields})

@@ -34,6 +34,9 @@ from sketch.cells.state import check_size
 from sketch.errors import CounterOverflowError, SketchFullError
 
 _GROUP_WRITES = 1000
+# A larger entry is staged in pieces first, which takes more round trips and more syncs. Redis may
+# be set to refuse any value over 1 MiB.
+_WHOLE_ENTRY_BYTES = 1000 * KIB
 _BACK_PRESSURE_SECONDS = 2.0
 _POLL_SECONDS = 0.02
 
@@ -182,7 +185,7 @@ class Writer:
             "keep_ms": math.ceil(self._config.idempotency_seconds * 1000),
         }
         kind, blob = entry.kind, None
-        if kind != Kind.BATCH or len(entry.data) > PIECE_BYTES:
+        if kind != Kind.BATCH or len(entry.data) > _WHOLE_ENTRY_BYTES:
             kind = Kind.LARGE_BATCH if kind == Kind.BATCH else kind
             blob = await self._tasks.in_thread(Blob.of, entry.data)
             await self._shard.stage(blob, entry.data, scripts.STAGE_WRITE)

@@ -194,6 +194,17 @@ async def test_large_values_travel_in_pieces_that_are_freed(server, worker):
     assert await held(await worker()) == expected
 
 
+async def test_a_batch_that_redis_can_take_whole_is_not_cut_into_pieces(server, store, worker):
+    server.client.config_set("proto-max-bulk-len", 2**20)  # The least that Redis allows.
+    settings = Settings(k=100, memory="4MiB")
+    await store.create("s", Spec(settings))
+    pieces = server.client.hlen(key_of(server, "pieces"))
+    batch = np.random.default_rng(0).integers(0, 2**63, 127_000), 1
+    await send(store, *batch)
+    assert server.client.hlen(key_of(server, "pieces")) == pieces
+    assert await held(await worker()) == local(batch, settings=settings)
+
+
 async def test_huge_deltas_that_cancel_are_accepted_for_ever(server, store, worker):
     await store.create("s", SPEC)
     stores = [store, await worker()]
