@@ -1,5 +1,7 @@
 """The statements that the tests of a table's reader share."""
 
+import pytest
+
 FLAGS = "--table", "orders", "--key", "item", "--delta", "qty"
 FULL = "ALTER TABLE orders REPLICA IDENTITY FULL"
 ORDERS = f"""
@@ -25,3 +27,6 @@ CONNECTIONS = "FROM pg_stat_activity WHERE application_name = 'topsketch'"
 ENUM = f"CREATE TYPE good AS ENUM ('tea', 'jam'); {ORDERS.replace('item text', 'item good')}"
 RYE = "INSERT INTO new VALUES (21, 'rye', 2)"
 PUBLICATIONS = "SELECT pubname FROM pg_publication"
+
+# For a test of what the reader decides by itself. All others run on both versions of PostgreSQL.
+one_version = pytest.mark.parametrize("postgres", [False], indirect=True, ids=["system's"])

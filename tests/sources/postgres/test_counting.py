@@ -8,7 +8,7 @@ import pytest
 
 from sketch import Sketch
 from tests.sketch.client.relay import PASS
-from tests.sources.postgres.tables import FLAGS, FULL, ORDERS, PUBLICATIONS, SLOTS
+from tests.sources.postgres.tables import FLAGS, FULL, ORDERS, PUBLICATIONS, SLOTS, one_version
 from tests.sources.readers import Reader
 from tests.support.postgres import PASSWORD
 
@@ -47,6 +47,7 @@ def test_large_value_that_an_update_leaves_alone_is_taken_from_the_old_row(sql, 
     assert matches()
 
 
+@one_version
 def test_null_is_a_bad_row_in_the_copy_and_in_the_stream(sql, catch_up, matches):
     sql(ORDERS, "INSERT INTO orders (item, qty) VALUES (NULL, 4)")
     assert 'the row with item=NULL, qty="4"' in catch_up(status=1)
@@ -59,6 +60,7 @@ def test_null_is_a_bad_row_in_the_copy_and_in_the_stream(sql, catch_up, matches)
     assert matches("SELECT item, qty FROM orders WHERE qty IS NOT NULL")
 
 
+@one_version
 def test_amounts_are_exact_and_rows_move_in_and_out_of_a_condition(sql, catch_up, matches):
     sql(
         "CREATE TABLE orders (item text, qty int, price numeric, paid boolean)",
@@ -98,6 +100,7 @@ def test_copy_and_stream_spell_every_type_alike(sql, catch_up, matches, client, 
     assert client.snapshot(name) == Sketch(key_type="text")
 
 
+@one_version
 def test_old_row_leaves_the_pane_of_its_own_time(sql, catch_up, client, name):
     sql(
         "CREATE TABLE orders (item text, qty int, at timestamptz)",
@@ -146,6 +149,7 @@ def test_writes_during_the_copy_count_once(postgres, sql, catch_up, matches):
     assert matches()
 
 
+@one_version
 def test_copy_that_did_not_land_is_made_again(sql, catch_up, matches, relay, client, name):
     sql(ORDERS)
     client.create(name, key_type="text")
@@ -186,6 +190,7 @@ def test_rights_that_the_guide_lists_are_enough_but_hidden_rows_are_refused(
     assert send(*words, "--drop").status == 0
 
 
+@one_version
 def test_slot_that_the_sketch_does_not_know_is_left_alone(sql, catch_up, client, name):
     sql(ORDERS)
     catch_up()
@@ -232,6 +237,7 @@ def test_wrong_wal_level_gets_the_statement_that_fixes_it(own_server, send):
 
 
 @pytest.mark.parametrize("password", ["wrong-secret", "se@cret", "se/cret", "se%cret", "se cret?x"])
+@one_version
 def test_password_is_never_shown(send, postgres, password):
     result = send(postgres.url(password=password), *FLAGS)
     assert result.status == 1
@@ -262,6 +268,7 @@ def test_idle_table_holds_no_wal_and_its_reader_outlasts_a_restart(
 
 
 @pytest.mark.parametrize("text", ["\ufeffa", "\\.", '"', "a\r\nb", "NULL"])
+@one_version
 def test_first_value_of_a_copy_is_read_as_it_is(sql, send, postgres, totals, text):
     sql(f"CREATE TABLE orders AS SELECT '{text}' AS item UNION ALL SELECT NULL", FULL)
     assert "1 bad row" in send(postgres.url(), "--no-follow", *FLAGS[:4], "--skip-bad").err

@@ -5,7 +5,15 @@ from contextlib import closing
 
 import pytest
 
-from tests.sources.postgres.tables import FULL, ORDERS, PARTITIONED, PUBLICATIONS, RYE, SLOTS
+from tests.sources.postgres.tables import (
+    FULL,
+    ORDERS,
+    PARTITIONED,
+    PUBLICATIONS,
+    RYE,
+    SLOTS,
+    one_version,
+)
 from tests.support.needs import needed
 from tests.support.proxy import Proxy
 from tests.support.service import eventually
@@ -172,6 +180,7 @@ def test_copy_gives_way_to_a_statement_that_needs_the_table(
 
 
 @pytest.mark.parametrize("cause", ["a bad row", "the sketch is deleted"])
+@one_version
 def test_reader_that_stops_for_good_leaves_nothing(
     sql, follow, catch_up, matches, client, name, cause
 ):
@@ -186,6 +195,7 @@ def test_reader_that_stops_for_good_leaves_nothing(
     assert matches("SELECT item, qty FROM orders WHERE item IS NOT NULL")
 
 
+@one_version
 def test_slot_is_kept_past_a_bad_row_if_no_copy_could_replace_it(sql, follow, client, name):
     sql(ORDERS)
     reader = follow()
@@ -195,6 +205,7 @@ def test_slot_is_kept_past_a_bad_row_if_no_copy_could_replace_it(sql, follow, cl
     assert len(sql(SLOTS)) == 1
 
 
+@one_version
 def test_proxy_that_answers_404_is_an_outage_and_costs_no_slot(sql, follow, relay, matches):
     sql(ORDERS)
     reader = follow("--url", relay.url)

@@ -18,6 +18,7 @@ from tests.sources.postgres.tables import (
     RYE,
     SLOTS,
     UNATTACHED,
+    one_version,
 )
 from tests.sources.readers import Reader
 from tests.support.postgres import PASSWORD, Postgres
@@ -129,6 +130,7 @@ def test_partition_of_another_role_needs_no_copy(sql, send, postgres, matches):
     assert matches()
 
 
+@one_version
 def test_old_answer_is_served_with_a_warning_until_the_swap(
     undergo, catch_up, relay, client, name, totals
 ):
@@ -148,6 +150,7 @@ def test_old_answer_is_served_with_a_warning_until_the_swap(
 
 
 @pytest.mark.parametrize("writes", range(4))
+@one_version
 def test_failure_at_any_write_of_a_new_copy_is_made_good(undergo, catch_up, relay, matches, writes):
     undergo(*DIVERGING["was truncated"])
     relay.cues = [*[PASS] * writes, 500]
@@ -156,6 +159,7 @@ def test_failure_at_any_write_of_a_new_copy_is_made_good(undergo, catch_up, rela
     assert matches()
 
 
+@one_version
 def test_window_by_event_time_is_copied_again(sql, undergo, catch_up, client, name):
     flags = "--time", "at", "--pane", "1d", "--keep", "3"
     rows = "INSERT INTO orders VALUES ('tea', 5, '2025-01-01Z'), ('{}', 2, '2025-01-02Z')"
@@ -172,6 +176,7 @@ def test_window_by_event_time_is_copied_again(sql, undergo, catch_up, client, na
 
 
 @pytest.mark.parametrize("obstacle", ["--no-recopy", "others may have written", "by arrival"])
+@one_version
 def test_it_stops_where_a_copy_is_not_wanted_and_holds_nothing(
     sql, undergo, catch_up, matches, client, name, totals, obstacle
 ):
@@ -195,6 +200,7 @@ def test_it_stops_where_a_copy_is_not_wanted_and_holds_nothing(
     assert matches()
 
 
+@one_version
 def test_write_of_another_during_the_copy_is_not_wiped_out(
     undergo, catch_up, during_the_next_copy, client, name, totals
 ):
@@ -204,12 +210,14 @@ def test_write_of_another_during_the_copy_is_not_wiped_out(
     assert totals() == {"tea": 5, "jam": 3, "oat": 1}
 
 
+@one_version
 def test_numbered_column_that_has_become_another_is_not_copied(undergo, catch_up):
     flags = "--key", "2", "--delta", "qty"
     undergo(ORDERS, "ALTER TABLE orders DROP item", flags=flags)
     assert "other columns" in catch_up(*flags, status=1)
 
 
+@one_version
 def test_another_table_under_the_same_source_is_refused(sql, undergo, catch_up, client, name):
     flags = "--source", "shop"
     undergo(ORDERS, "CREATE TABLE sales AS TABLE orders", flags=flags)
@@ -259,6 +267,7 @@ def test_publication_dropped_just_before_a_copy_is_noticed(sql, catch_up, matche
     assert matches()
 
 
+@one_version
 def test_reader_that_takes_over_does_not_copy_for_a_withdrawal_that_is_past(
     sql, follow, postgres, name, matches
 ):
@@ -278,6 +287,7 @@ def test_reader_that_takes_over_does_not_copy_for_a_withdrawal_that_is_past(
     assert COPYING not in second.log
 
 
+@one_version
 def test_groups_are_copied_again(sql, undergo, catch_up, client, name):
     def groups():
         found = client.groups(name).items()
@@ -292,6 +302,7 @@ def test_groups_are_copied_again(sql, undergo, catch_up, client, name):
     assert groups() == {"new": {"oat": 2}}
 
 
+@one_version
 def test_restored_sketch_is_copied_again(sql, undergo, catch_up, topsketch, matches, name):
     undergo(ORDERS, "SELECT")
     assert topsketch("backup", name, "-o", "backup").status == 0
@@ -334,6 +345,7 @@ def test_table_rewritten_before_the_copy_reaches_it_is_not_taken_for_empty(
     assert matches()
 
 
+@one_version
 def test_running_reader_waits_for_a_table_that_is_gone(sql, follow, matches, client, name):
     sql(ORDERS)
     reader = follow()
