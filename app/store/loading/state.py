@@ -27,8 +27,18 @@ class Cursor:
     stored: dict[int, Blob | None]
     # By pane, the number of an entry that is no older than its last change.
     changed: dict[int, int] = field(default_factory=dict)
+    # `changed` knows only of the entries after this one.
+    changed_since: int = 0
     # The blobs that entries name, with the number of each entry.
     blobs: dict[Blob, int] = field(default_factory=dict)
+
+    def is_saved(self, manifest: Manifest, pane: int) -> bool:
+        """Whether this checkpoint has the pane as it is now."""
+        if pane not in manifest.panes:
+            return False
+        if manifest.mark.seq < self.changed_since:  # A failover has undone a later checkpoint.
+            return self.agrees(manifest, pane)
+        return self.changed.get(pane, 0) <= manifest.mark.seq
 
     def agrees(self, manifest: Manifest, pane: int) -> bool:
         if pane in self.stored:
@@ -62,7 +72,7 @@ class State:
         if spec.window and spec.window.clock == "arrival" and newest is not None:
             # Version 1 noted its own clock in the manifest, and that may have been ahead.
             newest = None if now is None else min(newest, now)
-        cursors = [Cursor(manifest.mark, dict(manifest.panes))]
+        cursors = [Cursor(manifest.mark, dict(manifest.panes), changed_since=manifest.mark.seq)]
         return cls(spec, parts.restore(spec.settings, spec.window, newest, panes), cursors)
 
     @property
@@ -82,6 +92,7 @@ class State:
         newest, window = self.newest, self.spec.window
         for cursor, head in zip(self.cursors, heads, strict=True):
             cursor.changed = {p: seq for p, seq in cursor.changed.items() if seq > head.base_seq}
+            cursor.changed_since = max(cursor.changed_since, head.base_seq)
             cursor.blobs = {b: seq for b, seq in cursor.blobs.items() if seq > head.base_seq}
             if window and newest is not None and newest != self._pruned_at:
                 keeps = window.tiers.keeps
@@ -142,7 +153,7 @@ class State:
         [cursor] = self.cursors
         panes, uploads, changed = {}, {}, []
         for index in parts.indices(self.sketch):
-            is_saved = index in old.panes and cursor.changed.get(index, 0) <= old.mark.seq
+            is_saved = cursor.is_saved(old, index)
             if is_saved and not parts.is_thinned_since(self.sketch, index, old.newest):
                 panes[index] = old.panes[index]
             else:
