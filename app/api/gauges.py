@@ -15,6 +15,7 @@ from app.store.sources import Sources
 from sketch import parts
 from sketch.errors import QueryError
 from sketch.items import Item, Top
+from sketch.keytext import unnamed_label
 from sketch.windows import AnySketch, Change
 
 _METRICS_GROUPS = 20
@@ -142,5 +143,4 @@ def _labels(item: Item) -> Labels:
     """A further label keeps a nameless key's series apart from a key that imitates it."""
     if item.key is not None:
         return {"key": str(item.key)}
-    fingerprint = f"{item.fingerprint:016x}"
-    return {"key": f"<unnamed {fingerprint}>", "fingerprint": fingerprint}
+    return {"key": unnamed_label(item.fingerprint), "fingerprint": f"{item.fingerprint:016x}"}
